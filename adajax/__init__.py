@@ -1,38 +1,42 @@
 """Adaptive first-order methods for constrained convex problems, games and variational inequalities."""
 
-from adajax import plot, problems, schedules, sets
-from adajax.methods._ada_extragradient import ada_extragradient, ada_peg
-from adajax.methods._adagrad import adagrad_diagonal, adagrad_norm, adagrad_plus
-from adajax.methods._agd_plus import ada_agd_plus, agd_plus
-from adajax.methods._answer import eval_params
-from adajax.methods._auto_bilinear import auto_bilinear
-from adajax.methods._auto_extragradient import auto_extragradient
-from adajax.methods._auto_gradient import auto_gradient
-from adajax.methods._auto_lbfgs import auto_lbfgs
-from adajax.methods._auto_subgradient import auto_subgradient
-from adajax.methods._barzilai_borwein import barzilai_borwein
-from adajax.methods._competitive import competitive_gradient, cubic_competitive_gradient
-from adajax.methods._consensus import consensus
-from adajax.methods._cubic_newton import cubic_newton
-from adajax.methods._extragradient import adaprox, extragradient, universal_extragradient
-from adajax.methods._fallback import with_fallback
-from adajax.methods._follow_the_ridge import follow_the_ridge
-from adajax.methods._gradient_descent import game_gradient, gda, gradient_descent
-from adajax.methods._mirror import mirror_descent, mirror_prox
-from adajax.methods._nesterov import nesterov
-from adajax.methods._newton import game_newton, newton
-from adajax.methods._optimistic import optimistic_gda
-from adajax.methods._projected import extrapolated, projected
-from adajax.methods._proximal_point import proximal_point
-from adajax.methods._restarted import restarted
-from adajax.problems._base import Minimization, MinMax, VariationalInequality
-from adajax.problems._diagnose import diagnose
-from adajax.run._solution import Solution, Status
-from adajax.run._solve import solve
-from adajax.run._sweep import sweep
-from adajax.run._sweep_result import SweepInterrupted, SweepResult
+from adajax import _compat, extend, plot, problems, schedules, sets
+from adajax.experiments.result import SweepInterrupted, SweepResult
+from adajax.experiments.sweep import sweep
+from adajax.methods.auto.bilinear import auto_bilinear
+from adajax.methods.auto.extragradient import auto_extragradient
+from adajax.methods.auto.gradient import auto_gradient
+from adajax.methods.auto.lbfgs import auto_lbfgs
+from adajax.methods.auto.subgradient import auto_subgradient
+from adajax.methods.core.states import eval_params
+from adajax.methods.descent.adagrad import adagrad_diagonal, adagrad_norm, adagrad_plus
+from adajax.methods.descent.agd_plus import ada_agd_plus, agd_plus
+from adajax.methods.descent.barzilai_borwein import barzilai_borwein
+from adajax.methods.descent.cubic_newton import cubic_newton
+from adajax.methods.descent.gradient_descent import gradient_descent
+from adajax.methods.descent.nesterov import nesterov
+from adajax.methods.descent.newton import newton
+from adajax.methods.games.competitive import competitive_gradient, cubic_competitive_gradient
+from adajax.methods.games.consensus import consensus
+from adajax.methods.games.follow_the_ridge import follow_the_ridge
+from adajax.methods.games.gda import game_gradient, gda
+from adajax.methods.games.newton import game_newton
+from adajax.methods.monotone.ada_extragradient import ada_extragradient, ada_peg
+from adajax.methods.monotone.extragradient import adaprox, extragradient, universal_extragradient
+from adajax.methods.monotone.mirror import mirror_descent, mirror_prox
+from adajax.methods.monotone.optimistic import optimistic_gda
+from adajax.methods.monotone.proximal_point import proximal_point
+from adajax.methods.wrappers.fallback import with_fallback
+from adajax.methods.wrappers.projected import extrapolated, projected
+from adajax.methods.wrappers.restarted import restarted
+from adajax.problems.base import Minimization, MinMax, VariationalInequality
+from adajax.problems.diagnosis.search import diagnose
+from adajax.solving.solution import Solution, Status
+from adajax.solving.solve import solve
 
-__version__ = "0.1.0"
+_compat.register_old_modules()
+
+__version__ = "0.2.0"
 
 __all__ = [
     "MinMax",
@@ -62,6 +66,7 @@ __all__ = [
     "cubic_newton",
     "diagnose",
     "eval_params",
+    "extend",
     "extragradient",
     "extrapolated",
     "follow_the_ridge",

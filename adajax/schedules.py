@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._inputs import as_number
-from adajax._tree import Scalar
+from adajax._base.inputs import as_number
+from adajax._base.trees import Scalar
 
 __all__ = ["inverse_sqrt", "inverse_time"]
 

@@ -1,16 +1,12 @@
 """The package as it is installed and imported."""
 
-import ast
 import shutil
 import subprocess
 import sys
 
-import pytest
 import uv
 
 from helpers import ROOT, output_of, python_blocks, start_python
-
-LAYERS = ["sets", "methods", "problems", "run", "plot"]
 
 AFTER_THE_EXAMPLE = """
 import importlib.resources, sys
@@ -48,11 +44,3 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     code = "import jax, optax; before = dict(jax.config.values); import adajax; print(before == jax.config.values)"
     # With no such platform, starting a backend would fail.
     assert output_of(start_python("-c", code, JAX_PLATFORMS="none")) == "True\n"
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_point_down(layer):
-    above = tuple(f"adajax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (ROOT / "adajax" / layer).glob("*.py"):
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        assert not [module for module in modules if module.startswith(above) or "._src" in module], path

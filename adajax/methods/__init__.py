@@ -1,1 +1,1 @@
-"""The methods, one file for each or for a close family. `adajax` exports them."""
+"""The methods, in one folder for each family. `adajax` exports them."""

@@ -3,10 +3,10 @@
 The random ones take a PRNG key first, so that `sweep` can make its instances from keys.
 """
 
-from adajax.problems._bilinear import bilinear_game, matrix_game, random_matrix_game
-from adajax.problems._classification import logistic_regression, svm
-from adajax.problems._equilibria import braess, nash_cournot
-from adajax.problems._quadratic import (
+from adajax.problems.gallery.bilinear import bilinear_game, matrix_game, random_matrix_game
+from adajax.problems.gallery.classification import logistic_regression, svm
+from adajax.problems.gallery.equilibria import braess, nash_cournot
+from adajax.problems.gallery.quadratic import (
     differencing_least_squares,
     least_squares,
     nesterov_worst,

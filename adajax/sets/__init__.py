@@ -1,11 +1,11 @@
 """Closed convex sets. Each is a pytree, and reads any pytree of arrays as one vector."""
 
-from adajax.sets._affine import Affine, Halfspace, Hyperplane
-from adajax.sets._ball import Ball
-from adajax.sets._box import Box, NonNegative, Reals
-from adajax.sets._product import Product
-from adajax.sets._section import BoxSection
-from adajax.sets._simplex import L1Ball, Simplex
+from adajax.sets.affine import Affine, Halfspace, Hyperplane
+from adajax.sets.ball import Ball
+from adajax.sets.box import Box, NonNegative, Reals
+from adajax.sets.product import Product
+from adajax.sets.section import BoxSection
+from adajax.sets.simplex import L1Ball, Simplex
 
 __all__ = [
     "Affine",

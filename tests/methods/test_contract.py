@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import adajax
-from adajax import sets
+from adajax import extend, sets
 
 from catalogue import CATALOGUE, solution, start
 from helpers import assert_close, flat, scanned, stepped
@@ -30,6 +30,11 @@ def test_the_catalogue_holds_every_method():
     returns = {f.__name__: inspect.signature(f).return_annotation for f in functions if inspect.isfunction(f)}
     methods = {name for name, kind in returns.items() if kind is optax.GradientTransformationExtraArgs}
     assert methods == {name.partition("-")[0] for name in CATALOGUE}
+
+
+def test_the_public_contract(entry):
+    special = entry.domain if isinstance(entry.domain, sets.Simplex) else None
+    extend.check_method(entry.build, domain=special, bilinear=entry.kind == "bilinear")
 
 
 def test_jit_scan_and_vmap_match_plain_updates_and_converge(entry):

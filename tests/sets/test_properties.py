@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from adajax import sets
+from adajax import extend, sets
 
 from helpers import assert_close, flat
 
@@ -133,3 +133,8 @@ def test_derivatives_in_both_modes(name, in_metric):
     assert np.isfinite(flat(forward)).all()
     assert_close(forward, backward, 1e-9)
     assert_close(forward[1:], differences[1:], 1e-5)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_the_public_contract(name):
+    extend.check_set(SETS[name][0](), tree(np.ones(N)))

@@ -8,7 +8,7 @@ import pytest
 
 import adajax
 from adajax import sets
-from adajax.sets import _threshold
+from adajax.sets import threshold
 
 from helpers import assert_close, compilations
 
@@ -34,6 +34,12 @@ inf = np.inf
         (sets.BoxSection(0, inf, 1, 1), [2e8, 3e8], [0, 1]),
         (sets.BoxSection(0, 1, 1, 2), [-5, 7], [1, 1]),
         (sets.Reals(), [1, 2], [1, 2]),
+        (sets.Box(None, 1), [-1e9, 2], [-1e9, 1]),
+        (sets.Box([0, None], np.array([None, 1])), [[-5, -5], [5, 5]], [0, -5, 5, 1]),
+        (sets.Box({"a": 0, "b": None}, None), {"a": -1, "b": -1}, [0, -1]),
+        (sets.BoxSection(0, None, 1, 1), [3, 1], [1, 0]),
+        (sets.Halfspace(0, 1), [5, 2], [5, 2]),
+        (sets.Hyperplane(0, 0), [5, 2], [5, 2]),
     ],
 )
 def test_known_projections(domain, x, expected):
@@ -52,6 +58,9 @@ def test_known_projections(domain, x, expected):
         (lambda: sets.BoxSection(0, 1, 1, 3).project([0, 0]), "total"),
         (lambda: sets.Hyperplane([0, 0], 1), "normal"),
         (lambda: sets.Affine([[1, 1], [1, 1]], [0, 1]), "rhs"),
+        (lambda: sets.Affine([[1, 1, 1], [0, 0, 0]], [1e6, 1]), "rhs"),
+        (lambda: sets.Affine([[1, 0], [0, 1], [0, 1]], [1e6, 1, 1.001]), "rhs"),
+        (lambda: sets.Halfspace([0, 0], -1), "normal"),
         (lambda: sets.Box(0, [1, 1]).project([1, 2, 3]), "upper"),
         (lambda: sets.Simplex().project([1, 2], metric=[1, -1]), "metric"),
         (lambda: sets.Product({"a": sets.Simplex()}).project({"b": [1.0]}), "tree_of_sets"),
@@ -86,8 +95,8 @@ def test_the_simplex_search_keeps_to_its_bound_on_passes(spread, monkeypatch):
         "ties": np.zeros(n),
         "factorial": -np.cumprod(np.arange(1.0, 12)) / 4e7,
     }[spread].astype(np.float32)
-    passes, one_pass = [], _threshold._mass_and_count
-    monkeypatch.setattr(_threshold, "_mass_and_count", lambda *args: passes.append(1) or one_pass(*args))
+    passes, one_pass = [], threshold._mass_and_count
+    monkeypatch.setattr(threshold, "_mass_and_count", lambda *args: passes.append(1) or one_pass(*args))
     with jax.disable_jit():
         y = sets.Simplex().project(x)
     assert 1 <= len(passes) <= np.log(x.size**2 / np.finfo(np.float32).eps) / np.log(4) + 2
@@ -141,3 +150,30 @@ def test_lengths_near_the_largest_float(size):
     assert_close(jax.jit(sets.Ball(1).project)(x)[:2], [0.6, 0.8])
     for domain in None, sets.NonNegative():
         assert_close(jax.jit(adajax.VariationalInequality(lambda z: z, x, domain).residual)(x), 2.5e38)
+
+
+def test_a_traced_set_is_everything_or_empty_run_by_run():
+    def project(normal, offset):
+        return sets.Halfspace(normal, offset).project(3.0), sets.Affine(
+            jnp.array([[1], [normal]]), jnp.array([1e6, offset])
+        ).project(3.0)
+
+    halfspace, affine = jax.vmap(project)(jnp.array([0.0, 0, 0, 1]), jnp.array([1.0, 0, -1, 1]))
+    np.testing.assert_array_equal(halfspace, [3, 3, np.nan, 1])
+    np.testing.assert_array_equal(affine, [np.nan, 1e6, np.nan, np.nan])
+
+
+def test_consistent_equations_of_any_scales_are_accepted():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        basis = np.round(rng.normal(size=(3, 5)) * 2) * (rng.uniform(size=(3, 5)) < 0.6)
+        matrix = np.r_[basis, np.round(rng.normal(size=(2, 3))) @ basis] * 10.0 ** rng.integers(-6, 7, (5, 1))
+        x = rng.normal(size=5) * 10.0 ** rng.integers(-3, 7, 5) * (rng.uniform(size=5) < 0.7)
+        assert np.isfinite(sets.Affine(matrix, matrix @ x).rhs).all()
+
+
+def test_none_for_a_part_with_no_entries_keeps_the_gap():
+    problem = adajax.Minimization(
+        lambda x: x["a"], {"a": 1.0, "b": None}, sets.Box({"a": 0, "b": None}, {"a": 2, "b": None})
+    )
+    assert adajax.solve(problem, adajax.adagrad_norm(average="last")).gap == 0

@@ -1,0 +1,1 @@
+"""Tree arithmetic, input checks, root finding and tracing. Nothing here knows about optimisation."""

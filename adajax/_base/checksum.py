@@ -1,0 +1,50 @@
+"""A checksum of a pytree that compiled code can compute, and that every process agrees on."""
+
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adajax._base.inputs import is_key
+from adajax._base.tracing import Program, static_parts
+from adajax._base.trees import PyTree
+
+_GOLDEN = 0x9E3779B9
+
+
+def checksum(tree: PyTree) -> jax.Array:
+    """A uint32 that depends on every bit of every leaf, on its place, and on the functions and classes in `tree`."""
+    leaves, structure = jax.tree.flatten(tree)
+    total = jnp.asarray(zlib.crc32(" ".join(map(_stable_name, static_parts(structure))).encode()), jnp.uint32)
+    for number, leaf in enumerate(leaves):
+        for half, words in enumerate(_as_words(leaf)):
+            salt = np.uint32(zlib.crc32(f"{number} {half} {words.shape}".encode()))
+            places = jnp.arange(words.size, dtype=jnp.uint32).reshape(words.shape)
+            total += jnp.sum(_scrambled(words ^ (places * np.uint32(_GOLDEN) + salt)), dtype=jnp.uint32)
+    return total
+
+
+def _stable_name(part: Any) -> str:
+    if isinstance(part, Program):
+        return str(part.checksum)
+    # Flags such as "is bounded" depend on whether a number was traced, and so say nothing about the data.
+    return str(part) if type(part) in (int, str) else getattr(part, "__name__", "")
+
+
+def _as_words(leaf: Any) -> list[jax.Array]:
+    leaf = jax.lax.stop_gradient(jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf))
+    if jnp.iscomplexobj(leaf):
+        return _as_words(leaf.real) + _as_words(leaf.imag)
+    if leaf.dtype.itemsize == 8:
+        bits = jax.lax.bitcast_convert_type(leaf, jnp.uint64)
+        return [bits.astype(jnp.uint32), (bits >> 32).astype(jnp.uint32)]
+    return [jax.lax.bitcast_convert_type(leaf if leaf.dtype.itemsize == 4 else leaf.astype(jnp.float32), jnp.uint32)]
+
+
+def _scrambled(words: jax.Array) -> jax.Array:
+    """A bijection in which every input bit affects every output bit, so that two changes do not cancel in a sum."""
+    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)

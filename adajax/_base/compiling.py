@@ -1,0 +1,54 @@
+"""`jit`, with a bound on how many compilations of users' functions stay in memory."""
+
+import collections
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from adajax._base.tracing import Program, static_parts
+from adajax._base.trees import PyTree
+
+Result = TypeVar("Result")
+
+# A compiled run takes some tens of megabytes.
+_KEPT_PROGRAMS = 32
+
+
+class Compiled(Generic[Result]):
+    """A jitted function of pytrees. Of its compilations that hold a user's program, it keeps the latest used."""
+
+    def __init__(self, function: Callable[..., Result]) -> None:
+        self._function, self._lock = function, threading.Lock()
+        self._own: dict[Any, Any] = {}
+        self._users: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+
+    def __call__(self, *args: PyTree) -> Result:
+        leaves, structure = jax.tree.flatten(args)
+        return self._jitted(structure)(*leaves)
+
+    def shapes(self, *args: PyTree) -> Result:
+        """The shapes and dtypes of the result. It compiles nothing."""
+        leaves, structure = jax.tree.flatten(args)
+        return self._jitted(structure).eval_shape(*leaves)
+
+    def _jitted(self, structure: Any) -> Any:
+        with self._lock:
+            jitted = self._own.get(structure) or self._users.pop(structure, None) or self._new(structure)
+            if structure in self._own:
+                return jitted
+            self._users[structure] = jitted
+            if len(self._users) > _KEPT_PROGRAMS:
+                self._users.popitem(last=False)  # JAX frees a compilation together with its function
+            return jitted
+
+    def _new(self, structure: Any) -> Any:
+        def flat(*leaves: Any) -> Result:
+            return self._function(*jax.tree.unflatten(structure, leaves))
+
+        flat.__name__ = self._function.__name__
+        jitted = jax.jit(flat)
+        if not any(isinstance(part, Program) for part in static_parts(structure)):
+            self._own[structure] = jitted
+        return jitted

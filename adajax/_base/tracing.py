@@ -1,0 +1,207 @@
+"""Snapshots of a user's function, so that compiled code never answers for data that have since changed.
+
+`jit` identifies a function by its Python identity, which says nothing about the objects and globals that it reads.
+So each eager call traces the user's code again. The numbers that it read become arguments, and what is left, the
+program, is compared by its structure. Equal programs share one compilation, whichever lambda they came from.
+"""
+
+import functools
+import re
+import zlib
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from adajax._base.inputs import is_traced
+from adajax._base.pytrees import Node, Static
+from adajax._base.trees import PyTree
+
+_ADDRESS = re.compile(r"0x[0-9a-f]+")
+
+
+class Program:
+    """A traced function without its numbers.
+
+    Attributes:
+        checksum: A summary of the operations that is the same in every process.
+        calls_host: Whether it has a callback, whose data no trace can see.
+    """
+
+    def __init__(self, jaxpr: core.Jaxpr, outputs: Any, may_be_differentiated: bool) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        description = _Description(may_be_differentiated)
+        description.add_jaxpr(jaxpr)
+        text = _ADDRESS.sub("", " ".join(description.words))
+        self.checksum, self.calls_host = zlib.crc32(text.encode()), "callback" in text
+        self._key = text, tuple(description.objects), outputs
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+class Snapshot(Node):
+    """A function as it was when it was traced. Its leaves are the numbers that it read."""
+
+    _data = ("constants",)
+    _static = ("program",)
+
+    def __init__(self, constants: list[Any], program: Program) -> None:
+        self.constants, self.program = constants, program
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        jaxpr = self.program.jaxpr
+        leaves = (*self.constants, *jax.tree.leaves(args))
+        inputs = [_with_dtype(leaf, variable.aval) for leaf, variable in zip(leaves, jaxpr.invars, strict=True)]
+        return jax.tree.unflatten(self.program.outputs, core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*inputs))
+
+
+def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
+    """Traces `function` now, for arguments with the shapes and dtypes of `examples`."""
+    # A new lambda, because `make_jaxpr` would reuse the trace of a function that it has seen.
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    jaxpr, constants = _with_constants_as_arguments(closed.jaxpr, closed.consts)
+    # JAX reuses its conversion of a NumPy array for as long as anyone holds it, even after the array has changed.
+    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
+    return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), is_traced((constants, examples))))
+
+
+def is_library_function(function: Any) -> bool:
+    """Whether `function` is adajax's own, and so depends on nothing but its arguments."""
+    if isinstance(function, jax.tree_util.Partial):  # its arguments are leaves
+        return is_library_function(function.func)
+    if isinstance(function, functools.partial):
+        bound = (*function.args, *function.keywords.values())
+        return is_library_function(function.func) and all(isinstance(value, str | int | None) for value in bound)
+    return callable(function) and not hasattr(function, "__self__") and is_library_object(function)
+
+
+def is_library_object(value: Any) -> bool:
+    return (getattr(value, "__module__", None) or "").partition(".")[0] == "adajax"
+
+
+def static_parts(structure: Any) -> Iterator[Any]:
+    """The node types and the metadata in a pytree's structure, from the root down."""
+
+    def unpacked(part: Any) -> Iterator[Any]:
+        if isinstance(part, tuple | list):
+            for item in part:
+                yield from unpacked(item)
+        else:
+            yield part.value if isinstance(part, Static) else part
+
+    yield from unpacked(structure.node_data() or ())
+    for child in structure.children():
+        yield from static_parts(child)
+
+
+def _with_dtype(value: Any, aval: Any) -> Any:
+    return value if isinstance(value, jax.Array) and value.dtype == aval.dtype else jnp.asarray(value, aval.dtype)
+
+
+def _with_constants_as_arguments(jaxpr: core.Jaxpr, consts: Any) -> tuple[core.Jaxpr, list[Any]]:
+    """The same function with its arrays and floats as leading arguments, in the order of their first use."""
+    known, constants = dict(zip(jaxpr.constvars, consts, strict=True)), {}
+
+    def as_argument(atom: Any, is_fixed: bool = False) -> Any:
+        if not isinstance(atom, core.Literal):
+            if atom in known:
+                constants[atom] = known[atom]
+            return atom
+        value = _literal_value(atom)
+        if is_fixed or not (value.shape or jnp.issubdtype(value.dtype, jnp.inexact)):
+            return atom
+        variable = core.Var(atom.aval)
+        constants[variable] = value
+        return variable
+
+    exponents = _exponents(jaxpr)
+    equations = [
+        equation.replace(invars=[as_argument(atom, id(atom) in exponents) for atom in equation.invars])
+        for equation in jaxpr.eqns
+    ]
+    outputs = [as_argument(atom) for atom in jaxpr.outvars]
+    lifted = jaxpr.replace(constvars=[], invars=[*constants, *jaxpr.invars], eqns=equations, outvars=outputs)
+    return lifted, list(constants.values())
+
+
+def _literal_value(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
+
+
+def _exponents(jaxpr: core.Jaxpr) -> set[int]:
+    """The ids of the scalars that make up an exponent. XLA turns x ** 2.0 into a product only if it sees the 2."""
+    found: set[int] = set()
+    for equation in reversed(jaxpr.eqns):
+        if equation.primitive.name == "pow":
+            found.add(id(equation.invars[1]))
+        elif equation.primitive.name in ("sub", "convert_element_type") and id(equation.outvars[0]) in found:
+            found.update(map(id, equation.invars))
+    return found
+
+
+class _Description:
+    """All that decides what a jaxpr computes: `words` that every process agrees on, and `objects` to compare."""
+
+    def __init__(self, may_be_differentiated: bool) -> None:
+        self.may_be_differentiated = may_be_differentiated
+        self.words: list[str] = []
+        self.objects: list[Hashable] = []
+
+    def add_jaxpr(self, jaxpr: core.Jaxpr) -> None:
+        names: dict[Any, int] = {}
+
+        def add_atoms(atoms: Any) -> None:
+            for atom in atoms:
+                self.objects.append(atom.aval)
+                if isinstance(atom, core.Literal):
+                    self.add_value(_literal_value(atom))
+                else:
+                    self.words.append(str(names.setdefault(atom, len(names))))
+
+        add_atoms((*jaxpr.constvars, *jaxpr.invars))
+        for equation in jaxpr.eqns:
+            self.words.append(equation.primitive.name)
+            add_atoms((*equation.invars, *equation.outvars))
+            for name, value in sorted(equation.params.items()):
+                if name == "precision":  # it follows `tol`, and is no change of the function
+                    self.objects.append(value)
+                elif not self._is_rule_to_ignore(equation, value):
+                    self.add_value(value)
+        add_atoms(jaxpr.outvars)
+
+    def _is_rule_to_ignore(self, equation: core.JaxprEqn, value: Any) -> bool:
+        """A custom derivative rule is a new object in every trace, and a traced gradient has applied it already.
+
+        It counts only if it closes over arrays and the caller may apply it again.
+        """
+        is_rule = equation.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")) and not isinstance(
+            value, core.Jaxpr | core.ClosedJaxpr | int | str | tuple
+        )
+        return is_rule and not (self.may_be_differentiated and equation.params.get("num_consts"))
+
+    def add_value(self, value: Any) -> None:
+        if isinstance(value, core.ClosedJaxpr):
+            self.add_jaxpr(value.jaxpr)
+            self.add_value(tuple(value.consts))
+        elif isinstance(value, core.Jaxpr):
+            self.add_jaxpr(value)
+        elif isinstance(value, tuple | list):
+            self.words.append(f"({len(value)}")
+            for item in value:
+                self.add_value(item)
+        elif isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and isinstance(value.dtype, np.dtype):
+            data = np.asarray(value).tobytes()
+            self.words.append(str(zlib.crc32(data)))
+            self.objects.append((value.shape, value.dtype, data))
+        elif isinstance(value, int | float | str | np.dtype | None):
+            self.words.append(str(value))
+        else:
+            self.objects.append(Static(value))

@@ -1,0 +1,1 @@
+"""The checks that every method and every set must pass. `adajax.extend` exports them."""

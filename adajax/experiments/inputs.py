@@ -1,0 +1,96 @@
+"""Checking a sweep's instances and grid."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adajax._base import trees
+from adajax._base.inputs import as_array, as_data, is_number_list, is_readable, is_traced
+from adajax._base.trees import PyTree
+from adajax.methods.core.protocol import as_method
+from adajax.problems.base import Problem, check_problem
+
+
+def checked_instances(problem: Any, instances: PyTree) -> tuple[PyTree, tuple[int, ...]]:
+    """The instances as arrays, and their leading axis if there are any."""
+    if instances is None:
+        if callable(problem):
+            raise TypeError("`problem` is a function, so `sweep` needs `instances`. Pass them, or a built problem.")
+        check_problem(problem)
+        return None, ()
+    if isinstance(problem, Problem) or not callable(problem):
+        raise TypeError(
+            "With `instances`, `problem` must be a function from one instance to a problem. "
+            "Pass the function itself, such as `problems.matrix_game`."
+        )
+    if isinstance(instances, range):
+        instances = np.asarray(instances)
+    if isinstance(instances, list) and instances and not is_number_list(instances):
+        instances = _stacked(instances)
+    instances = as_data(instances, "instances")
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(instances)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise ValueError(
+            f"`instances` has shapes {trees.describe(instances)}. Give every leaf the same leading axis, of at "
+            "least one instance, and close over the data that all instances share."
+        )
+    return instances, counts.pop()
+
+
+def _stacked(items: list[Any]) -> PyTree:
+    """A list holds one instance in each item."""
+    items = [as_data(item, "instances") for item in items]
+    if not all(trees.same_shapes(item, items[0]) for item in items):
+        raise ValueError("`instances` is a list of items of unequal shapes. Sweep one shape at a time.")
+
+    def stack(*leaves: Any) -> Any:
+        return (jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np).stack(leaves)
+
+    return jax.tree.map(stack, *items)
+
+
+def checked_grid(method: Any, grid: Any) -> dict[str, Any]:
+    """Each name's values as a vector."""
+    if grid is None:
+        return {}
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError(
+            f'`grid` must map at least one name to values, as in {{"learning_rate": [0.1, 1]}}, got {grid!r}.'
+        )
+    if hasattr(method, "update") or not callable(method):
+        raise TypeError(
+            "With a `grid`, `method` must be a function of its names, not a built method. "
+            "Pass the function itself, such as `adajax.extragradient`."
+        )
+    try:
+        inspect.signature(method).bind_partial(**grid)
+        inspect.signature(method).bind(**grid)
+    except TypeError as error:
+        names = ", ".join(inspect.signature(method).parameters)
+        raise ValueError(f"`grid` does not fit `method`: {error}. Its arguments are: {names}.") from None
+    if "instance" in grid:
+        raise ValueError('`grid` uses the name "instance", which is that of the first axis. Rename it.')
+    grid = {name: _checked_values(values, f'grid["{name}"]') for name, values in grid.items()}
+    if is_readable(grid):  # inside the sweep the values are traced, and a bad one could only fail its runs
+        for extreme in (np.min, np.max):
+            as_method(method(**{name: extreme(values).item() for name, values in grid.items()}), "method(**grid)")
+    return grid
+
+
+def _checked_values(values: Any, name: str) -> Any:
+    if isinstance(values, list | tuple) and any(isinstance(value, str | bool | None) for value in values):
+        raise TypeError(f"`{name}` must hold numbers. Other choices change the program: loop over them in Python.")
+    values = as_array(values, name)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"`{name}` has shape {values.shape}. Give a list of at least one number.")
+    return values if is_traced(values) else np.asarray(values)
+
+
+def grid_points(grid: dict[str, Any]) -> dict[str, Any]:
+    """The full product, flattened."""
+    xp = jnp if is_traced(grid) else np
+    return {name: axis.ravel() for name, axis in zip(grid, xp.meshgrid(*grid.values(), indexing="ij"), strict=True)}

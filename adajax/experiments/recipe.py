@@ -1,0 +1,63 @@
+"""How a sweep makes the run for one instance and one grid point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.tree_util import Partial
+
+from adajax._base.pytrees import Static
+from adajax._base.tracing import is_library_function, snapshot
+from adajax._base.trees import PyTree
+from adajax.methods.core.protocol import as_method
+from adajax.problems.base import check_problem
+from adajax.problems.oracle import Oracle, oracle_of
+from adajax.solving.run import Run
+from adajax.solving.settings import Plan, Settings
+from adajax.solving.sharding import off_any_mesh
+from adajax.solving.stepper import snapshot_method
+
+
+class Recipe(NamedTuple):
+    """Both functions are pytrees that hold none of the user's objects."""
+
+    make_oracle: Callable[[PyTree], Oracle]
+    make_method: Callable[[Oracle, dict[str, Any]], Any]
+    settings: Settings
+
+    def run_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Run:
+        key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
+        return Run(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
+
+
+def recipe_for(problem: Any, method: Any, settings: Settings, instance: PyTree, point: dict[str, Any]) -> Recipe:
+    """The recipe for the problem and the method as they are now. `instance` and `point` give the shapes."""
+    plan = settings.plan
+    make_oracle: Any
+    if instance is None:
+        make_oracle = Partial(_constant, oracle_of(off_any_mesh(problem), plan.fixed_steps is not None))
+    else:
+        make_oracle = Partial(_oracle_from, Static(problem), plan)
+        make_oracle = make_oracle if is_library_function(problem) else snapshot(make_oracle, instance)
+
+    def example() -> Oracle:
+        return jax.eval_shape(lambda instance: make_oracle(instance), instance)
+
+    if not point:
+        return Recipe(make_oracle, Partial(_constant, snapshot_method(method, example, plan)), settings)
+    make_method = Partial(_method_from, Static(method), plan)
+    return Recipe(
+        make_oracle, make_method if is_library_function(method) else snapshot(make_method, example(), point), settings
+    )
+
+
+def _constant(value: PyTree, *_: PyTree) -> PyTree:
+    return value
+
+
+def _oracle_from(make_problem: Static, plan: Plan, instance: PyTree) -> Oracle:
+    return oracle_of(check_problem(make_problem.value(instance), "problem(instance)"), plan.fixed_steps is not None)
+
+
+def _method_from(factory: Static, plan: Plan, oracle: Oracle, point: dict[str, Any]) -> Any:
+    return snapshot_method(as_method(factory.value(**point), "method(**grid)"), lambda: oracle, plan)

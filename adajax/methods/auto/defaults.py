@@ -1,0 +1,31 @@
+"""The one table from a problem to its default method."""
+
+from adajax.methods.auto.bilinear import auto_bilinear
+from adajax.methods.auto.extragradient import auto_extragradient
+from adajax.methods.auto.lbfgs import auto_lbfgs
+from adajax.methods.auto.subgradient import auto_subgradient
+from adajax.methods.core.protocol import Method
+from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
+from adajax.methods.wrappers.fallback import with_fallback
+from adajax.methods.wrappers.projected import projected
+from adajax.methods.wrappers.restarted import restarted
+from adajax.sets.geometry import Geometry
+
+
+def default_method(kind: str, geometry: Geometry, is_stochastic: bool) -> Method:
+    if is_stochastic:
+        if kind == "Minimization":
+            return auto_subgradient()
+        return universal_extragradient() if geometry.is_bounded else adaprox()
+    if kind == "Minimization":
+        return with_fallback(auto_lbfgs())
+    if kind == "bilinear game":
+        return auto_bilinear()
+    smooth = restarted(auto_extragradient(average="step"))
+    # On an unbounded game the subgradient method can spiral away.
+    return smooth if geometry.is_bounded is False else with_fallback(smooth)
+
+
+def default_wrapper(optimizer: Method) -> Method:
+    """How a run drives an optax optimizer that knows no constraints."""
+    return projected(optimizer)

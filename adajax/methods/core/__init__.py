@@ -1,0 +1,1 @@
+"""What all methods share: the optax protocol, averaging, step rules and inner linear solves."""

@@ -1,0 +1,121 @@
+"""Accelerated dual averaging, with a fixed or an adaptive step size."""
+
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from adajax._base import trees
+from adajax._base.trees import Point, Scalar
+from adajax.methods.core import averaging
+from adajax.methods.core.adaptive_step import AdaptiveRule
+from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum, update_running_mean
+from adajax.methods.core.protocol import Method, build
+from adajax.methods.core.rule import MINIMIZATION, Rule
+from adajax.methods.core.states import method_state, zero_count
+from adajax.sets.geometry import Geometry
+
+
+def agd_plus(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "linear") -> Method:
+    """AGD+, an accelerated method for smooth f that evaluates it only at feasible points.
+
+    With a = t/2 and A = Σa, it queries (A₋z̄ + az)/A, and then sets S += a·g, z = P(z₀ − ηS) and
+    z̄ = (A₋z̄ + az)/A. At η = 1/β the error of z̄ is at most 2β‖z₀ − x*‖²/(T(T+1)) (Gasnikov and Nesterov, 2018;
+    Cohen, Diakonikolas and Orecchia, 2018).
+
+    Args:
+        learning_rate: The step size η, as a number or as a schedule that counts iterations.
+        domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
+        average: Which mean of the points z is the answer. The default, `"linear"`, is z̄.
+
+    Examples:
+        >>> problem = adajax.Minimization(lambda x: (x - 3) ** 2, 0.0, sets.Box(0, 1))
+        >>> print(adajax.solve(problem, adajax.agd_plus(0.5)).params)
+        1.0
+    """
+    return build(AGDPlus(learning_rate, domain=domain, average=average))
+
+
+def ada_agd_plus(
+    *,
+    initial_step: Scalar | None = None,
+    diameter: Scalar | None = None,
+    domain: Any = None,
+    average: Average = "linear",
+    per_coordinate: bool = False,
+) -> Method:
+    """AdaAGD+, an accelerated method that need not be told whether f is smooth.
+
+    It is `agd_plus` with 1/η² ← (1 + ‖z⁺ − z‖²/R²)/η² after each iteration. Up to logarithms, the error of z̄ falls
+    as 1/T² if f is smooth and as 1/√T if it is not (Ene, Nguyen and Vladu, 2021).
+
+    Args:
+        initial_step: The first step size η₀. By default it is R/‖g₁‖, so that rescaling f changes nothing.
+        diameter: R, by default the domain's. On an unbounded domain, give a bound on the distance to a solution.
+        domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
+        average: Which mean of the points z is the answer. The default, `"linear"`, is z̄.
+        per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
+
+    Examples:
+        >>> problem = adajax.Minimization(lambda x: jnp.sum(x**2), [1.0, 0.0], sets.Simplex())
+        >>> print(adajax.solve(problem, adajax.ada_agd_plus()).params.round(2))
+        [0.5 0.5]
+    """
+    return build(AdaAGDPlus(initial_step, diameter, per_coordinate, domain=domain, average=average))
+
+
+@method_state(answer=lambda state: state.z_bar.value, kept_on_restart=("inverse_step",))
+class AGDPlusState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    z0: Point
+    gradient_sum: Sum
+    z_bar: Sum
+    mean: Mean | None  # only for an `average` other than z̄'s own
+    z: Point = None  # this field and the next only for the adaptive step
+    inverse_step: Sum | None = None
+
+
+class _DualAveraging(Rule):
+    solves = MINIMIZATION
+
+    def init(self, x: Point) -> AGDPlusState:
+        mean = None if self.average == "linear" else averaging.start_mean(x, self.average or "last")
+        return AGDPlusState(zero_count(), x, start_sum(optax.tree.zeros_like(x)), start_sum(x), mean)
+
+    def accelerate(
+        self, g: Point, state: AGDPlusState, geometry: Geometry, eta: Scalar, metric: Point = None
+    ) -> tuple[Point, Point, AGDPlusState]:
+        """The next query point, the new z, and the state."""
+        t, mean = trees.scalar(state.count, g) + 1, state.mean
+        gradient_sum = add(state.gradient_sum, optax.tree.scale(t / 2, g))
+        z = geometry.step(state.z0, gradient_sum.value, eta, metric)
+        z_bar = update_running_mean(state.z_bar, z, 2 / (t + 1))  # a/A = 2/(t + 1)
+        if mean is not None:
+            mean = averaging.update_mean(mean, self.average or "last", state.count, eta, z, z)
+        state = state._replace(
+            count=optax.safe_increment(state.count), gradient_sum=gradient_sum, z_bar=z_bar, mean=mean
+        )
+        return trees.lerp(z_bar.value, z, 2 / (t + 2)), z, state
+
+
+class AGDPlus(_DualAveraging):
+    learning_rate: optax.ScalarOrSchedule
+
+    name = "agd_plus"
+
+    def step(self, g: Point, state: AGDPlusState, x: Point, geometry: Geometry) -> tuple[Point, AGDPlusState]:
+        query, _, state = self.accelerate(g, state, geometry, self.rate(self.learning_rate, state.count))
+        return query, state
+
+
+class AdaAGDPlus(_DualAveraging, AdaptiveRule):
+    name = "ada_agd_plus"
+
+    def init(self, x: Point) -> AGDPlusState:
+        return super().init(x)._replace(z=x, inverse_step=self.start_inverse_step(x))
+
+    def step(self, g: Point, state: Any, x: Point, geometry: Geometry) -> tuple[Point, AGDPlusState]:
+        d = self.initial_inverse_step(state.inverse_step, g, geometry)
+        query, z, state = self.accelerate(g, state, geometry, self.step_size(d), self.metric(d))
+        d = self.grow(d, self.size(optax.tree.sub(z, state.z)), x, geometry)
+        return query, state._replace(z=z, inverse_step=d)

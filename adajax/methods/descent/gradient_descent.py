@@ -1,0 +1,54 @@
+"""Projected gradient descent."""
+
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from adajax._base.trees import Point
+from adajax.methods.core.averaging import Average, Mean
+from adajax.methods.core.protocol import Method, build
+from adajax.methods.core.rule import Rule
+from adajax.methods.core.states import method_state, zero_count
+from adajax.sets.geometry import Geometry
+
+
+def gradient_descent(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "last") -> Method:
+    """Projected gradient descent: x ← P(x − ηg).
+
+    With a schedule and `average="step"` it is the projected subgradient method, whose error is at most
+    (R² + G²Ση²)/(2Ση). With noisy gradients it is projected SGD (Nemirovski, Juditsky, Lan and Shapiro, 2009).
+
+    Args:
+        learning_rate: The step size η, as a number or as a schedule that counts iterations.
+        domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
+        average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+
+    Examples:
+        >>> problem = adajax.Minimization(lambda x: (x - 3) ** 2, 0.0, sets.Box(0, 1))
+        >>> print(adajax.solve(problem, adajax.gradient_descent(0.1)).params)
+        1.0
+    """
+    return build(GradientDescent(learning_rate, domain=domain, average=average))
+
+
+@method_state()
+class GradientDescentState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    mean: Mean | None
+
+
+class GradientDescent(Rule):
+    learning_rate: optax.ScalarOrSchedule
+
+    name = "gradient_descent"
+
+    def init(self, x: Point) -> GradientDescentState:
+        return GradientDescentState(zero_count(), self.start_mean(x))
+
+    def step(
+        self, g: Point, state: GradientDescentState, x: Point, geometry: Geometry
+    ) -> tuple[Point, GradientDescentState]:
+        eta = self.rate(self.learning_rate, state.count)
+        x_next = geometry.step(x, g, eta)
+        return x_next, GradientDescentState(optax.safe_increment(state.count), self.update_mean(state, x, x_next, eta))

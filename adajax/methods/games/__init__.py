@@ -1,0 +1,1 @@
+"""Methods that treat the two players of a game differently."""

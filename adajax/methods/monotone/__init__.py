@@ -1,0 +1,1 @@
+"""Methods for monotone variational inequalities, which include minimisation and convex-concave games."""

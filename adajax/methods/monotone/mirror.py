@@ -1,0 +1,144 @@
+"""Mirror descent and mirror prox."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.inputs import check_choice
+from adajax._base.trees import Point, Scalar
+from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum
+from adajax.methods.core.protocol import Method, build
+from adajax.methods.core.rule import Rule
+from adajax.methods.core.states import method_state, zero_count
+from adajax.methods.core.two_calls import base_point, next_phase
+from adajax.sets.geometry import Geometry
+
+MirrorMap = Literal["entropic", "euclidean"]
+
+
+def mirror_descent(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    mirror_map: MirrorMap = "entropic",
+    domain: Any = None,
+    average: Average = "uniform",
+) -> Method:
+    """Mirror descent, whose error on a simplex grows only with the logarithm of the dimension.
+
+    x⁺ minimises η⟨g, y⟩ plus the Bregman divergence of y from x. With the entropic map that is x⁺ ∝ x·exp(−ηg).
+    From the uniform start, and at η = √(2 ln d / T)/G∞, the error of the mean is at most G∞√(2 ln d / T) (Beck and
+    Teboulle, 2003). A weight that starts at 0 is raised to the rounding unit, so that it can grow.
+
+    Args:
+        learning_rate: The step size η, as a number or as a schedule that counts iterations.
+        mirror_map: `"entropic"`, for a simplex or a product of them, or `"euclidean"`, which gives
+            `gradient_descent`.
+        domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
+        average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+
+    Examples:
+        >>> problem = adajax.Minimization(lambda x: x[0], [0.5, 0.5], sets.Simplex())
+        >>> print(adajax.solve(problem, adajax.mirror_descent(1.0), tol=1e-2).converged)
+        True
+    """
+    return build(MirrorDescent(learning_rate, _is_entropic(mirror_map), domain=domain, average=average))
+
+
+def mirror_prox(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    mirror_map: MirrorMap = "entropic",
+    domain: Any = None,
+    average: Average = "uniform",
+) -> Method:
+    """Mirror prox, for games on simplices: `extragradient` with both steps taken as in `mirror_descent`.
+
+    An iteration takes two updates. On an m × n matrix game, at η = 1/max|Aᵢⱼ|, the duality gap of the mean is at
+    most max|Aᵢⱼ|·ln(mn)/T (Nemirovski, 2004).
+
+    Args:
+        learning_rate: The step size η, as a number or as a schedule that counts iterations.
+        mirror_map: `"entropic"`, for a simplex or a product of them, or `"euclidean"`, which gives `extragradient`.
+        domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
+        average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+
+    Examples:
+        >>> game = problems.matrix_game([[2, -1], [-1, 1]])
+        >>> print(adajax.solve(game, adajax.mirror_prox(0.5), tol=1e-3).converged)
+        True
+    """
+    return build(MirrorProx(learning_rate, _is_entropic(mirror_map), domain=domain, average=average))
+
+
+def _is_entropic(mirror_map: MirrorMap) -> bool:
+    return check_choice(mirror_map, "mirror_map", ("entropic", "euclidean")) == "entropic"
+
+
+@method_state()
+class MirrorDescentState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    log_x: Sum | None  # entropic only: in logarithms a weight of 1e-9, or of e⁻¹⁰⁰⁰, can still grow back
+    mean: Mean | None
+
+
+@method_state(answer=lambda state: state.z)
+class MirrorProxState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    looking_ahead: jax.Array
+    z: Point
+    log_z: Sum | None
+    mean: Mean | None
+
+
+class _Mirror(Rule):
+    learning_rate: optax.ScalarOrSchedule
+    entropic: bool
+
+    def start_logarithm(self, x: Point) -> Sum | None:
+        if not self.entropic:
+            return None
+        least = trees.epsilon((x, trees.scalar(0, x))) * jnp.where(trees.max_abs(x) > 0, trees.max_abs(x), 1)
+        return start_sum(jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf <= 0, least, leaf)), x))
+
+    def mirror_step(
+        self, x: Point, log_x: Sum | None, g: Point, eta: Scalar, geometry: Geometry
+    ) -> tuple[Point, Sum | None]:
+        """The backward step, with the Bregman divergence in place of the squared distance."""
+        if log_x is None:
+            return geometry.step(x, g, eta), None
+        moved = add(log_x, optax.tree.scale(-eta, g))
+        # Keeping the largest logarithm at 0 keeps the large weights accurate.
+        moved = add(moved, optax.tree.scale(-1, geometry.softmax(moved.value)[1]))
+        return geometry.softmax(moved.value)[0], moved
+
+
+class MirrorDescent(_Mirror):
+    name = "mirror_descent"
+
+    def init(self, x: Point) -> MirrorDescentState:
+        return MirrorDescentState(zero_count(), self.start_logarithm(x), self.start_mean(x))
+
+    def step(
+        self, g: Point, state: MirrorDescentState, x: Point, geometry: Geometry
+    ) -> tuple[Point, MirrorDescentState]:
+        eta = self.rate(self.learning_rate, state.count)
+        x_next, log_x = self.mirror_step(x, state.log_x, g, eta, geometry)
+        return x_next, MirrorDescentState(
+            optax.safe_increment(state.count), log_x, self.update_mean(state, x, x_next, eta)
+        )
+
+
+class MirrorProx(_Mirror):
+    name, alternates = "mirror_prox", True
+
+    def init(self, x: Point) -> MirrorProxState:
+        return MirrorProxState(zero_count(), jnp.asarray(False), x, self.start_logarithm(x), self.start_mean(x))
+
+    def step(self, g: Point, state: MirrorProxState, query: Point, geometry: Geometry) -> tuple[Point, MirrorProxState]:
+        eta = self.rate(self.learning_rate, state.count)
+        next_query, log_next = self.mirror_step(base_point(state, query), state.log_z, g, eta, geometry)
+        log_z = trees.select(state.looking_ahead, log_next, state.log_z)
+        return next_query, next_phase(self, state, query, next_query, eta, log_z=log_z)

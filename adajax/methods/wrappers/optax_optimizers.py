@@ -1,0 +1,93 @@
+"""One way to drive any optax optimizer, including those that depart from the usual protocol."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import optax
+
+from adajax._base import trees
+from adajax._base.pytrees import find_all
+from adajax._base.trees import Point
+from adajax.methods.core.extras import Extras
+from adajax.methods.core.protocol import OWN_EXTRAS, Method
+from adajax.methods.core.states import method_states
+from adajax.sets.geometry import Geometry
+
+# The optimizers that no run can drive, by the class of their state.
+_REFUSED = {
+    optax.contrib.DifferentiallyPrivateAggregateState: (
+        "`dpsgd` and `differentially_private_aggregate` need a gradient for each example, but a problem has one "
+        "gradient for all. Use them in your own loop."
+    ),
+}
+
+
+class WithSlowWeights(NamedTuple):
+    """The state of `optax.lookahead`, with the second copy of the parameters that it expects its caller to keep."""
+
+    slow: Point
+    state: optax.OptState
+
+
+def init(optimizer: Method, x: Point, wrapper_name: str) -> optax.OptState:
+    state = optimizer.init(x)
+    if method_states(state):
+        raise TypeError(
+            f"`{wrapper_name}` is for plain optax optimizers, but `optimizer` holds an adajax method. "
+            "Give that method the `domain` and use it directly."
+        )
+    for kind, reason in _REFUSED.items():
+        if _states_of(kind, state):
+            raise TypeError(reason)
+    if _states_of(optax.LookaheadState, state):
+        state = WithSlowWeights(x, state)
+    return trees.without_weak_types(state)
+
+
+def step(
+    optimizer: Method, g: Point, state: optax.OptState, x: Point, geometry: Geometry, extras: Extras
+) -> tuple[Point, optax.OptState]:
+    """P(x + update), and the optimizer's next state."""
+    keywords = _keywords_for(optimizer, state, extras)
+    if isinstance(state, WithSlowWeights):
+        updates, after = optimizer.update(g, state.state, optax.LookaheadParams(x, state.slow), **keywords)
+        updates, after = (
+            updates.fast,
+            WithSlowWeights(geometry.project(optax.tree.add(state.slow, updates.slow)), after),
+        )  # type: ignore[union-attr]
+    else:
+        updates, after = optimizer.update(g, state, x, **keywords)
+    return geometry.step(x, trees.cast_like(updates, x), -1), trees.cast_like(after, state)
+
+
+def last_iterate(state: optax.OptState, x: Point, geometry: Geometry) -> Point:
+    """The optimizer's own answer, which for some is not where they take gradients."""
+    if isinstance(state, WithSlowWeights):
+        return state.slow
+    for found in _states_of(optax.contrib.ScheduleFreeState, state):
+        if trees.same_shapes(found.z, x):
+            return geometry.project(trees.cast_like(optax.contrib.schedule_free_eval_params(found, x), x))
+    for found in _states_of(optax.contrib.SAMState, state):
+        if found.cache is not None and trees.same_shapes(found.cache, x):  # between its steps, x is perturbed uphill
+            return trees.select(found.steps_since_sync == 0, x, found.cache)
+    return x
+
+
+def _keywords_for(optimizer: Method, state: optax.OptState, extras: Extras) -> dict[str, Any]:
+    keywords = {
+        key: value for key, value in extras.keywords.items() if key not in OWN_EXTRAS
+    }  # line searches refuse ours
+    if "operator_fn" in extras.keywords and _states_of(optax.contrib.SAMState, state):
+        keywords.setdefault("grad_fn", lambda x, _: extras.operator(x))
+        if not isinstance(state, optax.contrib.SAMState | WithSlowWeights):
+            keywords = {"grad_fn": keywords["grad_fn"]}  # a chain hands every extra to `sam`, which takes no other
+    if "value_fn" in keywords and _states_of(optax.contrib.HutchinsonState, state):
+        keywords.setdefault("obj_fn", keywords["value_fn"])
+    parameters = inspect.signature(optimizer.update).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return keywords
+    return {key: value for key, value in keywords.items() if key in parameters}
+
+
+def _states_of(kind: type, state: optax.OptState) -> list[Any]:
+    return find_all(state, lambda node: isinstance(node, kind))

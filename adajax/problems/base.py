@@ -1,0 +1,268 @@
+"""The three kinds of problem."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from adajax._base import trees
+from adajax._base.inputs import as_data, as_float_tree, require_finite
+from adajax._base.pytrees import Node, as_static_leaves, restore_static_leaves
+from adajax._base.tracing import is_library_object
+from adajax._base.trees import PyTree
+from adajax.sets import Product
+from adajax.sets.base import Set
+from adajax.sets.custom import checked_set
+from adajax.sets.geometry import Geometry
+
+
+class Known(NamedTuple):
+    """What is known about a ready-made problem. A field is None where nothing is.
+
+    Attributes:
+        solution: A solution.
+        value: The value there.
+        lipschitz: β, the Lipschitz constant of the operator, or an upper bound on it.
+        strong_monotonicity: μ, or a lower bound on it.
+    """
+
+    solution: PyTree = None
+    value: Any = None
+    lipschitz: Any = None
+    strong_monotonicity: Any = None
+
+
+class Problem(Node):
+    """What every problem offers. A subclass may override any of the four methods, and `solve` then uses its own.
+
+    Attributes:
+        x0: The start, with all leaves in the widest of their float types, and at least float32.
+        domain: The set.
+    """
+
+    _data = ("x0", "domain", "_args", "_fun", "_estimate")
+    _static = ("_facts",)
+    _kind: ClassVar[str]
+    _fun_name: ClassVar[str] = "fun"
+    _first_player_maximizes: ClassVar[bool] = False
+
+    def __init__(self, fun: Any, x0: PyTree, domain: Set, args: Any, estimate: Any) -> None:
+        for name, function in ((self._fun_name, fun), ("estimate", estimate)):
+            if not (callable(function) or (function is None and (fun, estimate) != (None, None))):
+                raise TypeError(f"`{name}` must be a function, got {type(function).__name__}.")
+        if optax.tree.size(x0) == 0:
+            raise ValueError("`x0` has no entries. Give a start with at least one.")
+        dtype = trees.working_dtype(x0)
+        self.x0 = jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), x0)
+        self.domain = domain
+        Geometry(domain).check_fits(self.x0)
+        self._args = as_static_leaves(as_data(args if isinstance(args, tuple) else (args,), "args"))
+        self._fun, self._estimate = as_static_leaves(fun), as_static_leaves(estimate)
+        self._facts: Callable[[Any], Known] | None = None
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The data that the problem's function receives."""
+        return restore_static_leaves(self._args)
+
+    @property
+    def known(self) -> Known:
+        """The solution and constants of a ready-made problem, computed when asked for."""
+        return Known() if self._facts is None else self._facts(self)
+
+    def operator(self, x: PyTree) -> PyTree:
+        """F(x): the gradient, a game's (∇ₓf, −∇ᵧf), or the operator of a variational inequality.
+
+        Args:
+            x: A point shaped like the start.
+        """
+        x = self._as_point(x)
+        if not self._overrides("value") or self._overrides("operator") or isinstance(self, VariationalInequality):
+            return self._evaluate(x)[1]
+        return self._call(lambda *point: self.value(point if isinstance(self, MinMax) else point[0]), "value", x, ())[1]
+
+    def value(self, x: PyTree) -> jax.Array:
+        """The objective. It is NaN for a variational inequality, which has none.
+
+        Args:
+            x: A point shaped like the start.
+        """
+        value = self._evaluate(self._as_point(x))[0]
+        return jax.device_put(np.array(np.nan, trees.working_dtype(self.x0))) if value is None else value
+
+    @jax.default_matmul_precision("highest")
+    def gap(self, x: PyTree) -> jax.Array:
+        """The largest ⟨F(x), x − y⟩ over the points y of the domain. It bounds the error at x from above.
+
+        Args:
+            x: A point of the domain.
+        """
+        return Geometry(self.domain).gap(self._as_point(x), self._as_point(self.operator(x)))
+
+    @jax.default_matmul_precision("highest")
+    def residual(self, x: PyTree) -> jax.Array:
+        """‖x − P(x − F(x))‖, which is 0 at a solution.
+
+        Args:
+            x: A point of the domain.
+        """
+        return Geometry(self.domain).residual(self._as_point(x), self._as_point(self.operator(x)))
+
+    def _overrides(self, name: str) -> bool:
+        return not is_library_object(getattr(self, name))
+
+    def _knowing(self, facts: Callable[[Any], Known]) -> Self:
+        self._facts = facts
+        return self
+
+    def _as_point(self, x: PyTree) -> PyTree:
+        x = trees.cast(as_float_tree(x, "x"), trees.working_dtype(self.x0))
+        if not trees.same_shapes(x, self.x0):
+            raise ValueError(f"`x` has shapes {trees.describe(x)}. Give it the start's, {trees.describe(self.x0)}.")
+        return x
+
+    def _evaluate(self, x: PyTree) -> tuple[jax.Array | None, PyTree]:
+        """The value of the function that the problem was built from, if it has values, and its operator."""
+        if self._fun is None:
+            raise ValueError(f"This needs the exact `{self._fun_name}`, but the problem has only an `estimate`.")
+        return trees.cast(
+            self._call(restore_static_leaves(self._fun), self._fun_name, x, self.args), trees.working_dtype(x)
+        )
+
+    @staticmethod
+    def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{self._kind} over {type(self.domain).__name__}, with a point of shapes {trees.describe(self.x0)}"
+
+
+def checked_start(x0: PyTree, name: str) -> PyTree:
+    return require_finite(as_float_tree(x0, name), name)
+
+
+def _as_objective(value: Any, name: str) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or np.shape(value) != ():
+        raise ValueError(
+            f"`{name}` must return one number, but returned shapes {trees.describe(value)}. "
+            "Reduce it, for instance with `jnp.sum`."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"`{name}` returned a complex number. Return a real one, such as its `.real`.")
+    return jnp.asarray(value, None if jnp.issubdtype(jnp.result_type(value), jnp.floating) else float)
+
+
+class Minimization(Problem):
+    """Minimise `fun(x, *args)` over the domain.
+
+    Args:
+        fun: The objective, which returns one number. It may be None if there is an `estimate`, but then nothing
+            is certified.
+        x0: The start, which may be any pytree of arrays. It need not be feasible.
+        domain: The set that x must lie in. By default there is no constraint.
+        args: A tuple of data for `fun`.
+        estimate: `estimate(x, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this.
+
+    Examples:
+        >>> problem = adajax.Minimization(lambda x, c: jnp.sum((x - c) ** 2), [0, 0], sets.Ball(5), ([6, 8],))
+        >>> print(adajax.solve(problem).params.round(3))
+        [3. 4.]
+    """
+
+    _kind = "Minimization"
+
+    def __init__(self, fun: Any, x0: PyTree, domain: Any = None, args: Any = (), *, estimate: Any = None) -> None:
+        super().__init__(fun, checked_start(x0, "x0"), checked_set(domain), args, estimate)
+
+    @staticmethod
+    def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
+        return jax.value_and_grad(lambda x: _as_objective(function(x, *args), name))(x)
+
+
+class MinMax(Problem):
+    """Find a saddle point of `fun(x, y, *args)`: x minimises and y maximises. A point is the pair `(x, y)`.
+
+    Args:
+        fun: The function, which returns one number. It may be None if there is an `estimate`.
+        x0: The start of the minimising player, which may be any pytree of arrays.
+        y0: The start of the maximising player.
+        x_domain: The set that x must lie in. By default there is no constraint.
+        y_domain: The set that y must lie in.
+        args: A tuple of data for `fun`.
+        estimate: `estimate(x, y, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this.
+
+    Examples:
+        >>> x, y = adajax.solve(adajax.MinMax(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0)).params
+        >>> print(x.round(2), y.round(2))
+        1.0 2.0
+    """
+
+    _kind = "MinMax"
+
+    def __init__(
+        self,
+        fun: Any,
+        x0: PyTree,
+        y0: PyTree,
+        x_domain: Any = None,
+        y_domain: Any = None,
+        args: Any = (),
+        *,
+        estimate: Any = None,
+    ) -> None:
+        start = checked_start(x0, "x0"), checked_start(y0, "y0")
+        domain = Product((checked_set(x_domain, "x_domain"), checked_set(y_domain, "y_domain")))
+        super().__init__(fun, start, domain, args, estimate)
+
+    @staticmethod
+    def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
+        value, (gx, gy) = jax.value_and_grad(lambda z: _as_objective(function(*z, *args), name))(x)
+        return value, (gx, optax.tree.scale(-1, gy))
+
+
+class VariationalInequality(Problem):
+    """Find x in the domain with ⟨F(x), y − x⟩ ≥ 0 for every y in it, where F(x) = `operator(x, *args)`.
+
+    Args:
+        operator: The function F, whose result is shaped like x. It may be None if there is an `estimate`.
+        x0: The start, which may be any pytree of arrays. It need not be feasible.
+        domain: The set that x must lie in. By default there is no constraint, and a solution is a zero of F.
+        args: A tuple of data for `operator`.
+        estimate: `estimate(x, key, *args)`, a noisy form of `operator`. Methods then see only this.
+
+    Examples:
+        >>> problem = adajax.VariationalInequality(lambda x: x - jnp.array([2, -1]), [1, 1], sets.NonNegative())
+        >>> print(adajax.solve(problem).params.round(3))
+        [2. 0.]
+    """
+
+    _kind = "VariationalInequality"
+    _fun_name = "operator"
+
+    def __init__(self, operator: Any, x0: PyTree, domain: Any = None, args: Any = (), *, estimate: Any = None) -> None:
+        super().__init__(operator, checked_start(x0, "x0"), checked_set(domain), args, estimate)
+
+    @staticmethod
+    def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
+        g = function(x, *args)
+        if isinstance(g, list | tuple) and isinstance(x, jax.Array | np.ndarray):
+            g = jnp.asarray(g)
+        if not trees.same_shapes(g, x):
+            raise ValueError(
+                f"`{name}` turned a point of shapes {trees.describe(x)} into {trees.describe(g)}. "
+                "It must return the structure and shapes of its input."
+            )
+        return None, as_float_tree(g, name)
+
+
+def check_problem(problem: Any, name: str = "problem") -> Problem:
+    if isinstance(problem, Problem):
+        return problem
+    remedy = "Call it first, or wrap an objective in" if callable(problem) else "Build one with"
+    raise TypeError(
+        f"`{name}` must be a problem, got {type(problem).__name__}. "
+        f"{remedy} `adajax.Minimization`, `MinMax` or `VariationalInequality`."
+    )

@@ -1,0 +1,1 @@
+"""The search for evidence that a problem is not convex, monotone or smooth."""

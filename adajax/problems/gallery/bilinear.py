@@ -1,0 +1,117 @@
+"""Games that are linear in each player. `solve` has a faster method for them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adajax._base import trees
+from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix, is_readable, require_finite
+from adajax._base.trees import PyTree
+from adajax.problems.base import Known, MinMax
+from adajax.sets import Simplex
+from adajax.sets.geometry import Geometry
+
+
+class BilinearGame(MinMax):
+    _kind = "bilinear game"
+
+
+class MatrixGame(BilinearGame):
+    """The row player comes first and maximises, so the operator is that of −pᵀAq."""
+
+    _first_player_maximizes = True
+
+    @staticmethod
+    def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
+        (p, q), (payoff,) = x, args
+        row_payoffs = payoff @ q
+        return trees.vdot(p, row_payoffs), (-row_payoffs, p @ payoff)
+
+
+def matrix_game(payoff: Any, *, start: tuple[Any, Any] | None = None) -> MinMax:
+    """The zero-sum game in which the row player maximises pᵀAq over mixed strategies.
+
+    A point is `(row_strategy, column_strategy)`, and the value is the row player's payoff.
+
+    Args:
+        payoff: A, as an array, nested lists, a data frame, or a SciPy or JAX sparse matrix.
+        start: The first strategies; by default uniform.
+
+    Examples:
+        >>> row, column = adajax.solve(problems.matrix_game([[2, -1], [-1, 1]])).params
+        >>> print(row.round(3), column.round(3))
+        [0.4 0.6] [0.4 0.6]
+    """
+    payoff = as_matrix(payoff, "payoff")
+    uniform = tuple(np.full(size, 1 / size, payoff.dtype) for size in payoff.shape)
+    p, q = uniform if start is None else _checked_start(start, payoff)
+    return MatrixGame(_expected_payoff, p, q, Simplex(), Simplex(), (payoff,))._knowing(_matrix_facts)
+
+
+def random_matrix_game(key: jax.Array, rows: int = 100, columns: int | None = None) -> MinMax:
+    """A matrix game with independent standard normal payoffs; square unless `columns` is given."""
+    shape = as_count(rows, "rows"), as_count(rows if columns is None else columns, "columns")
+    return matrix_game(jax.random.normal(as_key(key), shape))
+
+
+def bilinear_game(
+    matrix: Any,
+    b: Any = 0.0,
+    c: Any = 0.0,
+    *,
+    x_domain: Any = None,
+    y_domain: Any = None,
+    start: tuple[Any, Any] | None = None,
+) -> MinMax:
+    """min over x, max over y, of xᵀAy + ⟨b, x⟩ + ⟨c, y⟩, for A = `matrix`, dense or sparse.
+
+    It starts from ones unless `start` gives a pair. The solution is known when there is no constraint and A is
+    square and invertible.
+
+    Examples:
+        >>> print(*problems.bilinear_game([[2.0]], b=[2.0], c=[-6.0]).known.solution)
+        [3.] [-1.]
+    """
+    matrix = as_matrix(matrix, "matrix")
+    x0, y0 = (np.ones(n, matrix.dtype) for n in matrix.shape) if start is None else _checked_start(start, matrix)
+    args = matrix, _linear_term(b, "b", x0), _linear_term(c, "c", y0)
+    return BilinearGame(_bilinear, x0, y0, x_domain, y_domain, args)._knowing(_bilinear_facts)
+
+
+def _checked_start(start: Any, matrix: Any) -> list[Any]:
+    players = [require_finite(as_floats(part, "start"), "start").astype(matrix.dtype) for part in start]
+    if [part.shape for part in players] != [(size,) for size in matrix.shape]:
+        raise ValueError(f"`start` has shapes {trees.describe(players)}. Give two vectors of sizes {matrix.shape}.")
+    return players
+
+
+def _linear_term(term: Any, name: str, player: Any) -> Any:
+    term = require_finite(as_floats(term, name), name)
+    if term.shape not in ((), player.shape):
+        raise ValueError(f"`{name}` has shape {term.shape}. Give one number, or shape {player.shape}.")
+    return term.astype(player.dtype)
+
+
+def _expected_payoff(p: jax.Array, q: jax.Array, payoff: Any) -> jax.Array:
+    return trees.vdot(p, payoff @ q)
+
+
+def _bilinear(x: jax.Array, y: jax.Array, matrix: Any, b: jax.Array, c: jax.Array) -> jax.Array:
+    return jnp.sum(x * (matrix @ y + b)) + jnp.sum(c * y)
+
+
+def _matrix_facts(game: MinMax) -> Known:
+    return Known(lipschitz=jnp.linalg.norm(as_dense(game.args[0]), 2), strong_monotonicity=0.0)
+
+
+def _bilinear_facts(game: MinMax) -> Known:
+    (x0, y0), (matrix, b, c), facts = game.x0, game.args, _matrix_facts(game)
+    if not Geometry(game.domain).is_everything or x0.size != y0.size:
+        return facts
+    if is_readable(matrix) and jnp.linalg.matrix_rank(as_dense(matrix)) < x0.size:
+        return facts
+    x = jnp.linalg.solve(as_dense(matrix).T, -jnp.broadcast_to(c, y0.shape))
+    y = jnp.linalg.solve(as_dense(matrix), -jnp.broadcast_to(b, x0.shape))
+    return facts._replace(solution=(x, y), value=jnp.sum(c * y))

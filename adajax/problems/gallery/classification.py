@@ -1,0 +1,80 @@
+"""Linear classifiers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adajax._base.inputs import as_count, as_dense, as_matrix, as_number, as_vector, require
+from adajax.problems.base import Known, Minimization
+
+
+def logistic_regression(
+    features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None
+) -> Minimization:
+    """The mean of log(1 + exp(−yᵢ⟨xᵢ, w⟩)), plus (l2/2)‖w‖², from w = 0.
+
+    Args:
+        features: One row for each example, dense or sparse. Add a column of ones for an intercept.
+        labels: 0 and 1, −1 and 1, or booleans.
+        domain: A set for w.
+        l2: The weight of the penalty.
+        batch_size: If given, each call draws this many rows, with replacement.
+
+    Examples:
+        >>> problem = problems.logistic_regression([[1, 0], [-1, 1]], [1, 0], sets.L1Ball(2))
+        >>> print(adajax.solve(problem).params.round(2))
+        [2. 0.]
+    """
+    return _classifier(_logistic, features, labels, domain, l2, batch_size)._knowing(_logistic_facts)
+
+
+def svm(
+    features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None
+) -> Minimization:
+    """The mean of max(0, 1 − yᵢ⟨xᵢ, w⟩), plus (l2/2)‖w‖²: a soft-margin SVM with C = 1/(n·l2). Not smooth.
+
+    The arguments are those of `logistic_regression`. The solution lies in `sets.Ball(l2 ** -0.5)`, and that
+    domain gives the run a certificate.
+    """
+    return _classifier(_hinge, features, labels, domain, l2, batch_size)._knowing(_hinge_facts)
+
+
+def _classifier(loss: Any, features: Any, labels: Any, domain: Any, l2: Any, batch_size: Any) -> Minimization:
+    features = as_matrix(features, "features")
+    labels = require(
+        as_vector(labels, "labels", features.shape[0]),
+        lambda xp, y: xp.all((y == 0) | (y == 1)) | xp.all(abs(y) == 1),
+        "`labels` must be 0 and 1, or −1 and 1. For one class against the rest, pass `labels == that_class`.",
+    )
+    args = features, (labels - (labels == 0).astype(labels.dtype)).astype(features.dtype), as_number(l2, "l2")
+    estimate = None
+    if batch_size is not None:
+        if hasattr(features, "todense"):
+            raise TypeError("`batch_size` needs dense `features`. Convert them, or leave `batch_size` out.")
+        # The index array only carries the batch's size, as a shape.
+        estimate = jax.tree_util.Partial(_on_batch, loss, np.zeros(as_count(batch_size, "batch_size"), np.int8))
+    return Minimization(loss, np.zeros(features.shape[1], features.dtype), domain, args, estimate=estimate)
+
+
+def _on_batch(loss: Any, batch: jax.Array, w: jax.Array, key: jax.Array, features: Any, signs: Any, l2: Any) -> Any:
+    rows = jax.random.randint(key, batch.shape, 0, len(signs))
+    return loss(w, jnp.asarray(features)[rows], jnp.asarray(signs)[rows], l2)
+
+
+def _logistic(w: jax.Array, features: Any, signs: jax.Array, l2: jax.Array) -> jax.Array:
+    return jnp.mean(jax.nn.softplus(-signs * (features @ w))) + l2 / 2 * (w @ w)
+
+
+def _hinge(w: jax.Array, features: Any, signs: jax.Array, l2: jax.Array) -> jax.Array:
+    return jnp.mean(jax.nn.relu(1 - signs * (features @ w))) + l2 / 2 * (w @ w)
+
+
+def _logistic_facts(problem: Minimization) -> Known:
+    features, signs, l2 = problem.args
+    return Known(lipschitz=jnp.linalg.norm(as_dense(features), 2) ** 2 / (4 * len(signs)) + l2, strong_monotonicity=l2)
+
+
+def _hinge_facts(problem: Minimization) -> Known:
+    return Known(strong_monotonicity=problem.args[2])

@@ -1,1 +1,0 @@
-"""Whole runs: `solve`, `sweep` and their results."""

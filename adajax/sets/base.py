@@ -1,0 +1,199 @@
+"""What every set offers, and how its parameters are matched to a point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from adajax._base import trees
+from adajax._base.inputs import as_float_tree, require
+from adajax._base.pytrees import Node
+from adajax._base.trees import PyTree
+
+
+class Set(Node):
+    """The operations that every set offers. A subclass may override any of them, and `solve` then uses its own."""
+
+    # The public methods clean their input. The private ones take points whose leaves share one dtype, and the rest
+    # of the library reaches them through `Geometry`.
+
+    _bounded: bool | None = None  # None: only the traced values can tell
+    _is_everything = False
+    _takes_metric = True
+
+    def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
+        """The point y of the set that minimises Σ metricᵢ·(yᵢ − xᵢ)².
+
+        Args:
+            x: Any pytree of arrays.
+            metric: Weights of at least 0, shaped like `x`. A weight of 0 acts as the limit of a small one.
+        """
+        x = as_float_tree(x, "x")
+        wide = trees.widen(x)
+        if metric is not None:
+            metric = require(
+                fit(as_float_tree(metric, "metric"), wide, "metric"),
+                lambda xp, m: all_leaves(xp, lambda leaf: (leaf >= 0) & xp.isfinite(leaf), m),
+                "`metric` must be finite and at least 0 in every entry.",
+            )
+        return trees.cast_like(self._project(wide, metric), x)
+
+    def support(self, g: PyTree) -> jax.Array:
+        """The largest ⟨g, y⟩ over the points y of the set, or `inf` if there is no largest.
+
+        Args:
+            g: A direction, shaped like a point.
+        """
+        return self._support(trees.widen(as_float_tree(g, "g")))
+
+    def diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
+        """The largest distance between two points of the set.
+
+        Args:
+            x: Any point. Only its shapes matter.
+            ord: The norm: 2 or `inf`.
+        """
+        if ord not in (2, np.inf):
+            raise ValueError(f"`ord` must be 2 or inf, got {ord!r}.")
+        return self._diameter(trees.widen(as_float_tree(x, "x")), ord)
+
+    def contains(self, x: PyTree) -> jax.Array:
+        """Whether a point is in the set, up to the rounding of its dtype.
+
+        Args:
+            x: Any pytree of arrays.
+        """
+        x = as_float_tree(x, "x")
+        wide = trees.widen(x)
+        return self._contains(wide, 2 * trees.epsilon(x) + 32 * trees.epsilon(wide))
+
+    def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
+        """The projection. A set may find it sooner if it lies on the same face as the point `near`."""
+        raise NotImplementedError
+
+    def _snapshot(self, x: PyTree) -> "Set":
+        """The set for points shaped like `x`, with any code of the user's traced as it is now."""
+        return self
+
+    def _support(self, g: PyTree) -> jax.Array:
+        raise NotImplementedError
+
+    def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
+        return trees.scalar(jnp.inf, x)
+
+    def _contains(self, x: PyTree, rounding: float) -> jax.Array:
+        nearest = self._project(x)
+        return trees.distance(x, nearest) <= rounding * trees.norm(nearest)
+
+    def _check_fits(self, x: PyTree) -> Any:
+        """Raises if the set is empty for points shaped like `x`. Call it while the values are known."""
+
+    def _has_gap(self, x: PyTree) -> Any:
+        """Whether `_gap` is finite for every g. A Python bool unless only the traced values can tell."""
+        return jnp.isfinite(self._diameter(x)) if self._bounded is None else self._bounded
+
+    def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
+        """The largest ⟨g, x − y⟩ over the set, for x in it."""
+        return jnp.maximum(trees.vdot(g, x) + self._support(optax.tree.scale(-1, g)), 0)
+
+    def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
+        """‖x − P(x − g)‖, for x in the set."""
+        computed = trees.distance(x, self._project(optax.tree.sub(x, g), near=x))
+        # A g that vanishes in x − g must not pass for a residual of 0.
+        return jnp.maximum(computed, jnp.minimum(trees.max_abs(g), trees.epsilon(x) * trees.max_abs(x)))
+
+    def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
+        """The point of the set that is proportional to exp(logits), and each simplex's largest logit."""
+        raise ValueError(
+            f"The entropic map needs a `domain` that is a simplex or a product of them, not {type(self).__name__}. "
+            'Pass such a domain, or `mirror_map="euclidean"`.'
+        )
+
+    def _separates(self, part: PyTree) -> bool:
+        """Whether the leaves that `optax.partition` left in `part` can be projected without the others."""
+        nodes = jax.tree.leaves(part, is_leaf=is_masked)
+        return all(map(is_masked, nodes)) or not any(map(is_masked, nodes))
+
+    def __repr__(self) -> str:
+        shown = (name for name in self._data + self._static if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
+
+
+def is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def all_leaves(xp: Any, holds: Callable[..., Any], *trees: PyTree) -> Any:
+    return xp.all(xp.asarray([xp.all(leaf) for leaf in jax.tree.leaves(jax.tree.map(holds, *trees))]))
+
+
+def align(spec: PyTree, x: PyTree, is_leaf: Callable[[Any], bool], filler: Any, name: str) -> PyTree:
+    """`spec`, a prefix of `x`, rebuilt in the containers of `x`. Parts of `x` with no leaves get `filler`."""
+    if not jax.tree.leaves(x):
+        return filler
+    if is_leaf(spec):
+        return spec
+
+    def children(node: Any) -> tuple[list[str], list[Any], Any]:
+        pairs, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+        return (
+            [jax.tree_util.keystr(path, simple=True) for path, _ in pairs],
+            [v for _, v in pairs],
+            structure,
+        )
+
+    (spec_keys, specs, _), (keys, parts, structure) = children(spec), children(x)
+    if spec_keys != keys:
+        raise ValueError(
+            f"`{name}` has the parts {spec_keys}, which do not fit a point of shapes {trees.describe(x)}. "
+            f"Give `{name}` the structure of the point."
+        )
+    return structure.unflatten(align(s, p, is_leaf, filler, name) for s, p in zip(specs, parts, strict=True))
+
+
+def fit(parameter: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
+    """A set's parameter, broadcast to the structure, shapes and dtype of `x`."""
+    if isinstance(parameter, tuple) and hasattr(x, "shape"):
+        parameter = xp.asarray(parameter)  # (0, 1) for an array of two
+
+    def broadcast(value: Any, leaf: Any) -> Any:
+        if value.ndim > leaf.ndim or any(
+            size not in (1, wanted) for size, wanted in zip(value.shape[::-1], leaf.shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"`{name}` has shape {value.shape}, which does not fit a point of shape {leaf.shape}. "
+                "Give one number, or an array of the point's shape."
+            )
+        return xp.broadcast_to(xp.asarray(value, leaf.dtype), leaf.shape)
+
+    def is_array(node: Any) -> bool:
+        return jax.tree_util.all_leaves([node])
+
+    aligned = align(parameter, x, is_array, np.zeros(()), name)
+    return jax.tree.map(
+        lambda value, part: jax.tree.map(lambda leaf: broadcast(xp.asarray(value), leaf), part), aligned, x
+    )
+
+
+def fit_together(xp: Any, **parameters: PyTree) -> list[PyTree]:
+    """Several parameters of one set, broadcast against each other."""
+    model = max(parameters.values(), key=lambda tree: (len(jax.tree.leaves(tree)), optax.tree.size(tree)))
+    if any(hasattr(tree, "shape") and tree.ndim for tree in parameters.values()):
+        arrays = [xp.asarray(v) if isinstance(v, tuple) else v for v in parameters.values()]
+        if all(hasattr(array, "shape") for array in arrays):
+            shapes = dict(zip(parameters, (array.shape for array in arrays), strict=True))
+            try:
+                return list(xp.broadcast_arrays(*arrays))
+            except (ValueError, TypeError) as error:
+                raise ValueError(f"The shapes {shapes} do not match. Give numbers, or one shape.") from error
+    return [fit(tree, model, name, xp) for name, tree in parameters.items()]
+
+
+def relative_metric(metric: PyTree, floor: float | None = None) -> PyTree:
+    """The metric over its largest entry, with 0 raised to a weight that is negligible beside 1."""
+    top = trees.max_abs(metric)
+    least = trees.epsilon(metric) ** 2 if floor is None else floor
+    return jax.tree.map(lambda leaf: jnp.maximum(trees.divide(leaf, top, 1.0), least), metric)

@@ -1,0 +1,132 @@
+"""The backward step, and everything else that the library asks of a set."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.pytrees import Node, find_all
+from adajax._base.trees import Point, PyTree, Scalar
+from adajax.sets.custom import Custom, as_set
+
+
+class Geometry(Node):
+    """What a method sees of the domain. Its `step` is the only way in which a method moves.
+
+    Args:
+        domain: A set, or None for the whole space.
+    """
+
+    _data = ("domain",)
+
+    def __init__(self, domain: Any = None) -> None:
+        self.domain = as_set(domain)
+
+    def step(self, x: Point, g: Point, step_size: Scalar, metric: Point = None) -> Point:
+        """The backward step: the y in the domain that minimises ⟨g, y⟩ + Σ metricᵢ·(yᵢ − xᵢ)²/(2η).
+
+        Without a metric this is P(x − ηg).
+
+        Args:
+            x: The point to step from.
+            g: The direction to step against, such as a gradient.
+            step_size: η.
+            metric: A weight of at least 0 for each coordinate, shaped like `x`. By default all are 1.
+        """
+        direction = g if metric is None else jax.tree.map(trees.divide, g, metric)
+        return self.project(jax.tree.map(lambda a, b: a - step_size * b, x, direction), metric, near=x)
+
+    def project(self, x: Point, metric: Point = None, near: Point = None) -> Point:
+        """The nearest point of the domain, for a move that follows no gradient, such as an extrapolation.
+
+        Args:
+            x: Any point.
+            metric: Weights of the distance, as in `step`.
+            near: A point of the domain that is likely to lie on the same face as the result. It only saves time.
+        """
+        return self.domain._project(x, metric, near)
+
+    def diameter(self, x: Point, ord: float = 2) -> jax.Array:
+        """The largest distance between two points of the domain, or `inf`.
+
+        Args:
+            x: Any point. Only its shapes matter.
+            ord: The norm: 2 or `inf`.
+        """
+        return self.domain._diameter(x, ord)
+
+    def stationarity(self, x: Point, g: Point) -> jax.Array:
+        """How far a point is from a solution: the gap on a bounded domain, and otherwise the residual.
+
+        Args:
+            x: A point of the domain.
+            g: The operator there.
+        """
+        has_gap = self.has_gap(x)
+        if isinstance(has_gap, bool):
+            return self.gap(x, g) if has_gap else self.residual(x, g)
+        return jnp.where(has_gap, self.gap(x, g), self.residual(x, g))
+
+    # The rest is for the library's own use.
+
+    @property
+    def is_everything(self) -> bool:
+        return self.domain._is_everything
+
+    @property
+    def takes_metric(self) -> bool:
+        return self.domain._takes_metric
+
+    @property
+    def has_users_code(self) -> bool:
+        return bool(find_all(self.domain, lambda node: isinstance(node, Custom)))
+
+    @property
+    def is_bounded(self) -> bool | None:
+        """None if only traced values can tell."""
+        return self.domain._bounded
+
+    def has_gap(self, x: Point) -> Any:
+        """Whether `gap` is finite for every g. It is a Python bool unless only traced values can tell."""
+        return self.domain._has_gap(x)
+
+    def gap(self, x: Point, g: Point) -> jax.Array:
+        """The largest ⟨g, x − y⟩ over the domain."""
+        return self.domain._gap(x, g)
+
+    def residual(self, x: Point, g: Point) -> jax.Array:
+        """‖x − P(x − g)‖."""
+        return self.domain._residual(x, g)
+
+    def lowest(self, g: Point) -> jax.Array:
+        """The least ⟨g, y⟩ over the domain."""
+        return -self.domain._support(optax.tree.scale(-1, g))
+
+    def contains(self, x: Point) -> jax.Array:
+        return self.domain._contains(x, 64 * trees.epsilon(x))
+
+    def softmax(self, logits: Point) -> tuple[Point, Point]:
+        """The entropic counterpart of `project`, and the largest logit of each simplex."""
+        return self.domain._softmax(logits)
+
+    def separates(self, part: PyTree) -> bool:
+        """Whether the leaves that are not masked in `part` can move without the others."""
+        return self.domain._separates(part)
+
+    def check_fits(self, x: Point) -> None:
+        """Raises if the domain is empty for points shaped like `x`."""
+        self.domain._check_fits(x)
+
+    def length_scale(self, x: Point) -> jax.Array:
+        """A guess at the distance to the solution: the size of `x` or 1, and at most the diameter."""
+        return jnp.minimum(self.diameter(x), jnp.maximum(trees.norm(x), 1))
+
+    def probing_step(self, x: Point, g: Point) -> jax.Array:
+        """A step size that is short enough to be harmless, and long enough to show the curvature."""
+        return trees.divide(1e-3 * self.length_scale(x), trees.norm(g))
+
+    def snapshot(self, x: Point) -> Self:
+        """The geometry for points shaped like `x`, with any code of the user's traced as it is now."""
+        return self.tree_unflatten((), [self.domain._snapshot(x)])

@@ -1,0 +1,116 @@
+"""The simplex and the l1 ball."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from adajax._base import trees
+from adajax._base.inputs import as_number
+from adajax._base.trees import PyTree
+from adajax.sets.base import Set, relative_metric
+from adajax.sets.threshold import project_section, project_simplex
+
+
+class Simplex(Set):
+    """x ≥ 0 and Σx = total.
+
+    Args:
+        total: A number, at least 0.
+        axis: If given, every slice of every leaf along this axis is a simplex of its own.
+
+    Examples:
+        >>> print(sets.Simplex().project([0, 0.5, 1]))
+        [0.   0.25 0.75]
+    """
+
+    _data = ("total",)
+    _static = ("axis",)
+    _bounded = True
+
+    def __init__(self, total: float | jax.Array = 1.0, axis: int | None = None) -> None:
+        if not isinstance(axis, int | np.integer | None):
+            raise TypeError(f"`axis` must be an integer or None, got {axis!r}.")
+        self.total = as_number(total, "total")
+        self.axis = axis
+
+    def _rows(self, x: PyTree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
+        """`x` as arrays with one simplex along each last axis, and the way back."""
+        if optax.tree.size(x) == 0:
+            return [], lambda _: x
+        if self.axis is None:
+            vector, unravel = trees.ravel(x)
+            return [vector], lambda rows: unravel(rows[0])
+        axis, (leaves, structure) = self.axis, jax.tree.flatten(x)
+        if any(leaf.size and not -leaf.ndim <= axis < leaf.ndim for leaf in leaves):
+            raise ValueError(
+                f"`axis={axis}` does not fit a point of shapes {trees.describe(x)}. "
+                "Give an axis that every leaf has, or None."
+            )
+
+        def restore(rows: list[jax.Array]) -> PyTree:
+            moved = (jnp.moveaxis(row, -1, axis) for row in rows)
+            return jax.tree.unflatten(structure, [next(moved) if leaf.size else leaf for leaf in leaves])
+
+        return [jnp.moveaxis(leaf, axis, -1) for leaf in leaves if leaf.size], restore
+
+    def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
+        (rows, restore), total = self._rows(x), trees.scalar(self.total, x)
+        if metric is None:
+            guesses = [None] * len(rows) if near is None else self._rows(near)[0]
+            return restore([project_simplex(row, total, guess) for row, guess in zip(rows, guesses, strict=True)])
+
+        def in_metric(row: jax.Array, weights: jax.Array) -> jax.Array:
+            ones, weights = jnp.ones_like(row), jnp.vectorize(relative_metric, signature="(n)->(n)")(weights)
+            return project_section(row, 0 * ones, jnp.inf * ones, ones, total, weights)
+
+        return restore(list(map(in_metric, rows, self._rows(metric)[0])))
+
+    def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
+        (rows, restore), total = self._rows(logits), trees.scalar(self.total, logits)
+        tops = [jnp.broadcast_to(row.max(axis=-1, keepdims=True), row.shape) for row in rows]
+        return restore([total * jax.nn.softmax(row) for row in rows]), restore(tops)
+
+    def _support(self, g: PyTree) -> jax.Array:
+        return trees.scalar(self.total, g) * trees.total([row.max(axis=-1) for row in self._rows(g)[0]])
+
+    def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
+        # Term by term, so that a constant in g cannot cancel the result away.
+        regrets = [row - row.min(axis=-1, keepdims=True) for row in self._rows(g)[0]]
+        return trees.vdot(self._rows(x)[0], regrets)
+
+    def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
+        simplices = sum(row.size // row.shape[-1] for row in self._rows(x)[0] if row.shape[-1] > 1)
+        return trees.scalar(self.total, x) * ((2 * simplices) ** 0.5 if ord == 2 else min(simplices, 1))
+
+
+class L1Ball(Set):
+    """Σ|x| ≤ radius.
+
+    Args:
+        radius: A number, at least 0.
+
+    Examples:
+        >>> print(sets.L1Ball(1).project([1.0, -0.5, 0.125]))
+        [ 0.75 -0.25  0.  ]
+    """
+
+    _data = ("radius",)
+    _bounded = True
+
+    def __init__(self, radius: float | jax.Array) -> None:
+        self.radius = as_number(radius, "radius")
+
+    def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
+        sizes, radius = jax.tree.map(jnp.abs, x), trees.scalar(self.radius, x)
+        shrunk = Simplex.tree_unflatten((None,), (self.radius,))._project(sizes, metric, near)
+        on_sphere = jax.tree.map(lambda leaf, size: jnp.where(size == 0, 0, jnp.sign(leaf) * size), x, shrunk)
+        return trees.select((trees.total(sizes) <= radius) & (radius > 0), x, on_sphere)
+
+    def _support(self, g: PyTree) -> jax.Array:
+        return trees.scalar(self.radius, g) * trees.max_abs(g)
+
+    def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
+        return 2 * trees.scalar(self.radius, x)

@@ -1,0 +1,1 @@
+"""`solve`: the run loop, stopping, resuming, derivatives and the progress bar."""

@@ -1,0 +1,143 @@
+"""The two compiled loops: a scan of fixed length, and one that stops on the certificate.
+
+Both alternate a block of steps with a check, and begin with an empty block so that the check is compiled once.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adajax._base import trees
+from adajax._base.control import any_run, max_over_runs, sum_over_runs, while_loop
+from adajax._base.varying import vary_alike
+from adajax.methods.core.inner_solves import inner_solves_in
+from adajax.solving import bar
+from adajax.solving.run import Run, status_code
+from adajax.solving.settings import Plan
+from adajax.solving.solution import History, RunState, Solution, Status
+
+_LONGEST_BLOCK = 200
+
+
+def is_active(solution: Solution, end: jax.Array) -> jax.Array:
+    unfinished = (solution.status == Status.MAX_STEPS.value) & (solution.steps < end)
+    return unfinished | (solution.status == Status.NOT_RUN.value)
+
+
+def last_step(solution: Solution, max_steps: Any) -> jax.Array:
+    """The step count at which this call ends. It stops at the largest int32 rather than wrap."""
+    return solution.steps + jnp.minimum(max_steps, jnp.iinfo(jnp.int32).max - solution.steps)
+
+
+def run_to_end(run: Run, solution: Solution) -> Solution:
+    begin, end = solution.steps, last_step(solution, run.settings.max_steps)
+    solution = run_while_active(run, solution, begin, end) if run.stops_early else _scan(run, solution)
+    return finish(run.settings.plan, solution, begin)
+
+
+def finish(plan: Plan, solution: Solution, begin: jax.Array) -> Solution:
+    """Repeats the last row where the run stopped early, and names a failed inner solve as the cause."""
+    history = solution.history
+    if history is not None and plan.fixed_steps is None:
+        index = jnp.minimum(jnp.arange(plan.rows, dtype=jnp.int32), _row_index(solution, begin, plan))
+        history = jax.tree.map(lambda rows: rows[index], history)
+    missed = (solution.status == Status.MAX_STEPS.value) & (solution.inner_failures > 0)
+    status = jnp.where(missed, status_code(Status.INNER_SOLVE_FAILED), solution.status)
+    return dataclasses.replace(solution, status=status, history=history)
+
+
+def _row(solution: Solution, with_params: bool) -> History:
+    return History(
+        solution.steps,
+        solution.value,
+        solution.gap,
+        solution.residual,
+        solution.params if with_params else None,
+    )
+
+
+def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Array, spare: int = 0) -> Solution:
+    """Runs until at most `spare` of the runs in the enclosing batch are active."""
+    plan = run.settings.plan
+
+    def block(last: Solution) -> Solution:
+        active, steps, period = is_active(last, end), last.steps, _check_period(run, last.state)
+        wanted = jnp.minimum(period - steps % period, end - steps)
+        if plan.record_every:
+            wanted = jnp.minimum(wanted, plan.record_every - (steps - begin) % plan.record_every)
+        wanted = jnp.where(last.status == Status.NOT_RUN.value, 0, wanted)
+        # One length for the whole batch keeps the inner loop free of selects.
+        length = -max_over_runs(jnp.where(active, -wanted, -jnp.iinfo(jnp.int32).max))
+        state = jax.lax.fori_loop(0, length, lambda _, state: run.step(state), last.state)
+        last = dataclasses.replace(last, history=None)
+        checked = run.check(last, state, state.steps % period == 0)
+        # A run that only kept the others company is judged at its own next check.
+        unjudged = dataclasses.replace(last, steps=state.steps, state=state)
+        return trees.select(active, trees.select(length == wanted, checked, unjudged), last)
+
+    def recorded_block(last: Solution) -> Solution:
+        solution, history = block(last), last.history
+        bar.report(run.settings, last.steps - begin, solution.steps - begin)
+        if history is not None:
+            index, row = _row_index(solution, begin, plan), _row(solution, plan.record_params)
+            history = jax.tree.map(lambda rows, entry: rows.at[index].set(entry), history, row)
+        return dataclasses.replace(solution, history=history)
+
+    def goes_on(solution: Solution) -> jax.Array:
+        return sum_over_runs(is_active(solution, end)) > spare
+
+    return while_loop(goes_on, recorded_block, solution)
+
+
+def _check_period(run: Run, state: RunState) -> Any:
+    """A check costs about two steps, and a late one wastes half a period. So longer runs check less often."""
+    if run.settings.check_every is not None:
+        return run.settings.check_every
+    if inner_solves_in(state.method):  # a check costs little beside an inner solve
+        return 1
+    return jnp.where(state.steps < 120, 10, jnp.where(state.steps < 600, 20, 40)).astype(jnp.int32)
+
+
+def _row_index(solution: Solution, begin: jax.Array, plan: Any) -> jax.Array:
+    return jnp.maximum(solution.steps - begin - 1, 0) // plan.record_every
+
+
+def _block_length(steps: int) -> int:
+    """A divisor of `steps` if there is a good one, and for choice an even one."""
+    if steps <= _LONGEST_BLOCK:
+        return max(steps, 1)
+    divisors = [n for n in range(_LONGEST_BLOCK // 8, _LONGEST_BLOCK + 1) if steps % n == 0]
+    return max(divisors, key=lambda n: (n % 2 == 0, -abs(n - 100)), default=100)
+
+
+def _scan(run: Run, solution: Solution) -> Solution:
+    plan, begin = run.settings.plan, solution.steps
+    total = plan.fixed_steps or 0
+    length = min(plan.record_every or _block_length(total), max(total, 1))
+    in_pairs = run.stepper.traits.alternates and plan.starts_in_phase and total % length == 0 and length % 2 == 0
+
+    def steps(state: RunState, done: jax.Array) -> RunState:
+        if in_pairs:
+            return jax.lax.scan(lambda state, _: (run.iteration(state), None), state, length=length // 2)[0]
+
+        def step(state: RunState, index: Any) -> tuple[RunState, None]:
+            if total % length == 0:
+                return run.step(state), None
+            return jax.lax.cond(done + index < total, run.step, lambda state: state, state), None
+
+        return jax.lax.scan(step, state, jnp.arange(length, dtype=jnp.int32) if total % length else None, length)[0]
+
+    def block(last: Solution, done: jax.Array) -> tuple[Solution, History | None]:
+        alive = last.status != Status.NON_FINITE.value
+        state = jax.lax.cond(any_run(alive) & (done >= 0), steps, lambda state, _: state, last.state, done)
+        checked = run.check(last, state)
+        # A failed run's state goes on with the batch, as holding it back would slow every step.
+        solution = dataclasses.replace(trees.select(alive, checked, last), state=state)
+        bar.report(run.settings, last.steps - begin, solution.steps - begin)
+        return vary_alike(solution), _row(solution, plan.record_params) if plan.rows else None
+
+    starts = jnp.arange(-length, total, length, dtype=jnp.int32)
+    solution, rows = jax.lax.scan(block, vary_alike(dataclasses.replace(solution, history=None)), starts)
+    return dataclasses.replace(solution, history=jax.tree.map(lambda leaf: leaf[-plan.rows :], rows))

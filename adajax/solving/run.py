@@ -1,0 +1,157 @@
+"""One run's three operations: start, take a step, and check the answer."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adajax._base import trees
+from adajax._base.control import when
+from adajax._base.inputs import THREEFRY
+from adajax._base.trees import Point, PyTree
+from adajax._base.varying import vary_alike
+from adajax.certificates import tolerance
+from adajax.certificates.lower_bounds import bundle_gap, start_bundle, take_in
+from adajax.methods.core import states
+from adajax.methods.core.inner_solves import inner_solves_in
+from adajax.methods.core.progress import has_stalled, note_error, start_progress
+from adajax.problems.oracle import Oracle
+from adajax.solving.settings import Settings
+from adajax.solving.solution import History, RunState, Solution, Status
+from adajax.solving.stepper import Stepper, stepper_for
+
+
+def status_code(status: Status) -> jax.Array:
+    return jnp.asarray(status.value, jnp.int32)
+
+
+class Run:
+    """A problem, a method and the settings, inside one trace."""
+
+    def __init__(self, oracle: Oracle, method: Any, settings: Settings) -> None:
+        self.oracle, self.settings = oracle, settings
+        self.stepper = method if isinstance(method, Stepper) else stepper_for(method, oracle, settings.plan)
+        self.stops_early = settings.plan.fixed_steps is None
+
+    def start(self, x0: Point = None) -> Solution:
+        """A solution at the projection of `x0`, or of the problem's start. It is not yet checked."""
+        oracle, plan, key = self.oracle, self.settings.plan, self.settings.key
+        x = oracle.geometry.project(trees.widen(oracle.x0 if x0 is None else x0))
+        inner, nan, infinity = self.stepper.init(x), trees.scalar(jnp.nan, x), trees.scalar(jnp.inf, x)
+        bundle, seed, history, zero = None, None, None, states.zero_count()
+        if self.stepper.traits.uses_lower_bounds:
+            bundle = start_bundle(x, with_point=not oracle.is_minimization)
+        if oracle.is_stochastic:
+            if key is None:
+                raise ValueError("The problem has an `estimate`, so it needs `key`. Pass `key=jax.random.key(0)`.")
+            seed = jax.random.bits(key, (2,), jnp.uint32)
+        if plan.rows:
+            row = History(zero, nan, nan, nan, x if plan.record_params else None)
+            history = jax.tree.map(lambda leaf: jnp.zeros((plan.rows, *leaf.shape), leaf.dtype), row)
+        identities = jnp.asarray(self.method_id(inner), jnp.uint32), oracle.checksum()
+        state = RunState(x, inner, zero, trees.scalar(-1, x), start_progress(x), bundle, seed, *identities)
+        return vary_alike(
+            Solution(x, nan, infinity, infinity, zero, status_code(Status.NOT_RUN), nan, zero, history, state)
+        )
+
+    def method_id(self, inner: PyTree) -> int:
+        """A checksum of what must stay the same when a run resumes."""
+        return self.stepper.checksum(inner) ^ (self.settings.plan.same_sample and self.oracle.is_stochastic)
+
+    def step(self, state: RunState) -> RunState:
+        """One call of the operator, and one update."""
+        key, bundle = self._sample_key(state), state.bundle
+        value, g = self.oracle.query(state.query, key, self.stepper.traits.is_precise)
+        if self.stops_early:  # its derivative is implicit
+            value, g = jax.lax.stop_gradient((value, g))
+        query, inner = self.stepper.update(self.oracle, key, value, g, state.method, state.query)
+        if bundle is not None:
+            bundle = take_in(bundle, state.query, value, g, states.averages_next_query(state.method))
+        return vary_alike(state._replace(query=query, method=inner, bundle=bundle, steps=state.steps + 1))
+
+    def iteration(self, state: RunState) -> RunState:
+        """Two steps of a method that `alternates`. With its phase known, each drops the other's work."""
+        for phase in (False, True):
+            state = self.step(state._replace(method=state.method._replace(looking_ahead=phase)))
+        return state
+
+    def _sample_key(self, state: RunState) -> jax.Array | None:
+        if state.seed is None:
+            return None
+        second = states.looking_ahead(state.method) if self.settings.plan.same_sample else None
+        index = state.steps if second is None else state.steps - jnp.asarray(second, jnp.int32)
+        return jax.random.fold_in(jax.random.wrap_key_data(state.seed, impl=THREEFRY), index)
+
+    def check(self, last: Solution, state: RunState, is_regular: Any = True) -> Solution:
+        """The solution at `state`, or `last` marked as failed if that is not finite.
+
+        Only a regular check leaves a mark on the state, so that a pause changes nothing.
+        """
+        x, value, g, gap, residual = self._certified_answer(state)
+        finite = trees.all_finite((x, value, g, state.query)) & ~jnp.isnan(gap + residual)
+        status, tol = status_code(Status.MAX_STEPS), self.settings.tol
+        tol = trees.scalar(jnp.nan if tol is None else tol, x)
+        if g is not None:
+            error = trees.select(self.oracle.has_gap(x), gap, residual)
+            if self.stops_early:
+                status, tol, state = self._judge(*jax.lax.stop_gradient((state, x, g, error)), is_regular)
+            else:
+                status = jnp.where(error == 0, status_code(Status.CONVERGED), status)
+        value = trees.scalar(jnp.nan, x) if value is None else value
+        failed = last.params, last.value, last.gap, last.residual, status_code(Status.NON_FINITE)
+        x, value, gap, residual, status = trees.select(finite, (x, value, gap, residual, status), failed)
+        return dataclasses.replace(
+            last,
+            params=x,
+            value=value,
+            gap=gap,
+            residual=residual,
+            steps=state.steps,
+            status=status,
+            tol=tol,
+            inner_failures=sum((solves.failures for solves in inner_solves_in(state.method)), states.zero_count()),
+            state=state,
+        )
+
+    def _certified_answer(self, state: RunState) -> tuple[Point, Any, Point, jax.Array, jax.Array]:
+        oracle, bundle = self.oracle, state.bundle
+        x = states.find_answer(state.method, state.query)
+        bundle_applies: Any = True
+        if not self.stepper.traits.answer_is_feasible:
+            x = oracle.geometry.project(x)
+        if bundle is not None and bundle.point is not None:
+            bundle_applies = states.answers_with_query_mean(state.method)
+            x = trees.select(bundle_applies, bundle.point.value, x)
+        if not oracle.is_exact:
+            return x, None, None, trees.scalar(jnp.inf, x), trees.scalar(jnp.inf, x)
+        value, g, gap, residual = oracle.certify(x)
+        if bundle is not None:
+            gap = trees.select(bundle_applies, jnp.minimum(gap, bundle_gap(bundle, oracle.geometry, value)), gap)
+        return x, value, g, gap, residual
+
+    def _judge(
+        self, state: RunState, x: PyTree, g: PyTree, error: jax.Array, is_regular: Any
+    ) -> tuple[jax.Array, jax.Array, RunState]:
+        """The status, the tolerance, and the state with this check noted."""
+        oracle, has_gap = self.oracle, self.oracle.has_gap(x)
+        if self.settings.tol is None and has_gap is not True:
+            error = trees.select(has_gap, error, tolerance.unsaturated_residual(oracle, x, g))
+        progress = trees.select(is_regular, note_error(state.progress, error, state.steps), state.progress)
+        is_first, stalled = ~(state.default_tol >= 0), has_stalled(progress, state.steps) & is_regular
+        needs_floor = is_first | stalled | (self.settings.tol is None and error <= state.default_tol)
+        floor = when(needs_floor, lambda: tolerance.rounding_floor(oracle, x, g), jnp.zeros_like(error))
+        default = jnp.where(is_first, tolerance.default_tolerance(error, floor), state.default_tol)
+        if self.settings.tol is None:
+            tol = jnp.where(stalled, default, jnp.minimum(default, tolerance.local_tolerance(oracle, x, floor)))
+        else:
+            tol = trees.scalar(self.settings.tol, x)
+        converged = error <= tol
+        if has_gap is not True:
+            doubtful = converged & jnp.logical_not(has_gap)
+            converged = when(doubtful, lambda: ~tolerance.is_running_away(oracle, x, g, state.query, tol), converged)
+        at_floor = stalled & (error > tol) & (error <= tolerance.NEAR_FLOOR * floor)
+        endings = Status.CONVERGED, Status.NON_FINITE, Status.PRECISION_LIMIT
+        codes = [status_code(ending) for ending in endings]
+        status = jnp.select([converged, jnp.isnan(tol), at_floor], codes, status_code(Status.MAX_STEPS))
+        return status, tol, state._replace(progress=progress, default_tol=default)

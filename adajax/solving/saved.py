@@ -1,0 +1,59 @@
+"""Reading a saved run back, from any released format."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from adajax._base.trees import PyTree
+from adajax.solving.solution import History, Solution, Status, solution_fields
+
+
+def _by_path(tree: PyTree) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
+
+
+def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solution:
+    """`resume` in the classes of `like`, a fresh solution's shapes.
+
+    It may be a solution or its `state`, as itself or as the plain dictionaries that Orbax restores.
+    """
+    saved = _by_path(solution_fields(resume) if isinstance(resume, Solution) else resume)
+    if "method_id" in saved:
+        saved = _around_state(saved, like, batch)
+    if "state.method_id" not in saved:
+        raise TypeError(f"`resume` must be a `Solution` or its `state`, got {type(resume).__name__}.")
+    # Format 1 has no checksum of the problem.
+    saved.setdefault("state.problem_id", np.zeros(np.shape(saved["state.method_id"]), np.uint32))
+    history = None
+    if "history.steps" in saved:
+        with_params = any(path.startswith("history.params") for path in saved)
+        history = History(like.steps, like.value, like.gap, like.residual, like.params if with_params else None)
+    like = dataclasses.replace(like, history=history)
+    wanted = _by_path(like)
+    others = {path for path in saved if not path.startswith("hyperparams")} ^ set(wanted)
+    if others:
+        raise ValueError(
+            f"`resume` comes from another method or problem: only one side has `{min(others)}`. "
+            "Pass the problem and the method that made it."
+        )
+    for path, model in wanted.items():
+        rows = np.shape(saved["history.steps"])[-1:] if path.startswith("history.") else ()
+        shape, found = (*batch, *rows, *model.shape), saved[path]
+        if np.shape(found) != shape or found.dtype != model.dtype:
+            raise ValueError(
+                f"`resume` has `{path}` as {found.dtype}{list(np.shape(found))}, but this run needs "
+                f"{model.dtype}{list(shape)}. Pass a problem of the shapes and precision that made it."
+            )
+    return jax.tree.unflatten(jax.tree.structure(like), [saved[path] for path in wanted])
+
+
+def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...]) -> dict[str, Any]:
+    """The leaves of a solution that has not been checked, from those of its state."""
+    saved = {f"state.{path}": leaf for path, leaf in state.items()}
+    saved |= {"params" + path.removeprefix("query"): leaf for path, leaf in state.items() if path.startswith("query")}
+    saved |= {name: np.full(batch, np.inf, like.gap.dtype) for name in ("value", "gap", "residual", "tol")}
+    saved |= {name: np.full(batch, Status.MAX_STEPS.value, np.int32) for name in ("status", "inner_failures")}
+    return saved | {"steps": state["steps"]}

@@ -1,0 +1,70 @@
+"""The options that `solve` and `sweep` share."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from adajax._base.inputs import THREEFRY, as_count, as_key, as_number, check_choice, is_traced
+
+DEFAULT_MAX_STEPS = 20_000
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The options that shape the compiled program."""
+
+    fixed_steps: int | None  # for tol=0
+    record_every: int | None
+    rows: int
+    record_params: bool
+    same_sample: bool
+    starts_in_phase: bool = True  # not half way through an extragradient iteration
+
+
+class Settings(NamedTuple):
+    plan: Plan
+    tol: Any
+    max_steps: Any
+    check_every: Any
+    key: jax.Array | None
+    bar: Any = None  # the number of a progress bar
+
+
+def checked_settings(
+    tol: Any,
+    max_steps: Any,
+    record_every: Any,
+    record_params: Any,
+    check_every: Any,
+    key: Any,
+    same_sample: Any,
+) -> Settings:
+    tol = None if tol is None else as_number(tol, "tol")
+    max_steps = as_count(max_steps, "max_steps", minimum=0)
+    record_every = None if record_every is None else as_count(record_every, "record_every")
+    if check_choice(record_params, "record_params", (False, True)) and record_every is None:
+        raise ValueError("`record_params` needs `record_every`. Pass it too, such as `record_every=1`.")
+    plan = Plan(
+        fixed_steps=max_steps if not is_traced(tol) and tol == 0 else None,
+        record_every=record_every,
+        rows=0 if record_every is None else max(-(-max_steps // record_every), 1),
+        record_params=record_params,
+        same_sample=check_choice(same_sample, "same_sample", (False, True)),
+    )
+    check_every = None if check_every is None else np.int32(as_count(check_every, "check_every"))
+    return Settings(plan, tol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key)))
+
+
+def _as_threefry(key: jax.Array) -> jax.Array:
+    """Under `vmap` the other generators draw from the first key alone, so a run's noise would depend on its batch."""
+    if jax.random.key_impl(key) == THREEFRY:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=THREEFRY)
+
+
+def with_saved_noise(settings: Settings) -> Settings:
+    """The settings of a resumed run, which needs no `key` since it carries its own random stream."""
+    return settings._replace(key=jax.random.key(0, impl=THREEFRY)) if settings.key is None else settings

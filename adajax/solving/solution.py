@@ -1,0 +1,144 @@
+"""What a run returns. The field names here are a stored format."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from adajax._base.inputs import is_readable
+from adajax._base.trees import PyTree
+from adajax.certificates.lower_bounds import Bundle
+from adajax.methods.core.progress import Progress
+
+
+class Status(enum.IntEnum):
+    """How a run ended.
+
+    Attributes:
+        CONVERGED: The certificate is within `tol`.
+        MAX_STEPS: The steps ran out first.
+        NON_FINITE: The run met NaN or infinity, and returns its last checked finite point.
+        PRECISION_LIMIT: Rounding keeps the certificate above `tol`.
+        INNER_SOLVE_FAILED: The steps ran out, and an inner solve had missed its tolerance.
+        NOT_RUN: A sweep was interrupted before this run.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NON_FINITE = 2
+    PRECISION_LIMIT = 3
+    INNER_SOLVE_FAILED = 4
+    NOT_RUN = 5
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The certificate is within `tol`.",
+    Status.MAX_STEPS: "The steps ran out. Raise `max_steps`, or go on with `resume=`.",
+    Status.NON_FINITE: (
+        "The run met NaN or infinity; this is its last checked finite point. Check that the problem is finite on "
+        "its domain and has a solution, and that the step size is valid and not too long."
+    ),
+    Status.PRECISION_LIMIT: "Rounding keeps the certificate above `tol`. Raise `tol`",
+    Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
+    Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
+}
+
+
+class History(NamedTuple):
+    """One row after every `record_every` steps. After an early stop the last row repeats.
+
+    Attributes:
+        steps: The number of updates so far.
+        value: The value at the answer.
+        gap: Its gap.
+        residual: Its residual.
+        params: The answer itself, if `record_params=True`.
+    """
+
+    steps: jax.Array
+    value: jax.Array
+    gap: jax.Array
+    residual: jax.Array
+    params: PyTree
+
+
+class RunState(NamedTuple):
+    """All that a run needs in order to go on. `query` and `method` are optax's parameters and state."""
+
+    query: PyTree
+    method: optax.OptState
+    steps: jax.Array
+    default_tol: jax.Array
+    progress: Progress
+    bundle: Bundle | None
+    seed: jax.Array | None
+    method_id: jax.Array
+    problem_id: jax.Array | None = None  # a checksum of the problem; None in format 1, and 0 once that is read
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The answer of a run, with its certificate. A pytree.
+
+    Attributes:
+        params: The answer.
+        value: The objective there; NaN for a variational inequality.
+        gap: An upper bound on the error, if the problem is convex or monotone; `inf` where none exists.
+        residual: ‖x − P(x − F(x))‖.
+        steps: The number of updates, each of which is one call of the operator.
+        status: A `Status`, as an integer array.
+        tol: The tolerance that applied.
+        inner_failures: How many inner solves of a second-order or implicit method missed their tolerance.
+        history: A `History`, if `record_every` was given.
+        state: What `resume=` needs. `state.method` is the optax state, and `state.query` its parameters.
+    """
+
+    params: PyTree
+    value: jax.Array
+    gap: jax.Array
+    residual: jax.Array
+    steps: jax.Array
+    status: jax.Array
+    tol: jax.Array
+    inner_failures: jax.Array
+    history: History | None
+    state: RunState
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether the certificate at `params` is within `tol`."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to do about it; for many runs, how many have each status."""
+        if np.ndim(self.status):
+            codes, counts = np.unique(self.status, return_counts=True)
+            return ", ".join(f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True))
+        status = Status(int(self.status))
+        if status is Status.NON_FINITE and self.steps == 0:
+            return "NaN or infinity at the start. Check the data, and give an `x0` where value and gradient are finite."
+        if status is not Status.PRECISION_LIMIT:
+            return _MESSAGES[status]
+        x64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
+        return _MESSAGES[status] + ("." if self.gap.dtype == np.float64 else x64)
+
+    def __repr__(self) -> str:
+        name, shape = type(self).__name__, getattr(self.status, "shape", None)
+        if not (isinstance(self.status, jax.Array | np.ndarray | np.generic) and is_readable(self.status)):
+            return f"{name}(shape={shape})"
+        if shape:
+            return f"{name} of {' × '.join(map(str, shape))} runs: {self.message}"
+        numbers = f"value {self.value:.7g}, gap {self.gap:.3g}, residual {self.residual:.3g}, tol {self.tol:.3g}"
+        lines = [f"{name}: {Status(int(self.status)).name.lower()} after {self.steps} steps", numbers]
+        lines += [] if self.converged else [self.message]
+        lines += [f"{self.inner_failures} inner solves missed their tolerance."] if self.inner_failures else []
+        return "\n  ".join(lines)
+
+
+def solution_fields(solution: Solution) -> dict[str, Any]:
+    return {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}

@@ -1,0 +1,121 @@
+"""One problem, solved in one compiled loop."""
+
+from typing import Any
+
+import jax
+
+from adajax._base.compiling import Compiled
+from adajax._base.inputs import is_readable, is_traced
+from adajax._base.pytrees import Static
+from adajax._base.trees import Scalar
+from adajax._base.varying import is_in_shard_map, varying_axes
+from adajax.problems.base import Problem, check_problem
+from adajax.problems.oracle import Oracle, oracle_of
+from adajax.solving import bar
+from adajax.solving.debugging import without_nan_checks
+from adajax.solving.derivatives import held_constant, with_derivatives
+from adajax.solving.loops import run_to_end
+from adajax.solving.resume import joined, reopened, settings_for
+from adajax.solving.run import Run
+from adajax.solving.saved import read_saved
+from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise
+from adajax.solving.sharding import on_auto_axes
+from adajax.solving.solution import Solution, Status
+from adajax.solving.stepper import snapshot_method
+
+
+def solve(
+    problem: Problem,
+    method: Any = None,
+    *,
+    tol: Scalar | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    record_every: int | None = None,
+    record_params: bool = False,
+    check_every: int | None = None,
+    key: jax.Array | None = None,
+    same_sample: bool = False,
+    resume: Any = None,
+    progress: bool = False,
+) -> Solution:
+    """Solves a problem and certifies the answer. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: A `Minimization`, `MinMax` or `VariationalInequality`.
+        method: Any optax transformation. By default one that needs no tuning.
+        tol: Stop when the gap, or on an unbounded set the residual, is at most this. By default 1e-5 of its
+            first value in float32 and 1e-8 in float64, but no less than rounding allows. Derivatives are then
+            those of the exact solution. `tol=0` runs all steps as a `lax.scan`, and differentiates through them.
+        max_steps: The most updates that this call makes. An update is one call of the operator.
+        record_every: Keep a row of `history` after every so many steps.
+        record_params: Keep the answer itself in each row.
+        check_every: Steps between checks against `tol`; by default 10, rising to 40, and 1 for second-order methods.
+        key: A PRNG key, for a problem with an `estimate`.
+        same_sample: Give both calls of an extragradient iteration the same noise.
+        resume: A `Solution`, or its `state`, to go on from. It carries its own random stream and history.
+        progress: Show a tqdm bar.
+
+    Returns:
+        A `Solution`. A run that fails says so in its `status`, and raises nothing.
+
+    Examples:
+        >>> solution = adajax.solve(problems.matrix_game([[3, 0], [1, 2]]), tol=1e-5)
+        >>> print(solution.converged, solution.value.round(4))
+        True 1.5
+    """
+    check_problem(problem)
+    settings = checked_settings(tol, max_steps, record_every, record_params, check_every, key, same_sample)
+    with without_nan_checks():
+        solution = _prepare_and_solve(problem, method, settings, resume, progress)
+    if jax.debug_nans.value and is_readable(solution.status) and solution.status == Status.NON_FINITE:
+        problem.operator(solution.state.query)  # outside the loop, JAX can name the operation that fails
+        raise FloatingPointError(f"{solution.message} (`solve` raises this because `jax_debug_nans` is on.)")
+    return solution
+
+
+def _prepare_and_solve(problem: Problem, method: Any, settings: Settings, resume: Any, progress: bool) -> Solution:
+    problem, restore_axes = on_auto_axes(problem)
+    oracle, method = _snapshots(problem, method, settings, varying_axes((problem.x0, settings, resume)))
+    saved = None
+    if resume is not None:
+        settings = with_saved_noise(settings)
+        like, identity = _outline.shapes(oracle, method, settings)
+        saved = on_auto_axes(read_saved(resume, like))[0]
+        settings = settings_for(saved, identity.value, settings)
+    with bar.progress_bar(settings, progress) as settings:
+        if settings.plan.fixed_steps is not None:
+            return restore_axes(_solve(oracle, method, settings, saved))
+        solution = _solve(*held_constant((oracle, method, settings, saved)))
+        bar.finish_chunk(settings)  # it may have stopped early
+    return restore_axes(with_derivatives(oracle, solution) if is_traced((oracle, solution)) else solution)
+
+
+def _snapshots(problem: Problem, method: Any, settings: Settings, axes: frozenset[Any]) -> tuple[Oracle, Any]:
+    """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
+    oracle = oracle_of(problem, settings.plan.fixed_steps is not None, axes)
+    prepared = snapshot_method(method, lambda: oracle, settings.plan)
+    if is_in_shard_map():
+        # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.
+        needed = axes | varying_axes((oracle.output_shapes(), oracle.geometry, prepared))
+        if needed != axes:
+            return _snapshots(problem, method, settings, needed)
+    return oracle, prepared
+
+
+def outline(run: Run) -> tuple[Solution, Static]:
+    """A fresh solution, and the method's checksum in a form that survives `eval_shape`."""
+    fresh = run.start()
+    return fresh, Static(run.method_id(fresh.state.method))
+
+
+@Compiled
+def _outline(oracle: Oracle, method: Any, settings: Settings) -> tuple[Solution, Static]:
+    return outline(Run(oracle, method, settings))
+
+
+@Compiled
+def _solve(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> Solution:
+    run = Run(oracle, method, settings)
+    if saved is None:
+        return run_to_end(run, run.start())
+    return joined(saved.history, run_to_end(run, reopened(run, saved)))

@@ -1,0 +1,120 @@
+"""A method as a run sees it: two functions and a few facts, with none of the user's objects in them."""
+
+import dataclasses
+import functools
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from adajax._base import trees
+from adajax._base.inputs import THREEFRY
+from adajax._base.pytrees import Node, Static, as_static_leaves, find_all, restore_static_leaves
+from adajax._base.tracing import snapshot
+from adajax._base.trees import Point, PyTree
+from adajax._base.varying import vary, vary_alike, varying_axes
+from adajax.methods.auto.defaults import default_method, default_wrapper
+from adajax.methods.core.protocol import Method, advance, as_method, is_library_method, rule_of
+from adajax.methods.core.rule import Rule
+from adajax.methods.core.states import method_states
+from adajax.problems.oracle import Oracle, matmul_precision
+from adajax.solving.settings import Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    names: tuple[str, ...]  # of the rules and their named choices
+    alternates: bool
+    answer_is_feasible: bool
+    uses_lower_bounds: bool
+    is_precise: bool  # whether its steps need matrix products at the highest precision
+
+
+class Stepper(Node):
+    _data = ("init", "update")
+    _static = ("traits",)
+
+    def __init__(
+        self, init: Callable[[Point], PyTree], update: Callable[..., tuple[Point, PyTree]], traits: Traits
+    ) -> None:
+        self.init, self.update, self.traits = init, update, traits
+
+    def checksum(self, state: PyTree) -> int:
+        """A checksum of the method's names and named choices. Its numbers may change when a run resumes."""
+        names = *self.traits.names, *(type(node).__name__ for node in method_states(state))
+        return zlib.crc32(" ".join(names).encode())
+
+
+def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> Any:
+    """The method as it is now, as an argument for compiled code. Only adajax's own methods need no tracing."""
+    if method is None:
+        return None
+    method = as_method(method)
+    if is_library_method(method):
+        return as_static_leaves(method)
+    oracle = example()
+    stepper = stepper_for(method, oracle, plan)
+    key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(oracle.x0)) if oracle.is_stochastic else None
+    init = snapshot(stepper.init, oracle.x0)
+    call = jax.eval_shape(
+        lambda oracle, key: vary_alike((*oracle.query(oracle.x0, key), init(oracle.x0), oracle.x0)), oracle, key
+    )
+    return Stepper(init, snapshot(stepper.update, oracle, key, *call), stepper.traits)
+
+
+def stepper_for(method: Method | None, oracle: Oracle, plan: Plan) -> Stepper:
+    """Takes the default for None, and constrains an optimizer that knows no domain."""
+    if method is None:
+        method = default_method(oracle.kind, oracle.geometry, oracle.is_stochastic)
+    elif rule_of(method) is None:
+        method = as_method(restore_static_leaves(method))
+        if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):
+            method = default_wrapper(method)
+    rule = rule_of(method)
+    has_bounds = not oracle.is_stochastic and oracle.geometry.is_bounded is not False and oracle.values_match_operator
+    uses_bounds = has_bounds and (
+        oracle.is_minimization if rule is None else rule.uses_lower_bounds(oracle.is_minimization)
+    )
+    traits = Traits(
+        names=_names(as_static_leaves(method)),
+        alternates=rule is not None and rule.alternates,
+        # A transformation after ours may move the answer, and a user's rule may not keep it in the domain.
+        answer_is_feasible=rule is not None and rule.answer_is_feasible(),
+        uses_lower_bounds=uses_bounds,
+        is_precise=uses_bounds or plan.fixed_steps is None,
+    )
+
+    def init(x: Point) -> PyTree:
+        return trees.without_weak_types(method.init(x))
+
+    def update(oracle: Oracle, key: Any, value: Any, g: Point, state: PyTree, x: Point) -> tuple[Point, PyTree]:
+        extra = dict(domain=oracle.geometry.domain, problem_kind=oracle.kind, value=value, grad=g)
+        extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
+        if oracle.is_minimization:
+            extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]
+        with matmul_precision(traits.is_precise):
+            query, after = advance(method, g, state, x, **extra)
+        if find_all(after, lambda node: isinstance(node, optax.MaskedState)):  # a part's optimizer may not project
+            query = oracle.geometry.project(query)
+        _check_same_layout(state, after)
+        return query, trees.cast_like(after, state)
+
+    return Stepper(init, update, traits)
+
+
+def _check_same_layout(before: PyTree, after: PyTree) -> None:
+    if not trees.same_shapes(before, after):
+        raise TypeError(
+            f"An update of `method` turned a state of shapes {trees.describe(before)} into {trees.describe(after)}. "
+            "Make its first state as large as the later ones."
+        )
+
+
+def _names(tree: PyTree) -> tuple[str, ...]:
+    """Their order is part of the stored format."""
+    names: list[Any] = []
+    for node in find_all(tree, lambda node: isinstance(node, Rule | Static)):
+        names += [node.value] if isinstance(node, Static) else [node.name, *_names(node.tree_flatten()[0])]
+    return tuple(name for name in names if isinstance(name, str))

@@ -1,0 +1,38 @@
+"""The names under which pickles refer to adajax's classes. Programs have no need to import them.
+
+A pickle names the module of each class in it. These classes all report a public module, so that their source can
+move without breaking a stored result. A name is never removed from here.
+"""
+
+from adajax import sets
+from adajax.certificates.lower_bounds import Bundle
+from adajax.experiments.result import SweepResult
+from adajax.methods.auto.bilinear import AutoBilinearState, Evaluated
+from adajax.methods.auto.gradient import AutoGradientState
+from adajax.methods.auto.lbfgs import AutoLbfgsState, Secant, Visit
+from adajax.methods.core.averaging import Mean, Sum
+from adajax.methods.core.contraction import AutoExtragradientState
+from adajax.methods.core.inner_solves import InnerSolves, SecondOrderState
+from adajax.methods.core.local_step import LocalStep
+from adajax.methods.core.progress import Progress
+from adajax.methods.descent.adagrad import AdaGradState
+from adajax.methods.descent.agd_plus import AGDPlusState
+from adajax.methods.descent.barzilai_borwein import BarzilaiBorweinState
+from adajax.methods.descent.distance_over_gradients import AutoSubgradientState
+from adajax.methods.descent.gradient_descent import GradientDescentState
+from adajax.methods.descent.nesterov import NesterovState
+from adajax.methods.monotone.ada_extragradient import AdaPEGState
+from adajax.methods.monotone.extragradient import ExtragradientState
+from adajax.methods.monotone.mirror import MirrorDescentState, MirrorProxState
+from adajax.methods.monotone.optimistic import OptimisticState
+from adajax.methods.wrappers.fallback import Fallback, FallbackState
+from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
+from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
+from adajax.methods.wrappers.restarted import Candidate, RestartedState
+from adajax.solving.solution import History, RunState, Solution, Status
+
+for _class in [value for value in vars().values() if isinstance(value, type)]:
+    _class.__module__ = "adajax" if _class in (Solution, Status, SweepResult) else __name__
+
+for _name in sets.__all__:
+    getattr(sets, _name).__module__ = sets.__name__

@@ -1,0 +1,87 @@
+"""Resuming on a changed problem is a warm start that trusts nothing which it had learnt."""
+
+import dataclasses
+import functools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import adajax
+from adajax import Minimization, sets
+
+from helpers import assert_close, assert_identical
+
+
+def deviations(center, constant):
+    return Minimization(lambda x: jnp.abs(x - center).sum() + constant, np.zeros(3), sets.Box(-1, 1))
+
+
+def bowl(radius):
+    return Minimization(lambda x: jnp.sum((x - 3) ** 2), np.zeros(4), sets.Ball(radius))
+
+
+def as_format_1(solution):
+    return dataclasses.replace(solution, state=solution.state._replace(problem_id=None))
+
+
+FORMS = {
+    "solution": lambda saved: pickle.loads(pickle.dumps(saved)),
+    "state": lambda saved: saved.state,
+    "format 1": as_format_1,
+    "format 1 state": lambda saved: as_format_1(saved).state,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_old_lower_bounds_certify_nothing(form):
+    run = functools.partial(adajax.solve, method=adajax.adagrad_norm(), tol=0.02)
+    first = run(deviations(0.3, 0.0))
+    resumed = run(deviations(0.0, -0.895), resume=FORMS[form](first))
+    assert first.converged and resumed.converged and resumed.steps > first.steps
+    assert resumed.value + 0.895 <= resumed.gap <= 0.02
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_smaller_set_moves_the_answer_inside(form):
+    resumed = adajax.solve(bowl(1.0), resume=FORMS[form](adajax.solve(bowl(5.0))))
+    assert resumed.converged
+    assert_close(resumed.params, [0.5] * 4, 1e-4)
+
+
+def test_an_unchanged_format_1_run_goes_on_bit_for_bit():
+    run = functools.partial(adajax.solve, deviations(0.3, 0.0), adajax.adagrad_norm(), tol=1e-6)
+    assert_identical(
+        run(max_steps=50, resume=as_format_1(run(max_steps=50))), run(max_steps=50, resume=run(max_steps=50))
+    )
+
+
+def test_the_start_and_jit_are_no_change():
+    def run(center, x0, resume=None):
+        problem = Minimization(lambda x: jnp.abs(x - center).sum(), x0, sets.Box(-1, 1))
+        return adajax.solve(problem, adajax.adagrad_norm(), max_steps=20, tol=1e-6, resume=resume)
+
+    first = run(0.3, np.zeros(3))
+    assert jax.jit(run)(0.3, np.ones(3), first).state.method.count == 40
+    assert jax.jit(run)(0.4, np.ones(3), first).state.method.count == 20
+
+
+def test_data_behind_a_callback():
+    center = [np.float32(5)]
+
+    def operator(x):
+        return jax.pure_callback(lambda x: np.asarray(x) - center[0], x, x, vmap_method="sequential")
+
+    problem = adajax.VariationalInequality(operator, 0.0, sets.Box(-9, 9))
+    first = adajax.solve(problem, tol=1e-4)
+    center[0] = np.float32(-2)
+    assert_close((first.params, adajax.solve(problem, tol=1e-4, resume=first).params), [5, -2], 1e-3)
+
+
+def test_a_sweep_restarts_only_the_instances_that_changed():
+    run = functools.partial(adajax.sweep, bowl, adajax.gradient_descent(0.1), max_steps=30, tol=0)
+    resumed = run(instances=[5.0, 1.0], resume=run(instances=[5.0, 5.0]))
+    assert resumed.state.method.count.tolist() == [60, 30] and resumed.steps.tolist() == [60, 60]
+    assert_close(resumed.params, [2.5] * 4 + [0.5] * 4)
