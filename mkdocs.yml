@@ -12,10 +12,11 @@ plugins:
             show_bases: false
             merge_init_into_class: true
             heading_level: 3
-            # Docstrings explain only the arguments that need it, and fields carry their own types.
+            # Types are in the signatures and the fields, so docstrings do not repeat them.
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
+  - tutorial.md
   - choosing.md
   - methods.md
   - optax.md

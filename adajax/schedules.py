@@ -1,6 +1,6 @@
-"""The step-size schedules that the guarantees call for and optax lacks.
+"""Decaying step sizes that convergence proofs often require, and that optax does not provide.
 
-Each is a pytree, so a new scale compiles nothing and may be swept.
+Pass one as a method's `learning_rate`. Each is a pytree, so you can sweep its scale, and a new scale compiles nothing.
 """
 
 import jax
@@ -14,7 +14,13 @@ __all__ = ["inverse_sqrt", "inverse_time"]
 
 
 def inverse_sqrt(scale: Scalar) -> optax.Schedule:
-    """η = scale/√(k + 1) at iteration k = 0, 1, …. For non-smooth or noisy problems take scale = R/G.
+    """Returns a step size that decays as 1/√k, for non-smooth or noisy problems.
+
+    At iteration k = 0, 1, … the step size is scale/√(k + 1).
+
+    Args:
+        scale: The step size of the first iteration. The usual choice is R/G, the domain's diameter divided by a
+            bound on the norm of the gradient.
 
     Examples:
         >>> print(adajax.schedules.inverse_sqrt(1.0)(3))
@@ -24,7 +30,12 @@ def inverse_sqrt(scale: Scalar) -> optax.Schedule:
 
 
 def inverse_time(scale: Scalar) -> optax.Schedule:
-    """η = scale/(k + 1) at iteration k = 0, 1, …. For μ-strongly convex noisy problems take scale > 1/(2μ).
+    """Returns a step size that decays as 1/k, for strongly convex problems with noisy gradients.
+
+    At iteration k = 0, 1, … the step size is scale/(k + 1).
+
+    Args:
+        scale: The step size of the first iteration. For a μ-strongly convex problem, choose it above 1/(2μ).
 
     Examples:
         >>> print(adajax.schedules.inverse_time(1.0)(3))

@@ -1,4 +1,4 @@
-"""The figures."""
+"""Figures of convergence, sensitivity to the step size, and paths in the plane."""
 
 from typing import Any
 
@@ -12,13 +12,21 @@ from adajax.solving.solution import History, Solution, Status
 
 
 def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None) -> Any:
-    """The error against operator calls: the median over instances, in a band from the 10th to the 90th percentile.
+    """Plots the error against the number of operator calls, to show how fast methods converge.
+
+    A sweep gets one curve for each grid point. The curve is the median over the instances, and a band around it
+    spans the 10th to the 90th percentile.
 
     Args:
-        results: A result made with `record_every`, or a dict of them by label. Each grid point gets a curve.
-        metric: `"gap"`, `"residual"` or `"value"`; by default the gap, or the residual where that is infinite.
-        optimum: Subtracted from the metric, as in `metric="value", optimum=problem.known.value`.
-        ax: Matplotlib axes; by default new ones.
+        results: A result of `solve` or `sweep` that was made with `record_every`, or a dict from labels to results.
+        metric: What to plot: `"gap"`, `"residual"` or `"value"`. By default it is the gap, or the residual if the gap
+            is infinite.
+        optimum: A number to subtract from the metric, or one for each instance. To plot f − f*, pass
+            `metric="value", optimum=problem.known.value`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     ax = _axes(ax)
     for label, result in _by_label(results).items():
@@ -31,11 +39,22 @@ def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, 
 
 
 def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None) -> Any:
-    """The final error against the step size, with the median and band of `convergence`.
+    """Plots the final error against the step size, to show how much a method depends on tuning.
+
+    The curve is the median over the instances, and a band around it spans the 10th to the 90th percentile. A run
+    that became non-finite counts as an infinite error.
 
     Args:
-        results: A sweep over a grid of one name, or a dict of results by label. One without a grid, as of a method
-            that needs no step, is a dashed level. A failed run counts as an infinite error.
+        results: A sweep whose grid has one name, or a dict from labels to results. A result without a grid, such as
+            that of a method with no step size, is drawn as a dashed horizontal line.
+        metric: What to plot: `"gap"`, `"residual"` or `"value"`. By default it is the gap, or the residual if the gap
+            is infinite.
+        optimum: A number to subtract from the metric, or one for each instance. To plot f − f*, pass
+            `metric="value", optimum=problem.known.value`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     ax, grid_name = _axes(ax), "step size"
     for number, (label, result) in enumerate(_by_label(results).items()):
@@ -65,12 +84,19 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
 
 
 def trajectory(results: Any, *, problem: Any = None, limit: float | None = None, ax: Any = None) -> Any:
-    """The path of the answer, for a problem in two dimensions. A star marks where it ends.
+    """Plots the path that the answer takes during a run, for a problem with two unknowns.
+
+    A star marks the end of each path.
 
     Args:
-        results: A solution made with `record_every` and `record_params=True`, or a dict of them by label.
-        problem: If given, paths begin at its start, over the flow of −F.
-        limit: Show only |x|, |y| ≤ limit, for paths that diverge.
+        results: A solution that was made with `record_every` and `record_params=True`, or a dict from labels to
+            such solutions.
+        problem: If given, each path begins at the problem's start, and the streamlines of −F are drawn behind it.
+        limit: If given, only the square |x|, |y| ≤ limit is shown. Use it when a path diverges.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     ax = _axes(ax)
     for label, result in _by_label(results).items():

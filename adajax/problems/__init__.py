@@ -1,6 +1,7 @@
-"""Ready-made problems. Each has `.known`, with its solution and constants where they exist.
+"""Ready-made problems: common models, and standard tests for optimisation methods.
 
-The random ones take a PRNG key first, so that `sweep` can make its instances from keys.
+Each problem's `known` attribute holds its solution and constants, as far as they are known. The random problems take
+a PRNG key as their first argument, so you can pass one to `sweep` with an array of keys as the `instances`.
 """
 
 from adajax.problems.gallery.bilinear import bilinear_game, matrix_game, random_matrix_game

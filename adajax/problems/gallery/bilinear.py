@@ -31,13 +31,14 @@ class MatrixGame(BilinearGame):
 
 
 def matrix_game(payoff: Any, *, start: tuple[Any, Any] | None = None) -> MinMax:
-    """The zero-sum game in which the row player maximises pᵀAq over mixed strategies.
+    """Builds a two-player zero-sum game from its payoff matrix.
 
-    A point is `(row_strategy, column_strategy)`, and the value is the row player's payoff.
+    The row player chooses a mixed strategy p to maximise pᵀAq, and the column player chooses q to minimise it.
+    A point is the pair `(p, q)`, and the value is the row player's expected payoff.
 
     Args:
-        payoff: A, as an array, nested lists, a data frame, or a SciPy or JAX sparse matrix.
-        start: The first strategies; by default uniform.
+        payoff: The matrix A, as an array, nested lists, a data frame, or a SciPy or JAX sparse matrix.
+        start: The pair of starting strategies. By default both are uniform.
 
     Examples:
         >>> row, column = adajax.solve(problems.matrix_game([[2, -1], [-1, 1]])).params
@@ -51,7 +52,13 @@ def matrix_game(payoff: Any, *, start: tuple[Any, Any] | None = None) -> MinMax:
 
 
 def random_matrix_game(key: jax.Array, rows: int = 100, columns: int | None = None) -> MinMax:
-    """A matrix game with independent standard normal payoffs; square unless `columns` is given."""
+    """Builds a `matrix_game` whose payoffs are independent standard normal numbers.
+
+    Args:
+        key: The PRNG key that the payoffs are drawn from.
+        rows: The number of the row player's actions.
+        columns: The number of the column player's actions. By default it equals `rows`.
+    """
     shape = as_count(rows, "rows"), as_count(rows if columns is None else columns, "columns")
     return matrix_game(jax.random.normal(as_key(key), shape))
 
@@ -65,10 +72,18 @@ def bilinear_game(
     y_domain: Any = None,
     start: tuple[Any, Any] | None = None,
 ) -> MinMax:
-    """min over x, max over y, of xᵀAy + ⟨b, x⟩ + ⟨c, y⟩, for A = `matrix`, dense or sparse.
+    """Builds a game that is linear in each player, on any two sets.
 
-    It starts from ones unless `start` gives a pair. The solution is known when there is no constraint and A is
-    square and invertible.
+    The player x minimises xᵀAy + ⟨b, x⟩ + ⟨c, y⟩, and y maximises it. `known.solution` is available when there is
+    no constraint and A is square and invertible.
+
+    Args:
+        matrix: The matrix A, dense or sparse.
+        b: The coefficients of x, as a vector or as one number for all entries.
+        c: The coefficients of y, in the same form.
+        x_domain: The set that x must lie in. By default there is no constraint.
+        y_domain: The set that y must lie in. By default there is no constraint.
+        start: The starting pair `(x, y)`. By default every entry is 1.
 
     Examples:
         >>> print(*problems.bilinear_game([[2.0]], b=[2.0], c=[-6.0]).known.solution)

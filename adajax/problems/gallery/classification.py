@@ -13,14 +13,18 @@ from adajax.problems.base import Known, Minimization
 def logistic_regression(
     features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None
 ) -> Minimization:
-    """The mean of log(1 + exp(−yᵢ⟨xᵢ, w⟩)), plus (l2/2)‖w‖², from w = 0.
+    """Builds the problem of fitting a linear classifier with the logistic loss.
+
+    The objective is the mean of log(1 + exp(−yᵢ⟨xᵢ, w⟩)) over the examples, plus (l2/2)‖w‖², where yᵢ is the label
+    as −1 or 1. The weights w start at 0.
 
     Args:
-        features: One row for each example, dense or sparse. Add a column of ones for an intercept.
-        labels: 0 and 1, −1 and 1, or booleans.
-        domain: A set for w.
-        l2: The weight of the penalty.
-        batch_size: If given, each call draws this many rows, with replacement.
+        features: A dense or sparse matrix with one row xᵢ for each example. Add a column of ones for an intercept.
+        labels: The class of each example, as 0 and 1, as −1 and 1, or as booleans.
+        domain: The set that w must lie in. By default there is no constraint.
+        l2: The weight of the squared-norm penalty.
+        batch_size: If given, the problem is stochastic, and each call draws this many rows with replacement.
+            The features must then be dense.
 
     Examples:
         >>> problem = problems.logistic_regression([[1, 0], [-1, 1]], [1, 0], sets.L1Ball(2))
@@ -33,10 +37,21 @@ def logistic_regression(
 def svm(
     features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None
 ) -> Minimization:
-    """The mean of max(0, 1 − yᵢ⟨xᵢ, w⟩), plus (l2/2)‖w‖²: a soft-margin SVM with C = 1/(n·l2). Not smooth.
+    """Builds the problem of fitting a linear soft-margin support vector machine.
 
-    The arguments are those of `logistic_regression`. The solution lies in `sets.Ball(l2 ** -0.5)`, and that
-    domain gives the run a certificate.
+    The objective is the mean of max(0, 1 − yᵢ⟨xᵢ, w⟩) over the n examples, plus (l2/2)‖w‖², where yᵢ is the label
+    as −1 or 1. It is not smooth, and corresponds to the usual parameter C = 1/(n·l2). The weights w start at 0.
+
+    A gap needs a bounded domain. The unconstrained solution lies in `sets.Ball(l2 ** -0.5)`, so that domain gives
+    the run a certificate without changing the answer.
+
+    Args:
+        features: A dense or sparse matrix with one row xᵢ for each example. Add a column of ones for an intercept.
+        labels: The class of each example, as 0 and 1, as −1 and 1, or as booleans.
+        domain: The set that w must lie in. By default there is no constraint.
+        l2: The weight of the squared-norm penalty.
+        batch_size: If given, the problem is stochastic, and each call draws this many rows with replacement.
+            The features must then be dense.
     """
     return _classifier(_hinge, features, labels, domain, l2, batch_size)._knowing(_hinge_facts)
 

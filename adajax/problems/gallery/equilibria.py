@@ -10,9 +10,11 @@ from adajax.sets import NonNegative, Simplex
 
 
 def nash_cournot() -> VariationalInequality:
-    """Five firms choose outputs q ≥ 0. F is NaN outside the domain.
+    """Builds a Nash–Cournot market, in which five firms each choose an output qᵢ ≥ 0 to maximise their own profit.
 
-    With Q = Σq and the price p = (5000/Q)^(1/1.1), Fᵢ = cᵢ + (qᵢ/5)^(1/bᵢ) − p + qᵢp/(1.1Q).
+    The total output Q = Σq sets the price p = (5000/Q)^(1/1.1). The operator is each firm's marginal cost minus its
+    marginal revenue, Fᵢ = cᵢ + (qᵢ/5)^(1/bᵢ) − p + qᵢp/(1.1Q), with fixed cost parameters c and b. It is NaN outside
+    the domain, so the problem needs a method that evaluates only feasible points.
     """
     x0, costs, exponents = np.full(5, 10.0), np.array([10.0, 8, 6, 4, 2]), np.array([1.2, 1.1, 1, 0.9, 0.8])
     return VariationalInequality(_marginal_loss, x0, NonNegative(), (costs, exponents))._knowing(_cournot_facts)
@@ -28,11 +30,15 @@ def _cournot_facts(_: VariationalInequality) -> Known:
 
 
 def braess(shortcut: bool = True) -> VariationalInequality:
-    """Braess's road network, with 6 units of traffic from node 1 to node 2.
+    """Builds the traffic equilibrium of Braess's paradox, in which an extra road makes every journey slower.
 
-    A point holds the flows on the routes 1-3-2, 1-4-2 and, with the `shortcut`, 1-3-4-2; the operator gives
-    their costs. The links 1→3, 1→4, 3→2, 3→4 and 4→2 cost 10v, 50 + v, 50 + v, 10 + v and 10v. `args[0]` takes
-    route flows to link flows.
+    Six units of traffic travel from node 1 to node 2. A point holds the flows on the routes 1-3-2, 1-4-2 and, with
+    the shortcut, 1-3-4-2. The operator gives the cost of each route. At a flow of v, the links 1→3, 1→4, 3→2, 3→4
+    and 4→2 cost 10v, 50 + v, 50 + v, 10 + v and 10v. The problem's `args[0]` is the matrix that maps route flows to
+    link flows.
+
+    Args:
+        shortcut: Whether the link 3→4 is open.
 
     Examples:
         >>> for network in problems.braess(), problems.braess(shortcut=False):

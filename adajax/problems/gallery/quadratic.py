@@ -22,7 +22,15 @@ from adajax.sets.geometry import Geometry
 
 
 def quadratic(key: jax.Array, spectrum: Any, domain: Any = None) -> Minimization:
-    """½(x − c)ᵀH(x − c), where H has the eigenvalues `spectrum` in a random basis and c is standard normal.
+    """Builds a random convex quadratic with given eigenvalues, to test how conditioning affects a method.
+
+    The objective is ½(x − c)ᵀH(x − c), where H has random orthogonal eigenvectors and c is standard normal.
+    The start is 0.
+
+    Args:
+        key: The PRNG key that the eigenvectors and c are drawn from.
+        spectrum: The eigenvalues of H, each at least 0. There is one unknown for each.
+        domain: The set that x must lie in. By default there is no constraint.
 
     Examples:
         >>> print(problems.quadratic(jax.random.key(0), [1, 10, 100]).known.lipschitz)
@@ -49,7 +57,12 @@ def _spectrum_facts(problem: Minimization) -> Known:
 
 
 def least_squares(matrix: Any, target: Any, domain: Any = None) -> Minimization:
-    """½‖Ax − b‖² over the domain, from 0, for A = `matrix`, dense or sparse, and b = `target`.
+    """Builds the problem of minimising ½‖Ax − b‖² over a set, starting from 0.
+
+    Args:
+        matrix: The matrix A, dense or sparse.
+        target: The vector b, with one entry for each row of A.
+        domain: The set that x must lie in. By default there is no constraint.
 
     Examples:
         >>> print(adajax.solve(problems.least_squares([[1, 0], [0, 1]], [2, -1], sets.NonNegative())).params)
@@ -61,7 +74,16 @@ def least_squares(matrix: Any, target: Any, domain: Any = None) -> Minimization:
 
 
 def random_least_squares(key: jax.Array, rows: int = 200, columns: int = 100, domain: Any = None) -> Minimization:
-    """`least_squares` with a standard normal b, and normal entries of variance 1/rows in A."""
+    """Builds a `least_squares` problem with random data.
+
+    The entries of A are normal with variance 1/rows, and those of b are standard normal.
+
+    Args:
+        key: The PRNG key that A and b are drawn from.
+        rows: The number of equations.
+        columns: The number of unknowns.
+        domain: The set that x must lie in. By default there is no constraint.
+    """
     matrix_key, target_key = jax.random.split(as_key(key))
     shape = as_count(rows, "rows"), as_count(columns, "columns")
     matrix = jax.random.normal(matrix_key, shape) / rows**0.5
@@ -88,7 +110,15 @@ def _squares_facts(problem: Minimization) -> Known:
 
 
 def differencing_least_squares(key: jax.Array, size: int = 100) -> Minimization:
-    """½‖Dᵀx − b‖², with D the n × (n + 1) differencing matrix and b standard normal. κ grows as n²."""
+    """Builds a badly conditioned least-squares problem whose solution is known.
+
+    The objective is ½‖Dᵀx − b‖², where D is the n × (n + 1) differencing matrix and b is standard normal. Its
+    condition number κ grows as n².
+
+    Args:
+        key: The PRNG key that b is drawn from.
+        size: The number of unknowns, n.
+    """
     target = jax.random.normal(as_key(key), (as_count(size, "size") + 1,))
     return Minimization(_differences, np.zeros(size, target.dtype), args=(target,))._knowing(_differences_facts)
 
@@ -110,7 +140,13 @@ def _differences_facts(problem: Minimization) -> Known:
 
 
 def nesterov_worst(size: int = 100) -> Minimization:
-    """½(x₁² + xₙ² + Σ(xᵢ − xᵢ₊₁)²) − x₁, on which k gradients reach only the first k coordinates.
+    """Builds Nesterov's worst-case quadratic, which gives the lower bound on the rate of first-order methods.
+
+    The objective is ½(x₁² + xₙ² + Σ(xᵢ − xᵢ₊₁)²) − x₁. From the start at 0, a method that moves in the span of its
+    gradients can change only the first k coordinates in k steps.
+
+    Args:
+        size: The number of unknowns, n.
 
     Examples:
         >>> print(problems.nesterov_worst(3).known.value)
@@ -129,9 +165,15 @@ def _worst_facts(problem: Minimization) -> Known:
 
 
 def quadratic_game(key: jax.Array, size: int = 20, strong_monotonicity: Any = 0.1) -> MinMax:
-    """(μ/2)‖u‖² + uᵀBv − (μ/2)‖v‖², for u = x − x* and v = y − y*, with normal x*, y* and √size·B.
+    """Builds a random unconstrained quadratic game whose saddle point (x*, y*) is known.
 
-    It is μ-strongly monotone, and bilinear at μ = 0.
+    The function is (μ/2)‖u‖² + uᵀBv − (μ/2)‖v‖², where u = x − x* and v = y − y*. The entries of x* and y* are
+    standard normal, and those of B are normal with variance 1/size.
+
+    Args:
+        key: The PRNG key that B and the saddle point are drawn from.
+        size: The number of unknowns of each player.
+        strong_monotonicity: The constant μ with which the game is strongly monotone. At 0 the game is bilinear.
     """
     size, mu = as_count(size, "size"), as_number(strong_monotonicity, "strong_monotonicity")
     coupling_key, saddle_key = jax.random.split(as_key(key))
