@@ -7,6 +7,7 @@ from adajax.methods.auto.bilinear import auto_bilinear
 from adajax.methods.auto.extragradient import auto_extragradient
 from adajax.methods.auto.gradient import auto_gradient
 from adajax.methods.auto.lbfgs import auto_lbfgs
+from adajax.methods.auto.quasi_newton import auto_quasi_newton
 from adajax.methods.auto.subgradient import auto_subgradient
 from adajax.methods.core.states import eval_params
 from adajax.methods.descent.adagrad import adagrad_diagonal, adagrad_norm, adagrad_plus
@@ -26,6 +27,7 @@ from adajax.methods.monotone.extragradient import adaprox, extragradient, univer
 from adajax.methods.monotone.mirror import mirror_descent, mirror_prox
 from adajax.methods.monotone.optimistic import optimistic_gda
 from adajax.methods.monotone.proximal_point import proximal_point
+from adajax.methods.wrappers.equilibrated import equilibrated
 from adajax.methods.wrappers.fallback import with_fallback
 from adajax.methods.wrappers.projected import extrapolated, projected
 from adajax.methods.wrappers.restarted import restarted
@@ -58,6 +60,7 @@ __all__ = [
     "auto_extragradient",
     "auto_gradient",
     "auto_lbfgs",
+    "auto_quasi_newton",
     "auto_subgradient",
     "barzilai_borwein",
     "competitive_gradient",
@@ -65,6 +68,7 @@ __all__ = [
     "cubic_competitive_gradient",
     "cubic_newton",
     "diagnose",
+    "equilibrated",
     "eval_params",
     "extend",
     "extragradient",

@@ -8,10 +8,13 @@ from adajax import sets
 from adajax.certificates.lower_bounds import Bundle
 from adajax.experiments.result import SweepResult
 from adajax.methods.auto.bilinear import AutoBilinearState, Evaluated
+from adajax.methods.auto.curvature import Memory, Visit
 from adajax.methods.auto.gradient import AutoGradientState
-from adajax.methods.auto.lbfgs import AutoLbfgsState, Secant, Visit
+from adajax.methods.auto.lbfgs import AutoLbfgsState, Secant
+from adajax.methods.auto.quasi_newton import AutoQuasiNewtonState
 from adajax.methods.core.averaging import Mean, Sum
 from adajax.methods.core.contraction import AutoExtragradientState
+from adajax.methods.core.equilibration import Equilibration
 from adajax.methods.core.inner_solves import InnerSolves, SecondOrderState
 from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.progress import Progress
@@ -25,6 +28,7 @@ from adajax.methods.monotone.ada_extragradient import AdaPEGState
 from adajax.methods.monotone.extragradient import ExtragradientState
 from adajax.methods.monotone.mirror import MirrorDescentState, MirrorProxState
 from adajax.methods.monotone.optimistic import OptimisticState
+from adajax.methods.wrappers.equilibrated import EquilibratedState, Pause
 from adajax.methods.wrappers.fallback import Fallback, FallbackState
 from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
 from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState

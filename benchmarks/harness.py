@@ -27,12 +27,12 @@ def race(*functions, repeats=5):
     return [(t, max(first - t, 0), result) for t, first, result in zip(times, firsts, results, strict=True)]
 
 
-def report(work, ratio, target=None, *, at_most=False, detail=""):
+def report(work, ratio, target=None, *, at_most=False, detail="", unit="x"):
     verdict = ""
     if target is not None:
         met = ratio <= target if at_most else ratio >= target
-        verdict = f"target {'≤' if at_most else '≥'} {target:g}x {'met' if met else 'MISSED'}"
-    print(f"{work:<66}{ratio:8.2f}x  {verdict:<24}{detail}", flush=True)
+        verdict = f"target {'≤' if at_most else '≥'} {target:g}{unit} {'met' if met else 'MISSED'}"
+    print(f"{work:<66}{ratio:8.2f}{unit:<3}{verdict:<24}{detail}", flush=True)
 
 
 def main(*sections):

@@ -1,4 +1,7 @@
-"""Varied smooth problems, from scikit-learn's bundled data and from seeds."""
+"""Varied smooth problems, from scikit-learn's bundled data and from seeds.
+
+The unscaled problems come in two halves. The defaults' constants were chosen on one, and the other is held out.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +30,42 @@ def real_data():
         "nearest point in the digits' hull": problems.least_squares(digits[1:].T, digits[0], sets.Simplex()),
         "box least squares": problems.least_squares(scale * diabetes, scale * progression, sets.Box(-0.2, 0.2)),
     }
+
+
+def mean_squared_error(w, features, target):
+    return jnp.mean((features @ w - target) ** 2) / 2
+
+
+def unscaled_fits(held_out=False):
+    """Twenty fits to data in their own units. The held-out ones have other responses and other radii."""
+    data = {
+        "diabetes": datasets.load_diabetes(return_X_y=True, scaled=False),
+        "breast cancer": datasets.load_breast_cancer(return_X_y=True),
+        "wine": datasets.load_wine(return_X_y=True),
+    }
+    fits = {}
+    for name, (features, target) in data.items():
+        size, labels = (10 if name == "diabetes" else 1) * (4 if held_out else 1), target == (0 if held_out else 1)
+        domains = {
+            "box": sets.Box(-size, size),
+            "l1 ball": sets.L1Ball(4 * size),
+            "ball": sets.Ball(2 * size),
+            "simplex": sets.Simplex(size / 4 if held_out else 1),
+        }
+        for shape, domain in domains.items():
+            response = target if name == "diabetes" or not held_out else labels
+            args = features, response.astype(float)
+            start = np.zeros(features.shape[1])
+            fits[f"{name}, squared, {shape}"] = adajax.Minimization(mean_squared_error, start, domain, args)
+            if name != "diabetes":
+                fits[f"{name}, logistic, {shape}"] = problems.logistic_regression(features, labels, domain)
+    return fits
+
+
+def scaled_games(held_out=False):
+    """Ten normal 60 × 60 payoffs, with each row and each column scaled by 10^U(−2, 2)."""
+    rng = np.random.default_rng(int(held_out))
+    return rng.normal(size=(10, 60, 60)) * 10 ** rng.uniform(-2, 2, (10, 60, 1)) * 10 ** rng.uniform(-2, 2, (10, 1, 60))
 
 
 def softmax_loss(weights, features, labels):

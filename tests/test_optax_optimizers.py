@@ -43,10 +43,11 @@ SPECIAL = {
     "mechanize": lambda: contrib.mechanize(optax.adam(1.0)),
     "noisy_sgd": lambda: optax.noisy_sgd(0.1, key=jax.random.key(0)),
     "adadelta": lambda: optax.adadelta(10.0),
+    "dog": lambda: contrib.dog(1.0),
     "lars": lambda: optax.lars(3.0),
     **{
-        name: exported()[name]
-        for name in ("lbfgs", "polyak_sgd", "cocob", "dog", "dowg", "prodigy", "dadapt_adamw", "momo")
+        name: getattr(optax if hasattr(optax, name) else contrib, name)
+        for name in ("lbfgs", "polyak_sgd", "cocob", "dowg", "prodigy", "dadapt_adamw", "momo")
     },
 }
 REFUSED = {"dpsgd": lambda: contrib.dpsgd(0.1, 1.0, 0.1, jax.random.key(0))}

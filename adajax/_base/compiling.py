@@ -39,7 +39,7 @@ class Compiled(Generic[Result]):
             if structure in self._own:
                 return jitted
             self._users[structure] = jitted
-            if len(self._users) > _KEPT_PROGRAMS:
+            while len(self._users) > _KEPT_PROGRAMS:
                 self._users.popitem(last=False)  # JAX frees a compilation together with its function
             return jitted
 

@@ -5,7 +5,9 @@ So each eager call traces the user's code again. The numbers that it read become
 program, is compared by its structure. Equal programs share one compilation, whichever lambda they came from.
 """
 
+import collections
 import functools
+import itertools
 import re
 import zlib
 from collections.abc import Callable, Hashable, Iterator
@@ -147,6 +149,12 @@ def _exponents(jaxpr: core.Jaxpr) -> set[int]:
     return found
 
 
+def _only_drops_a_weak_type(equation: Any) -> bool:
+    if equation.primitive.name != "convert_element_type" or isinstance(equation.invars[0], core.Literal):
+        return False
+    return equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype and equation.params.get("sharding") is None
+
+
 class _Description:
     """All that decides what a jaxpr computes: `words` that every process agrees on, and `objects` to compare."""
 
@@ -156,7 +164,7 @@ class _Description:
         self.objects: list[Hashable] = []
 
     def add_jaxpr(self, jaxpr: core.Jaxpr) -> None:
-        names: dict[Any, int] = {}
+        names: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
 
         def add_atoms(atoms: Any) -> None:
             for atom in atoms:
@@ -164,10 +172,13 @@ class _Description:
                 if isinstance(atom, core.Literal):
                     self.add_value(_literal_value(atom))
                 else:
-                    self.words.append(str(names.setdefault(atom, len(names))))
+                    self.words.append(str(names[atom]))
 
         add_atoms((*jaxpr.constvars, *jaxpr.invars))
         for equation in jaxpr.eqns:
+            if _only_drops_a_weak_type(equation):  # a traced Python float needs this, and a known one does not
+                names[equation.outvars[0]] = names[equation.invars[0]]
+                continue
             self.words.append(equation.primitive.name)
             add_atoms((*equation.invars, *equation.outvars))
             for name, value in sorted(equation.params.items()):

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adajax._base.varying import vary_alike
+
 PyTree: TypeAlias = Any
 Point: TypeAlias = Any  # a pytree of float arrays that is read as one vector
 Scalar: TypeAlias = chex.Numeric
@@ -145,16 +147,21 @@ def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
 
 
-def irregular_like(tree: PyTree) -> PyTree:
-    """A fixed vector with entries in [−1, 1] and no pattern that a problem is likely to share."""
+def irregular_like(tree: PyTree, draw: Any = 0) -> PyTree:
+    """A fixed vector with entries in [−1, 1] and no pattern that a problem is likely to share.
+
+    Each number `draw` gives another such vector.
+    """
+    sizes = [leaf.size for leaf in jax.tree.leaves(tree)]
+    firsts = iter(np.cumsum([1, *sizes]))
 
     def fill(leaf: jax.Array) -> jax.Array:
-        index = jnp.arange(1, leaf.size + 1, dtype=jnp.uint32).reshape(leaf.shape)
-        mixed = index * np.uint32(2654435761)
+        index = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape) + np.uint32(next(firsts) % 2**32)
+        mixed = (index + jnp.asarray(draw).astype(jnp.uint32) * np.uint32(40503001)) * np.uint32(2654435761)
         mixed = (mixed ^ (mixed >> 15)) * np.uint32(2246822519)
         return (mixed >> 8).astype(leaf.dtype) / 2**23 - 1
 
-    return jax.tree.map(fill, tree)
+    return vary_alike(jax.tree.map(fill, tree), tree)
 
 
 def describe(tree: PyTree) -> str:

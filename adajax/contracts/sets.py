@@ -64,6 +64,11 @@ def check_set(a_set: Any, point: Point) -> None:
             moves = np.linalg.norm(project_all(found, metric) - found, axis=1)
             expect(np.all(moves <= slack * np.linalg.norm(samples, axis=1)), f"It moved one by {moves.max():.3g}.")
         with must(f"project{where} to the nearest point of a convex set"):
+            middles = (found + found[::-1]) / 2
+            moves = np.linalg.norm(project_all(middles, metric) - middles, axis=1)
+            expect(
+                np.all(moves <= slack * (np.linalg.norm(found, axis=1).max() + size)), "It lacks a midpoint of its own."
+            )
             _check_obtuse_angles(np.asarray(samples, float), np.asarray(found, float), nearest, metric, slack)
     with must("have finite derivatives of `project`"):
         chex.assert_tree_all_finite(jax.jit(jax.vmap(lambda v: jax.jvp(project, (v,), (v,))[1]))(samples))

@@ -21,7 +21,8 @@ from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.solving import bar
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.resume import settings_for
-from adajax.solving.settings import DEFAULT_MAX_STEPS, checked_settings, with_saved_noise
+from adajax.solving.saved import read_with_its_default
+from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise
 from adajax.solving.sharding import outside_the_callers_mesh
 from adajax.solving.solution import Solution, Status, solution_fields
 
@@ -35,6 +36,7 @@ def sweep(
     instances: PyTree = None,
     grid: dict[str, Any] | None = None,
     tol: Scalar | None = None,
+    rtol: Scalar | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     record_every: int | None = None,
     record_params: bool = False,
@@ -73,7 +75,7 @@ def sweep(
         >>> print(result.gap.shape, result.best())
         (8, 2) {'learning_rate': 0.25}
     """
-    settings = checked_settings(tol, max_steps, record_every, record_params, check_every, key, same_sample)
+    settings = checked_settings(tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample)
     settings = settings if resume is None else with_saved_noise(settings)
     (instances, leading), grid = checked_instances(problem, instances), checked_grid(method, grid)
     points, axes = grid_points(grid), ("instance",) * len(leading) + tuple(grid)
@@ -84,8 +86,11 @@ def sweep(
     shape = leading + tuple(len(values) for values in grid.values())
     runs = math.prod(leading), math.prod(shape[len(leading) :])
 
-    one = memory.trace_one_run.shapes(recipe, *examples)
-    saved = None if resume is None else resuming.read_saved_sweep(resume, one.solution, shape, runs)
+    def read(settings: Settings) -> tuple[memory.Outline, Solution | None]:
+        one = memory.trace_one_run.shapes(recipe._replace(settings=settings), *examples)
+        return one, None if resume is None else resuming.read_saved_sweep(resume, one.solution, shape, runs)
+
+    (one, saved), settings = read_with_its_default(read, settings, method is not None or resume is None)
     earlier, partial = saved, None
     if saved is not None:
         if is_readable(saved) and np.any(saved.status == Status.NOT_RUN):

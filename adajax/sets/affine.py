@@ -10,7 +10,9 @@ import optax
 from adajax._base import trees
 from adajax._base.inputs import as_dense, as_float_tree, as_floats, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, all_leaves, fit, relative_metric
+from adajax.sets.base import Set, all_leaves, fit, relative_metric, uniform_metric
+
+_CHEAP_INVERSE = 10**5  # operations; a default method projects in a metric only if a new inverse costs less
 
 
 class _Plane(Set):
@@ -136,6 +138,15 @@ class Affine(Set):
         for _ in range(2):  # the second move removes the rounding of a long first one
             y = y - _times(inverse, _times(matrix, y) - rhs)
         return unravel(y)
+
+    def _usable_metric(self, metric: PyTree) -> PyTree:
+        if not self._takes_metric:
+            return uniform_metric(metric)
+        return jax.tree.map(lambda leaf: jnp.maximum(leaf, trees.max_abs(metric) * trees.epsilon(metric)), metric)
+
+    @property
+    def _takes_metric(self) -> bool:  # type: ignore[override]
+        return self.matrix.shape[0] ** 2 * self.matrix.shape[1] <= _CHEAP_INVERSE
 
     def _across(self, g: PyTree) -> jax.Array:
         """The length of the part of `g` that is parallel to the set."""

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.bisect import bisect_floats
+from adajax._base.control import any_run, while_loop
 from adajax._base.inputs import as_float_tree, as_number, require_finite
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, fit, relative_metric
+from adajax.sets.base import Set, fit, relative_metric, rounded_gap
 
 
 class Ball(Set):
@@ -44,7 +44,7 @@ class Ball(Set):
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
         offset = optax.tree.sub(x, fit(self.center, x, "center"))
-        return jnp.maximum(trees.vdot(g, offset) + trees.scalar(self.radius, g) * trees.norm(g), 0)
+        return rounded_gap(offset, g, trees.scalar(self.radius, g) * trees.norm(g))
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         return 2 * trees.scalar(self.radius, x)
@@ -58,8 +58,18 @@ def _direction_in_metric(unit: PyTree, metric: PyTree, ratio: jax.Array) -> PyTr
     def point(multiplier: jax.Array) -> PyTree:
         return jax.tree.map(lambda u, m: u * trees.divide(m, ratio * m + multiplier), unit, metric)
 
-    def search(excess: PyTree, start: jax.Array) -> jax.Array:
-        return bisect_floats(lambda multiplier: excess(multiplier) > 0, start, nonnegative=True)[1]
+    def newton_step(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """On 1/‖y‖ − 1, which is concave and nearly linear in λ, so that it rises to the root (Moré and Sorensen)."""
+        direction, length = trees.normalize(point(carry[0]))
+        slope = trees.total(jax.tree.map(lambda y, m: trees.divide(y**2, ratio * m + carry[0]), direction, metric))
+        raised = carry[0] + jnp.maximum(trees.divide(length - 1, slope), 0)
+        return raised, (raised > carry[0]) & (length > 1 + 4 * trees.epsilon(unit))
+
+    def search(_: PyTree, zero: jax.Array) -> jax.Array:
+        # No entry of y is longer than 1, and for a uniform metric the second bound is the root.
+        least = trees.max_abs(jax.tree.map(lambda u, m: m * jnp.maximum(jnp.abs(u) - ratio, 0), unit, metric))
+        first = jnp.maximum(least, trees.norm(optax.tree.mul(unit, metric)) - ratio)
+        return while_loop(lambda carry: any_run(carry[1]), newton_step, (first, first >= zero))[0]
 
     multiplier = jax.lax.custom_root(
         lambda multiplier: trees.norm(point(multiplier)) - 1,

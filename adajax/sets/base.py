@@ -74,6 +74,10 @@ class Set(Node):
         """The projection. A set may find it sooner if it lies on the same face as the point `near`."""
         raise NotImplementedError
 
+    def _project_in_usable_metric(self, x: PyTree, metric: PyTree, near: PyTree) -> PyTree:
+        """`_project`, for a metric from `_usable_metric`. Where that is uniform, the plain projection will do."""
+        return self._project(x, metric if self._takes_metric else None, near)
+
     def _snapshot(self, x: PyTree) -> "Set":
         """The set for points shaped like `x`, with any code of the user's traced as it is now."""
         return self
@@ -96,8 +100,14 @@ class Set(Node):
         return jnp.isfinite(self._diameter(x)) if self._bounded is None else self._bounded
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
-        """The largest ⟨g, x − y⟩ over the set, for x in it."""
-        return jnp.maximum(trees.vdot(g, x) + self._support(optax.tree.scale(-1, g)), 0)
+        """The largest ⟨g, x − y⟩ over the set, for x in it, plus a bound on the rounding of that difference."""
+        return rounded_gap(x, g, self._support(optax.tree.scale(-1, g)))
+
+    def _usable_metric(self, metric: PyTree) -> PyTree:
+        """A metric like this one in which the set projects exactly and cheaply."""
+        if not self._takes_metric:
+            return uniform_metric(metric)
+        return jax.tree.map(lambda leaf: jnp.maximum(leaf, trees.max_abs(metric) * trees.epsilon(metric) ** 2), metric)
 
     def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
         """‖x − P(x − g)‖, for x in the set."""
@@ -120,6 +130,18 @@ class Set(Node):
     def __repr__(self) -> str:
         shown = (name for name in self._data + self._static if not name.startswith("_"))
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
+
+
+def rounded_gap(x: PyTree, g: PyTree, support: jax.Array) -> jax.Array:
+    """⟨g, x⟩ + support, which cancel near a solution, with the rounding of both terms added."""
+    rounding = 2 * trees.epsilon(x) * (trees.abs_vdot(g, x) + jnp.abs(support))
+    return jnp.maximum(trees.vdot(g, x) + support, 0) + rounding
+
+
+def uniform_metric(metric: PyTree) -> PyTree:
+    """One weight for all entries: the geometric mean."""
+    mean = jnp.exp(trees.total(jax.tree.map(jnp.log, metric)) / max(optax.tree.size(metric), 1))
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), metric)
 
 
 def is_masked(node: Any) -> bool:

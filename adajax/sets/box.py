@@ -31,6 +31,9 @@ class Reals(Set):
     def _contains(self, x: PyTree, rounding: float) -> jax.Array:
         return trees.all_finite(x)
 
+    def _usable_metric(self, metric: PyTree) -> PyTree:
+        return metric
+
     def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
         return trees.norm(g)
 
@@ -82,7 +85,10 @@ class Box(Set):
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
         # Term by term, so that nothing cancels.
         terms = self._map(lambda lower, upper, x, g: interval_support(x - upper, x - lower, g), x, g)
-        return jnp.maximum(trees.total(terms), 0)
+        return jnp.maximum(trees.total(terms), 0) * (1 + 4 * trees.epsilon(x))
+
+    def _usable_metric(self, metric: PyTree) -> PyTree:
+        return metric
 
     def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
         return trees.norm(self._map(lambda lower, upper, x, g: clip(g, x - upper, x - lower), x, g))

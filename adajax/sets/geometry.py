@@ -9,6 +9,7 @@ import optax
 from adajax._base import trees
 from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree, Scalar
+from adajax.sets.base import is_masked
 from adajax.sets.custom import Custom, as_set
 
 
@@ -127,6 +128,56 @@ class Geometry(Node):
         """A step size that is short enough to be harmless, and long enough to show the curvature."""
         return trees.divide(1e-3 * self.length_scale(x), trees.norm(g))
 
+    def usable_scale(self, scale: Point) -> Point:
+        """A scale like this one whose square is a metric in which the domain projects exactly and cheaply."""
+        return jax.tree.map(jnp.sqrt, self.domain._usable_metric(jax.tree.map(jnp.square, scale)))
+
+    def scaled(self, scale: Point) -> "Geometry":
+        """The same domain in the coordinates u = scale·x, for a `usable_scale`."""
+        return _Scaled.tree_unflatten((), (self, scale))
+
+    def _project_in_usable_metric(self, x: Point, metric: Point, near: Point) -> Point:
+        return self.domain._project_in_usable_metric(x, metric, near)
+
     def snapshot(self, x: Point) -> Self:
         """The geometry for points shaped like `x`, with any code of the user's traced as it is now."""
         return self.tree_unflatten((), [self.domain._snapshot(x)])
+
+
+class _Scaled(Geometry):
+    """A plain step here is a step in the metric scale² on the original domain."""
+
+    _data = ("original", "scale")
+    original: Geometry
+    scale: Point
+
+    @property
+    def domain(self) -> Any:  # type: ignore[override]
+        return self.original.domain
+
+    def _scale_of(self, x: Point) -> Point:
+        return jax.tree.map(lambda leaf, scale: leaf if is_masked(leaf) else scale, x, self.scale, is_leaf=is_masked)
+
+    def _unscaled(self, u: Point, g: Point = None) -> tuple[Point, Point]:
+        scale = self._scale_of(u)
+        return optax.tree.div(u, scale), None if g is None else optax.tree.mul(g, scale)
+
+    def project(self, x: Point, metric: Point = None, near: Point = None) -> Point:
+        scale, point = self._scale_of(x), self._unscaled(x)[0]
+        squares, near = jax.tree.map(jnp.square, scale), point if near is None else self._unscaled(near)[0]
+        if metric is None:
+            return optax.tree.mul(self.original._project_in_usable_metric(point, squares, near), scale)
+        return optax.tree.mul(self.original.project(point, optax.tree.mul(metric, squares), near), scale)
+
+    def diameter(self, x: Point, ord: float = 2) -> jax.Array:
+        """An upper bound."""
+        return self.original.diameter(x, ord) * trees.max_abs(self.scale)
+
+    def has_gap(self, x: Point) -> Any:
+        return self.original.has_gap(x)
+
+    def gap(self, x: Point, g: Point) -> jax.Array:
+        return self.original.gap(*self._unscaled(x, g))
+
+    def residual(self, x: Point, g: Point) -> jax.Array:
+        return self.original.residual(*self._unscaled(x, g))

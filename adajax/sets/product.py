@@ -68,6 +68,12 @@ class Product(Set):
 
         return self._map(project, x, *given.values())
 
+    def _project_in_usable_metric(self, x: PyTree, metric: PyTree, near: PyTree) -> PyTree:
+        return self._map(lambda factor, *parts: factor._project_in_usable_metric(*parts), x, metric, near)
+
+    def _usable_metric(self, metric: PyTree) -> PyTree:
+        return self._map(lambda factor, part: factor._usable_metric(part), metric)
+
     def _snapshot(self, x: PyTree) -> Set:
         if not any(isinstance(factor, Custom | Product) for factor in self._listed()):
             return self

@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from adajax._base import trees
 from adajax._base.bisect import bisect_floats
 from adajax._base.inputs import as_float_tree, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
 from adajax._base.varying import vary_alike
-from adajax.sets.base import Set, all_leaves, fit, fit_together, relative_metric
+from adajax.sets.base import Set, all_leaves, fit, fit_together, relative_metric, rounded_gap
 from adajax.sets.box import checked_bounds, interval_support
 from adajax.sets.threshold import project_section
 
@@ -92,6 +93,13 @@ class BoxSection(Set):
         return jnp.maximum(lower, implied[0]), jnp.minimum(upper, implied[1]), weights
 
     def _support(self, g: PyTree) -> jax.Array:
+        return self._support_and_rounding(g)[0]
+
+    def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
+        support, rounding = self._support_and_rounding(optax.tree.scale(-1, g))
+        return rounded_gap(x, g, support) + rounding
+
+    def _support_and_rounding(self, g: PyTree) -> tuple[jax.Array, jax.Array]:
         vector, total = trees.ravel(g)[0], trees.scalar(self.total, g)
         lower, upper, weights = self._vectors(g)
         tight = self._tight_bounds(g)
@@ -106,13 +114,16 @@ class BoxSection(Set):
 
         # By duality every price gives an upper bound, and the best is one of the ratios g/weights.
         ratios = jax.lax.stop_gradient(trees.divide(vector, weights))
-        left, right = (
-            price * total + jnp.sum(interval_support(lower, upper, vector - price * weights))
-            for price in (
-                jnp.clip(end, ratios.min(), ratios.max()) for end in bisect_floats(is_left, vary_alike(total, vector))
-            )
-        )
-        return jnp.minimum(left, right)
+
+        def bound(price: jax.Array) -> tuple[jax.Array, jax.Array]:
+            price = jnp.clip(price, ratios.min(), ratios.max())
+            reduced = vector - price * weights
+            best = jnp.nan_to_num(jnp.where(reduced > 0, upper, lower), posinf=0, neginf=0)
+            terms = jnp.abs(price * total) + trees.abs_vdot(jnp.abs(vector) + jnp.abs(price * weights), best)
+            return price * total + jnp.sum(interval_support(lower, upper, reduced)), trees.epsilon(g) * terms
+
+        left, right = map(bound, bisect_floats(is_left, vary_alike(total, vector)))
+        return trees.select(left[0] <= right[0], left, right)
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         lower, upper, weights = self._tight_bounds(x)

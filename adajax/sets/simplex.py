@@ -11,7 +11,7 @@ from adajax._base import trees
 from adajax._base.inputs import as_number
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, relative_metric
-from adajax.sets.threshold import project_section, project_simplex
+from adajax.sets.threshold import project_simplex, project_simplex_in_metric
 
 
 class Simplex(Set):
@@ -58,15 +58,16 @@ class Simplex(Set):
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         (rows, restore), total = self._rows(x), trees.scalar(self.total, x)
+        guesses = [None] * len(rows) if near is None else self._rows(near)[0]
         if metric is None:
-            guesses = [None] * len(rows) if near is None else self._rows(near)[0]
             return restore([project_simplex(row, total, guess) for row, guess in zip(rows, guesses, strict=True)])
-
-        def in_metric(row: jax.Array, weights: jax.Array) -> jax.Array:
-            ones, weights = jnp.ones_like(row), jnp.vectorize(relative_metric, signature="(n)->(n)")(weights)
-            return project_section(row, 0 * ones, jnp.inf * ones, ones, total, weights)
-
-        return restore(list(map(in_metric, rows, self._rows(metric)[0])))
+        weights = map(jnp.vectorize(relative_metric, signature="(n)->(n)"), self._rows(metric)[0])
+        return restore(
+            [
+                project_simplex_in_metric(row, total, *others)
+                for row, *others in zip(rows, weights, guesses, strict=True)
+            ]
+        )
 
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
         (rows, restore), total = self._rows(logits), trees.scalar(self.total, logits)
@@ -78,8 +79,13 @@ class Simplex(Set):
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
         # Term by term, so that a constant in g cannot cancel the result away.
-        regrets = [row - row.min(axis=-1, keepdims=True) for row in self._rows(g)[0]]
-        return trees.vdot(self._rows(x)[0], regrets)
+        total, gap = trees.scalar(self.total, x), trees.scalar(0, x)
+        for weights, slopes in zip(self._rows(x)[0], self._rows(g)[0], strict=True):
+            least = slopes.min(axis=-1, keepdims=True)
+            # Rounding leaves the sum of x a little off, and the least slope is the price of that.
+            off = jnp.abs(weights.sum(axis=-1, keepdims=True) - total) + trees.epsilon(x) * total
+            gap += jnp.sum(weights * (slopes - least)) + jnp.sum(jnp.abs(least) * off)
+        return gap
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         simplices = sum(row.size // row.shape[-1] for row in self._rows(x)[0] if row.shape[-1] > 1)

@@ -1,6 +1,6 @@
-"""The two sort-free searches behind the simplex, the l1 ball and the box section.
+"""The sort-free searches behind the simplex, the l1 ball and the box section.
 
-Both work along the last axis, and differentiate on the active set that they find.
+All work along the last axis, and differentiate on the active set that they find.
 """
 
 from typing import Any
@@ -81,6 +81,37 @@ def _project_simplex_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Ar
     active = (y > 0) | (x == jnp.max(x, axis=-1, keepdims=True))
     dx = jnp.where(active, dx, 0)
     return y, jnp.where(active, dx - divide(_row_sum(dx) - dtotal, _row_sum(active.astype(x.dtype))), 0)
+
+
+@jax.jit
+def project_simplex_in_metric(
+    x: jax.Array, total: jax.Array, metric: jax.Array, near: jax.Array | None = None
+) -> jax.Array:
+    """max(x − τ/metric, 0), with τ such that each row sums to `total`: Michelot's iteration with weights.
+
+    Any guess at the positive entries bounds τ from below, and each pass then drops those that fall short.
+    """
+    rate = 1 / metric
+    levels, fixed = jax.lax.stop_gradient((x * metric, (x, rate, total)))
+    top = jnp.max(levels, axis=-1, keepdims=True)
+
+    def threshold(active: jax.Array, x: jax.Array, rate: jax.Array, total: jax.Array) -> jax.Array:
+        return (_row_sum(jnp.where(active, x, 0)) - total) / _row_sum(jnp.where(active, rate, 0))
+
+    def above(level: jax.Array) -> jax.Array:
+        return (levels > level) | (levels == top)
+
+    def one_pass(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        level = jnp.maximum(carry[0], threshold(above(carry[0]), *fixed))
+        return level, level > carry[0]
+
+    guess = threshold(jnp.ones_like(x, bool) if near is None else (near != 0) | (levels == top), *fixed)
+    active = above(while_loop(lambda carry: any_run(carry[1]), one_pass, (guess, guess == guess))[0])
+    y = jnp.where(active, x - threshold(active, x, rate, total) * rate, 0)
+    # A far x leaves a rounding error in y. One more step and a rescaling make the sum exact.
+    y = jnp.where(active, y - threshold(active, y, rate, total) * rate, 0)
+    y = jnp.where(y < 0, 0, y)
+    return y * jax.lax.stop_gradient(divide(total, _row_sum(y), 1.0))
 
 
 @jax.custom_jvp

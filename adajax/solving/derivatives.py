@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 from jax.custom_derivatives import SymbolicZero
 
@@ -18,8 +17,9 @@ from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_traced
 from adajax._base.trees import Point, PyTree
-from adajax.methods.core.linear import least_squares
+from adajax.methods.core.equilibration import equilibrate, power_of_two
 from adajax.problems.oracle import Oracle
+from adajax.solving.implicit_system import solve_checked
 from adajax.solving.solution import Solution
 
 
@@ -52,13 +52,18 @@ def _answer(oracle: Oracle, x: Point) -> Point:
 @functools.partial(_answer.defjvp, symbolic_zeros=True)
 def _answer_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     oracle, x = primals[0], _answer(*primals)
-    step = _balanced_step(oracle, x)
+    scale = _scale_at(oracle, x)
+    u = optax.tree.mul(x, scale)
 
-    def equation(oracle: Oracle, x: Point) -> Point:
-        return optax.tree.sub(x, oracle.geometry.step(x, oracle.evaluate(x)[1], step))
+    def operator(oracle: Oracle, u: Point) -> Point:
+        return optax.tree.div(oracle.evaluate(optax.tree.div(u, scale))[1], scale)
 
-    drift = _directional(lambda oracle: equation(oracle, x), oracle, tangents[0])
-    return x, optax.tree.scale(-1, least_squares(jax.linearize(lambda x: equation(oracle, x), x)[1], drift))
+    g, h = jax.linearize(lambda u: operator(oracle, u), u)
+    z = jax.linearize(lambda u: oracle.geometry.scaled(scale).step(u, g, 1.0), u)[1]
+    drift = _directional(
+        lambda oracle: oracle.geometry.scaled(scale).step(u, operator(oracle, u), 1.0), oracle, tangents[0]
+    )
+    return x, optax.tree.div(solve_checked(z, h, drift, oracle.is_minimization), scale)
 
 
 @jax.custom_jvp
@@ -73,10 +78,11 @@ def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arra
     No system is solved, so this holds also where the solution is not unique.
     """
     oracle, x, _ = primals
-    g, step = oracle.evaluate(x)[1], _balanced_step(oracle, x)
+    g, scale = oracle.evaluate(x)[1], _scale_at(oracle, x)
 
     def envelope(changed: Oracle) -> jax.Array:
-        return changed.value(x) + trees.vdot(oracle.value_gradient(g), changed.geometry.step(x, g, step))
+        moved = changed.geometry.scaled(scale).step(optax.tree.mul(x, scale), optax.tree.div(g, scale), 1.0)
+        return changed.value(x) + trees.vdot(oracle.value_gradient(g), optax.tree.div(moved, scale))
 
     return _optimal_value(*primals), _directional(envelope, oracle, tangents[0])
 
@@ -93,12 +99,10 @@ def _directional(function: Callable[[Oracle], PyTree], oracle: Oracle, tangent: 
     return jax.jvp(of_moved, [leaves[at] for at in moved], [tangents[at] for at in moved])[1]
 
 
-def _balanced_step(oracle: Oracle, x: Point) -> jax.Array:
-    """An η that balances the equation's two terms, and is long enough to press x against its active constraints."""
+def _scale_at(oracle: Oracle, x: Point) -> Point:
+    """The coordinates in which η = 1 balances the equation's terms, and presses x against its active constraints."""
     oracle, x = jax.lax.stop_gradient((oracle, x))
-    geometry, g = oracle.geometry, oracle.evaluate(x)[1]
-    length = geometry.length_scale(x)
-    near = geometry.project(optax.tree.add_scale(x, 0.01 * length, trees.normalize(trees.irregular_like(x))[0]))
-    response = trees.divide(trees.distance(oracle.evaluate(near)[1], g), trees.distance(near, x))
-    stiffness = jnp.fmax(response, trees.divide(1e-3 * trees.norm(g), length))
-    return jnp.where(jnp.isfinite(stiffness), trees.divide(1.0, stiffness, 1.0), 1)
+    value, g = oracle.evaluate(x)
+    scale = oracle.geometry.usable_scale(equilibrate(lambda x: oracle.evaluate(x)[1], x, g, value, oracle.geometry)[0])
+    # Powers of two rescale without rounding, so that a point on a bound stays on it.
+    return power_of_two(scale)

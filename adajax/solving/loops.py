@@ -14,9 +14,9 @@ from adajax._base.control import any_run, max_over_runs, sum_over_runs, while_lo
 from adajax._base.varying import vary_alike
 from adajax.methods.core.inner_solves import inner_solves_in
 from adajax.solving import bar
-from adajax.solving.run import Run, status_code
+from adajax.solving.run import Run
 from adajax.solving.settings import Plan
-from adajax.solving.solution import History, RunState, Solution, Status
+from adajax.solving.solution import History, RunState, Solution, Status, status_code
 
 _LONGEST_BLOCK = 200
 

@@ -12,9 +12,9 @@ from adajax._base.control import when
 from adajax._base.inputs import is_readable
 from adajax._base.varying import vary_alike
 from adajax.methods.core.states import find_answer, looking_ahead
-from adajax.solving.run import Run, status_code
+from adajax.solving.run import Run
 from adajax.solving.settings import Settings
-from adajax.solving.solution import History, RunState, Solution, Status
+from adajax.solving.solution import History, RunState, Solution, Status, status_code
 
 _ROUNDING = 64  # in units of ε
 
@@ -44,7 +44,9 @@ def reopened(run: Run, saved: Solution) -> Solution:
     is_same, old = when(is_unsure & is_same, lambda: _compared_by_values(run, saved, new), (is_same, old))
 
     # All that the run has learnt about another problem is void: its lower bounds, its tolerance, its iterates.
-    warm = new._replace(steps=old.steps, seed=old.seed, progress=new.progress._replace(step=old.steps))
+    warm = new._replace(
+        steps=old.steps, seed=old.seed, probed_at=old.steps, progress=new.progress._replace(step=old.steps)
+    )
     warm_start = dataclasses.replace(fresh, steps=saved.steps, state=warm, history=None)
     going_on = dataclasses.replace(saved, state=old._replace(problem_id=new.problem_id), history=None)
     # Where the method could not be compared before compilation, a wrong one fails the run.

@@ -7,23 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.inputs import THREEFRY
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
-from adajax.certificates import tolerance
 from adajax.certificates.lower_bounds import bundle_gap, start_bundle, take_in
 from adajax.methods.core import states
 from adajax.methods.core.inner_solves import inner_solves_in
-from adajax.methods.core.progress import has_stalled, note_error, start_progress
-from adajax.problems.oracle import Oracle
+from adajax.methods.core.progress import start_progress
+from adajax.problems.oracle import Certificate, Oracle
 from adajax.solving.settings import Settings
-from adajax.solving.solution import History, RunState, Solution, Status
+from adajax.solving.solution import History, RunState, Solution, Status, status_code
 from adajax.solving.stepper import Stepper, stepper_for
-
-
-def status_code(status: Status) -> jax.Array:
-    return jnp.asarray(status.value, jnp.int32)
+from adajax.solving.stopping import judge
 
 
 class Run:
@@ -50,7 +45,9 @@ class Run:
             row = History(zero, nan, nan, nan, x if plan.record_params else None)
             history = jax.tree.map(lambda leaf: jnp.zeros((plan.rows, *leaf.shape), leaf.dtype), row)
         identities = jnp.asarray(self.method_id(inner), jnp.uint32), oracle.checksum()
-        state = RunState(x, inner, zero, trees.scalar(-1, x), start_progress(x), bundle, seed, *identities)
+        state = RunState(
+            x, inner, zero, trees.scalar(-1, x), start_progress(x), bundle, seed, *identities, zero, jnp.asarray(False)
+        )
         return vary_alike(
             Solution(x, nan, infinity, infinity, zero, status_code(Status.NOT_RUN), nan, zero, history, state)
         )
@@ -88,15 +85,17 @@ class Run:
 
         Only a regular check leaves a mark on the state, so that a pause changes nothing.
         """
-        x, value, g, gap, residual = self._certified_answer(state)
+        x, certificate, is_kinked = self._certified_answer(state)
+        (value, g, gap, residual), state = certificate, state._replace(looks_non_smooth=is_kinked)
         finite = trees.all_finite((x, value, g, state.query)) & ~jnp.isnan(gap + residual)
         status, tol = status_code(Status.MAX_STEPS), self.settings.tol
         tol = trees.scalar(jnp.nan if tol is None else tol, x)
         if g is not None:
-            error = trees.select(self.oracle.has_gap(x), gap, residual)
             if self.stops_early:
-                status, tol, state = self._judge(*jax.lax.stop_gradient((state, x, g, error)), is_regular)
+                status, tol, allowance, state = judge(self.oracle, self.settings, state, x, certificate, is_regular)
+                gap += allowance
             else:
+                error = trees.select(self.oracle.has_gap(x), gap, residual)
                 status = jnp.where(error == 0, status_code(Status.CONVERGED), status)
         value = trees.scalar(jnp.nan, x) if value is None else value
         failed = last.params, last.value, last.gap, last.residual, status_code(Status.NON_FINITE)
@@ -114,44 +113,21 @@ class Run:
             state=state,
         )
 
-    def _certified_answer(self, state: RunState) -> tuple[Point, Any, Point, jax.Array, jax.Array]:
+    def _certified_answer(self, state: RunState) -> tuple[Point, Certificate, jax.Array]:
+        """The answer, its certificate, and whether means do far better than single gradients, as at a kink."""
         oracle, bundle = self.oracle, state.bundle
         x = states.find_answer(state.method, state.query)
         bundle_applies: Any = True
+        is_kinked = jnp.asarray(states.answers_with_query_mean(state.method))
         if not self.stepper.traits.answer_is_feasible:
             x = oracle.geometry.project(x)
         if bundle is not None and bundle.point is not None:
             bundle_applies = states.answers_with_query_mean(state.method)
             x = trees.select(bundle_applies, bundle.point.value, x)
         if not oracle.is_exact:
-            return x, None, None, trees.scalar(jnp.inf, x), trees.scalar(jnp.inf, x)
+            return x, Certificate(None, None, trees.scalar(jnp.inf, x), trees.scalar(jnp.inf, x)), is_kinked
         value, g, gap, residual = oracle.certify(x)
         if bundle is not None:
-            gap = trees.select(bundle_applies, jnp.minimum(gap, bundle_gap(bundle, oracle.geometry, value)), gap)
-        return x, value, g, gap, residual
-
-    def _judge(
-        self, state: RunState, x: PyTree, g: PyTree, error: jax.Array, is_regular: Any
-    ) -> tuple[jax.Array, jax.Array, RunState]:
-        """The status, the tolerance, and the state with this check noted."""
-        oracle, has_gap = self.oracle, self.oracle.has_gap(x)
-        if self.settings.tol is None and has_gap is not True:
-            error = trees.select(has_gap, error, tolerance.unsaturated_residual(oracle, x, g))
-        progress = trees.select(is_regular, note_error(state.progress, error, state.steps), state.progress)
-        is_first, stalled = ~(state.default_tol >= 0), has_stalled(progress, state.steps) & is_regular
-        needs_floor = is_first | stalled | (self.settings.tol is None and error <= state.default_tol)
-        floor = when(needs_floor, lambda: tolerance.rounding_floor(oracle, x, g), jnp.zeros_like(error))
-        default = jnp.where(is_first, tolerance.default_tolerance(error, floor), state.default_tol)
-        if self.settings.tol is None:
-            tol = jnp.where(stalled, default, jnp.minimum(default, tolerance.local_tolerance(oracle, x, floor)))
-        else:
-            tol = trees.scalar(self.settings.tol, x)
-        converged = error <= tol
-        if has_gap is not True:
-            doubtful = converged & jnp.logical_not(has_gap)
-            converged = when(doubtful, lambda: ~tolerance.is_running_away(oracle, x, g, state.query, tol), converged)
-        at_floor = stalled & (error > tol) & (error <= tolerance.NEAR_FLOOR * floor)
-        endings = Status.CONVERGED, Status.NON_FINITE, Status.PRECISION_LIMIT
-        codes = [status_code(ending) for ending in endings]
-        status = jnp.select([converged, jnp.isnan(tol), at_floor], codes, status_code(Status.MAX_STEPS))
-        return status, tol, state._replace(progress=progress, default_tol=default)
+            from_bounds = trees.select(bundle_applies, bundle_gap(bundle, oracle.geometry, value), gap)
+            gap, is_kinked = jnp.minimum(gap, from_bounds), is_kinked | (from_bounds < gap / 4)
+        return x, Certificate(value, g, gap, residual), is_kinked

@@ -1,13 +1,18 @@
 """Reading a saved run back, from any released format."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from adajax._base.trees import PyTree
+from adajax.methods.auto.defaults import RELEASES
+from adajax.solving.settings import Settings
 from adajax.solving.solution import History, Solution, Status, solution_fields
+
+Result = TypeVar("Result")
 
 
 def _by_path(tree: PyTree) -> dict[str, Any]:
@@ -25,8 +30,8 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
         saved = _around_state(saved, like, batch)
     if "state.method_id" not in saved:
         raise TypeError(f"`resume` must be a `Solution` or its `state`, got {type(resume).__name__}.")
-    # Format 1 has no checksum of the problem.
-    saved.setdefault("state.problem_id", np.zeros(np.shape(saved["state.method_id"]), np.uint32))
+    if "state.problem_id" not in saved:
+        saved = _from_format_1(saved)
     history = None
     if "history.steps" in saved:
         with_params = any(path.startswith("history.params") for path in saved)
@@ -48,6 +53,32 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
                 f"{model.dtype}{list(shape)}. Pass a problem of the shapes and precision that made it."
             )
     return jax.tree.unflatten(jax.tree.structure(like), [saved[path] for path in wanted])
+
+
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """Adds the fields of format 2. The default tolerance of format 1 came from the start, and is dropped."""
+    shape, old_tol = np.shape(saved["state.method_id"]), saved["state.default_tol"]
+    added = {
+        "problem_id": np.uint32(0),
+        "probed_at": np.int32(0),
+        "looks_non_smooth": np.False_,
+        "default_tol": np.array(-1, old_tol.dtype),
+    }
+    return saved | {f"state.{name}": np.full(shape, value) for name, value in added.items()}
+
+
+def read_with_its_default(
+    read: Callable[[Settings], Result], settings: Settings, has_method: bool
+) -> tuple[Result, Settings]:
+    """`read(settings)`, and those settings, for the release whose default method made the saved run."""
+    errors = []
+    for release in RELEASES[:1] if has_method else RELEASES:
+        tried = settings._replace(plan=dataclasses.replace(settings.plan, default_of=release))
+        try:
+            return read(tried), tried
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from adajax._base.inputs import THREEFRY, as_count, as_key, as_number, check_choice, is_traced
+from adajax.methods.auto.defaults import RELEASES
 
 DEFAULT_MAX_STEPS = 20_000
 
@@ -22,11 +23,13 @@ class Plan:
     record_params: bool
     same_sample: bool
     starts_in_phase: bool = True  # not half way through an extragradient iteration
+    default_of: str = RELEASES[0]  # the release whose default method applies
 
 
 class Settings(NamedTuple):
     plan: Plan
     tol: Any
+    rtol: Any
     max_steps: Any
     check_every: Any
     key: jax.Array | None
@@ -35,6 +38,7 @@ class Settings(NamedTuple):
 
 def checked_settings(
     tol: Any,
+    rtol: Any,
     max_steps: Any,
     record_every: Any,
     record_params: Any,
@@ -43,19 +47,22 @@ def checked_settings(
     same_sample: Any,
 ) -> Settings:
     tol = None if tol is None else as_number(tol, "tol")
+    rtol = None if rtol is None else as_number(rtol, "rtol", strict=True)
     max_steps = as_count(max_steps, "max_steps", minimum=0)
     record_every = None if record_every is None else as_count(record_every, "record_every")
     if check_choice(record_params, "record_params", (False, True)) and record_every is None:
         raise ValueError("`record_params` needs `record_every`. Pass it too, such as `record_every=1`.")
     plan = Plan(
-        fixed_steps=max_steps if not is_traced(tol) and tol == 0 else None,
+        fixed_steps=max_steps if rtol is None and not is_traced(tol) and tol == 0 else None,
         record_every=record_every,
         rows=0 if record_every is None else max(-(-max_steps // record_every), 1),
         record_params=record_params,
         same_sample=check_choice(same_sample, "same_sample", (False, True)),
     )
     check_every = None if check_every is None else np.int32(as_count(check_every, "check_every"))
-    return Settings(plan, tol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key)))
+    return Settings(
+        plan, tol, rtol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key))
+    )
 
 
 def _as_threefry(key: jax.Array) -> jax.Array:

@@ -5,13 +5,14 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from adajax._base.inputs import is_readable
 from adajax._base.trees import PyTree
 from adajax.certificates.lower_bounds import Bundle
-from adajax.methods.core.progress import Progress
+from adajax.methods.core.progress import Progress, has_stalled
 
 
 class Status(enum.IntEnum):
@@ -34,14 +35,17 @@ class Status(enum.IntEnum):
     NOT_RUN = 5
 
 
+def status_code(status: Status) -> jax.Array:
+    return jnp.asarray(status.value, jnp.int32)
+
+
 _MESSAGES = {
     Status.CONVERGED: "The certificate is within `tol`.",
-    Status.MAX_STEPS: "The steps ran out. Raise `max_steps`, or go on with `resume=`.",
     Status.NON_FINITE: (
         "The run met NaN or infinity; this is its last checked finite point. Check that the problem is finite on "
         "its domain and has a solution, and that the step size is valid and not too long."
     ),
-    Status.PRECISION_LIMIT: "Rounding keeps the certificate above `tol`. Raise `tol`",
+    Status.PRECISION_LIMIT: "Rounding keeps the certificate above `tol`. Raise `tol` or `rtol`",
     Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
     Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
 }
@@ -71,12 +75,15 @@ class RunState(NamedTuple):
     query: PyTree
     method: optax.OptState
     steps: jax.Array
-    default_tol: jax.Array
+    default_tol: jax.Array  # the error at which to try the relative test again; negative before its first try
     progress: Progress
     bundle: Bundle | None
     seed: jax.Array | None
     method_id: jax.Array
-    problem_id: jax.Array | None = None  # a checksum of the problem; None in format 1, and 0 once that is read
+    # Format 1 lacks the rest.
+    problem_id: Any = None  # a checksum of the problem, or 0 if it is unknown
+    probed_at: Any = None  # the step at which `default_tol` was measured
+    looks_non_smooth: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -91,7 +98,8 @@ class Solution:
         residual: ‖x − P(x − F(x))‖.
         steps: The number of updates, each of which is one call of the operator.
         status: A `Status`, as an integer array.
-        tol: The tolerance that applied.
+        tol: The tolerance that applied to the gap, or on an unbounded set to the residual. Under `rtol` or the
+            default, it is the level at which the relative test was met, or is expected to be.
         inner_failures: How many inner solves of a second-order or implicit method missed their tolerance.
         history: A `History`, if `record_every` was given.
         state: What `resume=` needs. `state.method` is the optax state, and `state.query` its parameters.
@@ -122,10 +130,35 @@ class Solution:
         status = Status(int(self.status))
         if status is Status.NON_FINITE and self.steps == 0:
             return "NaN or infinity at the start. Check the data, and give an `x0` where value and gradient are finite."
-        if status is not Status.PRECISION_LIMIT:
-            return _MESSAGES[status]
         x64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
-        return _MESSAGES[status] + ("." if self.gap.dtype == np.float64 else x64)
+        ending = "." if self.gap.dtype == np.float64 else x64
+        if status is Status.MAX_STEPS:
+            return self._why_steps_ran_out(ending)
+        return _MESSAGES[status] + (ending if status is Status.PRECISION_LIMIT else "")
+
+    def _why_steps_ran_out(self, precision_advice: str) -> str:
+        state, go_on = self.state, "Raise `max_steps`, or go on with `resume=`."
+        if not np.isfinite(state.progress.error):  # with `tol=0` or no exact function, nothing was tracked
+            return f"The steps ran out. {go_on}"
+        if state.seed is not None:
+            return (
+                "The steps ran out. With noisy gradients the error falls only as 1/√steps, so give a `tol` or "
+                "an `rtol` that is within reach, or use larger batches."
+            )
+        if state.looks_non_smooth:
+            return (
+                "The steps ran out, and the problem looks non-smooth: its gradient does not settle. The error then "
+                "falls only as 1/√steps, and only a bounded `domain` certifies it. Ask for about `rtol=1e-2`, "
+                "or smooth the kinks."
+            )
+        if has_stalled(state.progress, state.steps):
+            return (
+                f"The steps ran out, and the run had stalled: its error has not fallen since step {state.progress.step}"
+                ", so more steps are unlikely to help. If you chose the method, try the default or another step size. "
+                "Check that the problem has a solution, and with `adajax.diagnose` that it is convex and smooth"
+                + precision_advice
+            )
+        return f"The steps ran out while the run was still making progress. {go_on}"
 
     def __repr__(self) -> str:
         name, shape = type(self).__name__, getattr(self.status, "shape", None)

@@ -17,7 +17,7 @@ from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
 from adajax.solving.resume import joined, reopened, settings_for
 from adajax.solving.run import Run
-from adajax.solving.saved import read_saved
+from adajax.solving.saved import read_saved, read_with_its_default
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise
 from adajax.solving.sharding import on_auto_axes
 from adajax.solving.solution import Solution, Status
@@ -29,6 +29,7 @@ def solve(
     method: Any = None,
     *,
     tol: Scalar | None = None,
+    rtol: Scalar | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     record_every: int | None = None,
     record_params: bool = False,
@@ -42,21 +43,26 @@ def solve(
 
     Args:
         problem: A `Minimization`, `MinMax` or `VariationalInequality`.
-        method: Any optax transformation. By default one that needs no tuning.
-        tol: Stop when the gap, or on an unbounded set the residual, is at most this. By default 1e-5 of its
-            first value in float32 and 1e-8 in float64, but no less than rounding allows. Derivatives are then
-            those of the exact solution. `tol=0` runs all steps as a `lax.scan`, and differentiates through them.
+        method: Any optax transformation. By default it is one that needs no tuning and no rescaling of the data.
+        tol: Stop when the gap, or on an unbounded set the residual, is at most this. With `tol=0` and no `rtol`,
+            all steps run as a `lax.scan`, and derivatives go through them. Otherwise they are those of the exact
+            solution.
+        rtol: Stop when the error is at most this share of |value| at the returned point, or for a variational
+            inequality of the size of the terms in ⟨F(x), x⟩. If neither tolerance is given, it is 1e-4 in float32
+            and 1e-7 in float64, and a point at the limit of rounding counts too. If both are, either stops the run.
         max_steps: The most updates that this call makes. An update is one call of the operator.
         record_every: Keep a row of `history` after every so many steps.
-        record_params: Keep the answer itself in each row.
-        check_every: Steps between checks against `tol`; by default 10, rising to 40, and 1 for second-order methods.
+        record_params: Whether each row of `history` holds the answer itself.
+        check_every: The number of steps between two checks of the tolerance. By default it is 10, rising to 40 in a
+            long run, and 1 for second-order methods.
         key: A PRNG key, for a problem with an `estimate`.
-        same_sample: Give both calls of an extragradient iteration the same noise.
-        resume: A `Solution`, or its `state`, to go on from. It carries its own random stream and history.
-        progress: Show a tqdm bar.
+        same_sample: Whether both calls of an extragradient iteration get the same noise.
+        resume: A `Solution`, or its `state`, to go on from. It carries its own random stream and history. If the
+            problem has changed since, the run starts afresh from that answer.
+        progress: Whether to show a tqdm bar.
 
     Returns:
-        A `Solution`. A run that fails says so in its `status`, and raises nothing.
+        A `Solution`. A run that fails says so in its `status`, and raises nothing unless `jax_debug_nans` is on.
 
     Examples:
         >>> solution = adajax.solve(problems.matrix_game([[3, 0], [1, 2]]), tol=1e-5)
@@ -64,7 +70,7 @@ def solve(
         True 1.5
     """
     check_problem(problem)
-    settings = checked_settings(tol, max_steps, record_every, record_params, check_every, key, same_sample)
+    settings = checked_settings(tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample)
     with without_nan_checks():
         solution = _prepare_and_solve(problem, method, settings, resume, progress)
     if jax.debug_nans.value and is_readable(solution.status) and solution.status == Status.NON_FINITE:
@@ -78,10 +84,13 @@ def _prepare_and_solve(problem: Problem, method: Any, settings: Settings, resume
     oracle, method = _snapshots(problem, method, settings, varying_axes((problem.x0, settings, resume)))
     saved = None
     if resume is not None:
-        settings = with_saved_noise(settings)
-        like, identity = _outline.shapes(oracle, method, settings)
-        saved = on_auto_axes(read_saved(resume, like))[0]
-        settings = settings_for(saved, identity.value, settings)
+
+        def read(settings: Settings) -> tuple[Solution, int]:
+            like, identity = _outline.shapes(oracle, method, settings)
+            return on_auto_axes(read_saved(resume, like))[0], identity.value
+
+        (saved, identity), settings = read_with_its_default(read, with_saved_noise(settings), method is not None)
+        settings = settings_for(saved, identity, settings)
     with bar.progress_bar(settings, progress) as settings:
         if settings.plan.fixed_steps is not None:
             return restore_axes(_solve(oracle, method, settings, saved))

@@ -67,7 +67,7 @@ def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> A
 def stepper_for(method: Method | None, oracle: Oracle, plan: Plan) -> Stepper:
     """Takes the default for None, and constrains an optimizer that knows no domain."""
     if method is None:
-        method = default_method(oracle.kind, oracle.geometry, oracle.is_stochastic)
+        method = default_method(oracle.kind, oracle.geometry, oracle.is_stochastic, plan.default_of)
     elif rule_of(method) is None:
         method = as_method(restore_static_leaves(method))
         if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):

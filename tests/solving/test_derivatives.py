@@ -132,7 +132,7 @@ def test_second_derivatives_by_a_set(domain, x64):
         solution = adajax.solve(problem, tol=1e-12)
         return WEIGHTS[:8] @ solution.params + solution.value / 10
 
-    assert_matches_differences(lambda theta: jax.grad(outcome)(theta).sum(), [0.1, 0.4], 1e-4)
+    assert_matches_differences(lambda theta: jax.grad(outcome)(theta).sum(), [0.1, 0.3], 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ class AtMost:
     limit: float
 
     def project(self, x):
-        return jnp.minimum(x, self.limit)
+        return jax.tree.map(lambda leaf: jnp.minimum(leaf, self.limit), x)
 
 
 def test_a_changed_set():

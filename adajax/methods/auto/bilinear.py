@@ -66,7 +66,7 @@ class AutoBilinearState(NamedTuple):
 class AutoBilinear(Rule):
     initial_step: Scalar | None
 
-    name, solves = "auto_bilinear", GAMES
+    name, solves, reads_all_of_grads = "auto_bilinear", GAMES, False
 
     def init(self, z: Point) -> AutoBilinearState:
         zeros, zero = optax.tree.zeros_like(players(z, self.name)), trees.scalar(0, z)

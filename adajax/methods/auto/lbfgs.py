@@ -8,6 +8,8 @@ import optax
 
 from adajax._base import trees
 from adajax._base.trees import Point, Scalar
+from adajax.methods.auto import curvature
+from adajax.methods.auto.curvature import Visit
 from adajax.methods.core import local_step
 from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.protocol import Method, build
@@ -45,12 +47,6 @@ class Secant(NamedTuple):
     change: Point
 
 
-class Visit(NamedTuple):
-    point: Point
-    value: jax.Array  # 0 if the caller gives none
-    gradient: Point
-
-
 @method_state(answer=lambda state: state.kept.point, kept_on_restart=("step",))
 class AutoLbfgsState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
@@ -77,7 +73,7 @@ class AutoLbfgs(Rule):
         value = self.extras.value
         visit, before = Visit(x, trees.scalar(0 if value is None else value, x), g), state.kept
         usable, is_first = self.extras.are_finite(g), state.step.size == 0
-        rise = _rise(before, visit, value is not None)
+        rise = curvature.rise(before, visit, value is not None)
         keep = usable & (is_first | (rise <= state.slack))
         slack = jnp.where(keep & ~is_first, _SLACK_KEPT * (state.slack - rise), state.slack)
 
@@ -98,17 +94,6 @@ class AutoLbfgs(Rule):
         query = trees.select(informed, query, plain)
         count = optax.safe_increment(state.count)
         return query, AutoLbfgsState(count, step, kept, mapping, secants, slack, ~informed)
-
-
-def _rise(before: Visit, after: Visit, has_values: bool) -> jax.Array:
-    """How much f rose, less what rounding explains."""
-    move, rounding = optax.tree.sub(after.point, before.point), 4 * trees.epsilon(after.point)
-    most = trees.vdot(after.gradient, move)  # by convexity
-    rise = (trees.vdot(before.gradient, move) + most) / 2  # exact for a quadratic, and free of cancellation
-    if has_values:
-        rise = jnp.maximum(rise, after.value - before.value - rounding * jnp.abs(before.value))
-    noise = rounding * trees.abs_vdot(before.gradient, before.point)
-    return jax.lax.stop_gradient(jnp.minimum(rise, most) - noise)
 
 
 def _inverse_hessian_times(r: Point, secants: tuple[Secant, ...], eta: jax.Array) -> tuple[Point, jax.Array]:

@@ -10,6 +10,7 @@ import optax
 from adajax._base import trees
 from adajax._base.control import while_loop
 from adajax._base.trees import PyTree, Scalar
+from adajax._base.varying import vary_alike
 
 Linear = Callable[[PyTree], PyTree]
 
@@ -19,7 +20,7 @@ DENSE_SIZE = 64
 
 def dense_matrix(matvec: Linear, like: PyTree) -> jax.Array:
     vector, unravel = trees.ravel(like)
-    identity = jnp.eye(vector.size, dtype=vector.dtype)
+    identity = vary_alike(jnp.eye(vector.size, dtype=vector.dtype), vector)
     return jax.vmap(lambda column: trees.ravel(matvec(unravel(column)))[0], out_axes=1)(identity)
 
 
@@ -42,26 +43,13 @@ def solve_linear(matvec: Linear, rhs: PyTree, tol: Scalar, max_steps: Scalar, *,
     return jax.lax.custom_linear_solve(
         matvec,
         rhs,
-        lambda forward, b: solve(forward, b, _transpose(matvec)),
+        lambda forward, b: solve(forward, b, transpose(matvec)),
         lambda backward, b: solve(backward, b, matvec),
         symmetric=symmetric,
     )
 
 
-def least_squares(matvec: Linear, rhs: PyTree) -> PyTree:
-    """The shortest x that minimises ‖matvec(x) − rhs‖, to working precision. The map may be singular."""
-
-    def solve(matvec: Linear, rhs: PyTree) -> PyTree:
-        if optax.tree.size(rhs) <= DENSE_SIZE:
-            vector, unravel = trees.ravel(rhs)
-            return unravel(jnp.linalg.lstsq(dense_matrix(matvec, rhs), vector)[0])
-        steps, zeros = 1000 + 20 * optax.tree.size(rhs), optax.tree.zeros_like(rhs)
-        return iterate(matvec, _transpose(matvec), rhs, zeros, 8 * trees.epsilon(rhs), min(steps, 2**20))
-
-    return jax.lax.custom_linear_solve(matvec, rhs, solve, solve)
-
-
-def _transpose(matvec: Linear) -> Linear:
+def transpose(matvec: Linear) -> Linear:
     return lambda v: jax.vjp(matvec, optax.tree.zeros_like(v))[1](v)[0]
 
 

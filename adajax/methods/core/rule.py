@@ -80,6 +80,7 @@ class Rule(_Options):
     stays_feasible: ClassVar[bool] = True
     alternates: ClassVar[bool] = False
     extras: ClassVar[Extras]
+    reads_all_of_grads: ClassVar[bool] = True  # if not, XLA skips computing the rest, unless a wrapper reads it
 
     def __init_subclass__(cls) -> None:
         cls.name = vars(cls).get("name", cls.__name__)

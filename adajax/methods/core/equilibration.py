@@ -1,0 +1,124 @@
+"""Finding the units of a problem from calls of its operator.
+
+The aim is a scale s for which every row of the Jacobian has length 1 in the coordinates u = s·x. For a
+minimisation, s² is then close to the Hessian's diagonal. This is Ruiz's equilibration, with each row's length
+estimated from the operator's response to a few random perturbations (Bradley and Murray, 2011).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.control import while_loop
+from adajax._base.trees import Point
+from adajax.methods.core.states import zero_count
+from adajax.sets.geometry import Geometry
+
+_BATCH, _MOST_BATCHES = 3, 8
+# In logarithms of the rows' lengths. Sampling alone spreads them by about 0.55, and rarely makes one far too short.
+_MOST_SPREAD, _MOST_ABOVE, _MOST_BELOW = 0.8, 2.3, 4.6
+
+
+class Equilibration(NamedTuple):
+    """The search for a scale around one point."""
+
+    probes: jax.Array  # how many have been answered
+    scale: Point
+    squares: Point  # the sum of the squared responses in this batch
+
+
+def start(x: Point, scale: Point) -> Equilibration:
+    return Equilibration(zero_count(), scale, optax.tree.zeros_like(x))
+
+
+def uniform_scale(x: Point, g: Point, geometry: Geometry) -> Point:
+    """A first guess, for which a gradient step is about as long as x."""
+    curvature = trees.divide(trees.norm(g), geometry.length_scale(x))
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.where(curvature > 0, trees.sqrt(curvature), 1)), x)
+
+
+def relative_probe(x: Point) -> float:
+    """Short enough to measure a derivative, and long enough for the response to stand out from rounding."""
+    return trees.epsilon(x) ** (2 / 3)
+
+
+def probe_length(search: Equilibration, x: Point, g: Point, value: Any) -> jax.Array:
+    """The size of a perturbation's entries, in scaled coordinates."""
+    sizes = optax.tree.mul(x, search.scale), optax.tree.div(g, search.scale)
+    size = jnp.maximum(trees.max_abs(sizes), 0 if value is None else trees.sqrt(jnp.abs(value)))
+    return relative_probe(x) * jnp.where(size > 0, size, 1)
+
+
+def perturbed(search: Equilibration, x: Point, length: jax.Array) -> Point:
+    """The next point to probe, before its projection on the domain."""
+    signs = jax.tree.map(lambda leaf: jnp.where(leaf < 0, -length, length), trees.irregular_like(x, search.probes))
+    return optax.tree.add(x, optax.tree.div(signs, search.scale))
+
+
+def take_in(search: Equilibration, change: Point, g: Point, length: jax.Array) -> tuple[Equilibration, jax.Array]:
+    """The search after a probe changed the operator from `g` by `change`, and whether it has finished."""
+    noise = 4 * trees.epsilon(g)
+
+    def add_square(squares: jax.Array, change: jax.Array, g: jax.Array, scale: jax.Array) -> jax.Array:
+        response = jnp.where(jnp.abs(change) <= noise * jnp.abs(g), 0, change / scale / length)
+        # Where F is not finite the probe went too far, as it would along a steep coordinate.
+        return squares + jnp.where(jnp.isfinite(response), jnp.minimum(response**2, 1e30), 100)
+
+    squares, probes = jax.tree.map(add_square, search.squares, change, g, search.scale), search.probes + 1
+    logs = jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf > 0, leaf / _BATCH, 1)) / 2, squares)
+    scale = jax.tree.map(lambda scale, log: scale * jnp.exp(log / 2), search.scale, logs)
+    ends_batch = probes % _BATCH == 0
+    is_done = ends_batch & (is_level(logs, squares) | (probes >= _BATCH * _MOST_BATCHES))
+    scale, squares = trees.select(ends_batch, (scale, optax.tree.zeros_like(g)), (search.scale, squares))
+    return jax.lax.stop_gradient(Equilibration(probes, scale, squares)), is_done
+
+
+def is_level(logs: Point, counted: Point, most_spread: float = _MOST_SPREAD) -> jax.Array:
+    """Whether the entries of `logs` at which `counted` is not 0 agree as well as sampling allows."""
+    weights = jax.tree.map(lambda leaf: (leaf != 0).astype(leaf.dtype), counted)
+    count = jnp.maximum(trees.total(weights), 1)
+    mean = trees.vdot(weights, logs) / count
+    offsets = jax.tree.map(lambda weight, log: weight * (log - mean), weights, logs)
+    outlier = trees.max_abs(jax.tree.map(lambda leaf: leaf / jnp.where(leaf > 0, _MOST_ABOVE, _MOST_BELOW), offsets))
+    return (trees.vdot(offsets, offsets) <= most_spread**2 * count) & (outlier <= 1)
+
+
+def differs(scale: Point, other: Point) -> jax.Array:
+    """Whether two scales differ by more than a common factor and the noise of their estimates."""
+    return ~is_level(jax.tree.map(lambda a, b: 2 * jnp.log(a / b), scale, other), scale)
+
+
+def power_of_two(scale: Point) -> Point:
+    """The nearest powers of two, which rescale a point without rounding it."""
+    return jax.tree.map(lambda leaf: jnp.ldexp(jnp.ones_like(leaf), jnp.frexp(leaf * 0.5**0.5)[1]), scale)
+
+
+def normalized(scale: Point) -> Point:
+    """The scale over its largest entry, in powers of two whose squares do not underflow."""
+    top, least = trees.max_abs(scale), float(jnp.finfo(trees.working_dtype(scale)).tiny) ** 0.4
+    return power_of_two(jax.tree.map(lambda leaf: jnp.maximum(leaf / top, least), scale))
+
+
+def equilibrate(
+    operator: Callable[[Point], Point], x: Point, g: Point, value: Any, geometry: Geometry
+) -> tuple[Point, Point]:
+    """The scale at x, found in a loop of its own, and for each entry of F whether any probe changed it."""
+
+    def probe(carry: Any) -> Any:
+        search, responds, _ = carry
+        length, scale = probe_length(search, x, g, value), power_of_two(geometry.usable_scale(search.scale))
+        moved = optax.tree.mul(perturbed(search, x, length), scale)
+        change = optax.tree.sub(operator(optax.tree.div(geometry.scaled(scale).project(moved), scale)), g)
+        responds = jax.tree.map(
+            lambda old, change, g: old | (jnp.abs(change) > 4 * trees.epsilon(g) * jnp.abs(g)), responds, change, g
+        )
+        search, is_done = take_in(search, change, g, length)
+        return search, responds, is_done & (search.probes > _BATCH)  # the first batch may only set the common factor
+
+    first = start(x, uniform_scale(x, g, geometry)), optax.tree.zeros_like(x, bool), jnp.asarray(False)
+    search, responds, _ = while_loop(lambda carry: ~carry[-1], probe, first)
+    return search.scale, responds

@@ -1,0 +1,125 @@
+"""Running any method in the units that suit the problem."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.control import when
+from adajax._base.inputs import as_number
+from adajax._base.trees import Point, Scalar
+from adajax.methods.core import equilibration
+from adajax.methods.core.equilibration import Equilibration
+from adajax.methods.core.protocol import Method, advance, build, rule_of
+from adajax.methods.core.states import find_answer, method_state, zero_count
+from adajax.methods.wrappers.base import Wrapper, method_and_domain
+from adajax.sets.geometry import Geometry
+
+_REFRESH_GROWTH = 4
+
+
+def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None) -> Method:
+    """Makes a method indifferent to the units of the variables, by running it in rescaled coordinates.
+
+    If a run lasts `after` updates, it spends 3 to 24 calls on small perturbations of its latest point. The
+    responses give a scale for each coordinate, in which all rows of the operator's Jacobian are about equally
+    long. For a matrix game this is Ruiz's equilibration. If that scale differs from the one in use, the method
+    starts again from its answer in the new coordinates. The measurement is repeated each time the run has become
+    four times as long. F must be smooth and free of noise, and the method should adapt its own step size.
+
+    Args:
+        method: An adajax method, alone or inside optax wrappers.
+        after: The number of updates before the first measurement.
+        domain: A set to stay in. By default it is that of `method`.
+
+    Examples:
+        >>> game = problems.matrix_game([[2e3, -1e3, 1e2], [-1, 1, 0.1], [0, -1e-2, 1e-2]])
+        >>> print(adajax.solve(game, adajax.equilibrated(adajax.auto_bilinear()), tol=1e-5).converged)
+        True
+    """
+    inner, domain = method_and_domain(method, domain)
+    return build(Equilibrated(inner, as_number(after, "after"), domain=domain))
+
+
+class Pause(NamedTuple):
+    """A search for the scale around one point, while the inner method waits."""
+
+    search: Equilibration
+    point: Point
+    operator: Point
+
+
+def _answer(state: Any) -> Point:
+    return optax.tree.div(find_answer(state.inner, state.inner_query), state.scale)
+
+
+@method_state(answer=_answer)
+class EquilibratedState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    last_search: jax.Array  # the count at its end
+    searching: jax.Array  # whether the query point is a probe
+    scale: Point  # powers of two, which rescale without rounding
+    inner: optax.OptState  # in the coordinates scale·x, like the next field
+    inner_query: Point
+    pause: Pause
+
+
+class Equilibrated(Wrapper):
+    after: Scalar
+
+    name = "equilibrated"
+
+    def init(self, x: Point) -> EquilibratedState:
+        ones = optax.tree.ones_like(x)
+        pause = Pause(equilibration.start(x, ones), x, optax.tree.zeros_like(x))
+        return EquilibratedState(zero_count(), zero_count(), jnp.asarray(False), ones, self.inner_init(x), x, pause)
+
+    def step(self, g: Point, state: EquilibratedState, x: Point, geometry: Geometry) -> tuple[Point, EquilibratedState]:
+        scale, count = state.scale, trees.scalar(state.count, x)
+        extras = self._scaled_extras(scale) | {"domain": geometry.scaled(scale)}
+        moved = advance(self.inner, optax.tree.div(g, scale), state.inner, optax.tree.mul(x, scale), **extras)
+        query, inner = trees.select(state.searching, (state.inner_query, state.inner), moved)
+        state = state._replace(count=optax.safe_increment(state.count), inner=inner, inner_query=query)
+        is_due = count >= jnp.maximum(self.after, _REFRESH_GROWTH * trees.scalar(state.last_search, x))
+        return when(
+            state.searching | is_due, lambda: self._search(g, state, x, geometry), (optax.tree.div(query, scale), state)
+        )
+
+    def _scaled_extras(self, scale: Point) -> dict[str, Any]:
+        extras = dict(self.extras.keywords)
+        if extras.get("operator_fn") is not None:
+            extras["operator_fn"] = lambda u: optax.tree.div(self.extras.operator(optax.tree.div(u, scale)), scale)
+        if extras.get("value_fn") is not None:
+            extras["value_fn"] = lambda u: self.extras.objective(optax.tree.div(u, scale))
+        if extras.get("grad") is not None:
+            extras["grad"] = optax.tree.div(extras["grad"], scale)
+        return extras
+
+    def _search(
+        self, g: Point, state: EquilibratedState, x: Point, geometry: Geometry
+    ) -> tuple[Point, EquilibratedState]:
+        """Starts, continues or ends a search for the scale."""
+        if (rule := rule_of(self.inner)) is not None and not rule.reads_all_of_grads:
+            g = self.extras.operator(x)
+        search, point, operator = state.pause
+        length = equilibration.probe_length(search, point, operator, None)
+        search, is_done = equilibration.take_in(search, optax.tree.sub(g, operator), operator, length)
+        guess = equilibration.uniform_scale(optax.tree.mul(x, state.scale), optax.tree.div(g, state.scale), Geometry())
+        fresh = Pause(equilibration.start(x, optax.tree.mul(guess, state.scale)), x, g)
+        search, point, operator = pause = trees.select(state.searching, Pause(search, point, operator), fresh)
+        is_done = jnp.where(state.searching, is_done, ~trees.all_finite(g))
+
+        found = equilibration.power_of_two(geometry.usable_scale(search.scale))
+        adopt = is_done & state.searching & equilibration.differs(found, state.scale)
+        scale = equilibration.normalized(found)
+        restart = optax.tree.mul(_answer(state), scale)
+        old = state.scale, state.inner, state.inner_query
+        scale, inner, query = trees.select(adopt, (scale, self.inner.init(restart), restart), old)
+
+        probe = equilibration.perturbed(search, point, equilibration.probe_length(search, point, operator, None))
+        probe = optax.tree.div(geometry.scaled(found).project(optax.tree.mul(probe, found)), found)
+        last_search = jnp.where(is_done & state.searching, state.count, state.last_search)
+        state = EquilibratedState(state.count, last_search, ~is_done, scale, inner, query, pause)
+        return trees.select(is_done, optax.tree.div(query, scale), probe), state
