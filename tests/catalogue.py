@@ -117,6 +117,10 @@ CATALOGUE = {
     "extrapolated": Entry(around(adajax.extrapolated, optax.sgd), RATE, "game", holds_optax=True),
     "auto_gradient": Entry(adajax.auto_gradient, FIRST),
     "auto_lbfgs": Entry(adajax.auto_lbfgs, FIRST),
+    "auto_quasi_newton": Entry(adajax.auto_quasi_newton, FIRST),
+    "equilibrated": Entry(
+        around(functools.partial(adajax.equilibrated, after=8), adajax.auto_extragradient), FIRST, "game"
+    ),
     "auto_extragradient": Entry(adajax.auto_extragradient, FIRST, "game"),
     "auto_bilinear": Entry(adajax.auto_bilinear, FIRST, "bilinear"),
     "auto_subgradient": Entry(adajax.auto_subgradient, None),

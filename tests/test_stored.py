@@ -4,15 +4,17 @@ Never rewrite a file in stored/. `python tests/test_stored.py` adds those of new
 """
 
 import pickle
+import pickletools
 
 import jax
+import orbax.checkpoint as ocp
 import pytest
 
 import adajax
 from adajax import problems, sets
 
-from catalogue import CATALOGUE
-from helpers import ROOT, assert_close
+from catalogue import CATALOGUE, start
+from helpers import ROOT, assert_close, assert_identical, output_of, start_python
 
 STORED = ROOT / "tests" / "stored"
 
@@ -21,9 +23,9 @@ def states(name, steps, params=None, state=None):
     return CATALOGUE[name].stepped(steps, params, state)
 
 
-def solution(steps, resume=None):
+def solution(steps, resume=None, method=None):
     problem = problems.svm([[1, 2], [2, -1], [-1, 1]], [1, 1, 0], sets.Ball(1))
-    return adajax.solve(problem, max_steps=steps, tol=0, record_every=3, resume=resume)
+    return adajax.solve(problem, method, max_steps=steps, tol=0, record_every=3, resume=resume)
 
 
 def sweep_result(steps, resume=None):
@@ -32,7 +34,7 @@ def sweep_result(steps, resume=None):
     return adajax.sweep(problem, adajax.gda, resume=resume, **options)
 
 
-RUNS = {"solution": solution, "sweep_result": sweep_result}
+RUNS = {"solution": solution, "sweep_result": sweep_result, "solution-format-2": solution}
 
 
 def layout(tree):
@@ -56,11 +58,30 @@ def test_a_saved_state_goes_on(name):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_saved_result_goes_on(name):
-    resumed, unbroken = RUNS[name](3, load(name)), RUNS[name](6)
+    # A run goes on with the default that it began with.
+    began_with = {"method": adajax.with_fallback(adajax.auto_lbfgs())} if name == "solution" else {}
+    resumed, unbroken = RUNS[name](3, load(name)), RUNS[name](6, **began_with)
     assert layout(resumed) == layout(unbroken)
     # The default's first secant spans a very short step, which magnifies a compiler's rounding a thousandfold.
-    tol = 1e-3 if name == "solution" else 1e-5
+    tol = 1e-3 if name.startswith("solution") else 1e-5
     assert_close((resumed.params, resumed.history), (unbroken.params, unbroken.history), tol)
+
+
+def test_format_1_resumes_from_orbax(tmp_path):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "old", load("solution"))
+    assert_identical(solution(3, ocp.StandardCheckpointer().restore(tmp_path / "old")), solution(3, load("solution")))
+
+
+def test_new_pickles_name_only_public_modules():
+    saved = [solution(3), sweep_result(3), *(entry.build().init(start()) for entry in CATALOGUE.values())]
+    words = {argument for _, argument, _ in pickletools.genops(pickle.dumps(saved)) if isinstance(argument, str)}
+    assert {word for word in words if word.startswith("adajax")} == {"adajax", "adajax.stored"}
+
+
+def test_an_old_pickle_opens_before_adajax_is_imported():
+    code = f"import pickle; print(pickle.load(open({str(STORED / 'solution.pickle')!r}, 'rb'))[1].steps)"
+    assert output_of(start_python("-c", code)) == "3\n"
 
 
 if __name__ == "__main__":

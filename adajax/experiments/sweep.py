@@ -50,18 +50,26 @@ def sweep(
 ) -> SweepResult:
     """Solves every instance at every grid point, in one compilation, on all devices.
 
-    The options not listed here are those of `solve`. Instances get independent noise from `key`, and the grid
-    points of one instance share theirs.
+    Each run is that of `solve`, and stops on its own certificate.
 
     Args:
-        problem: A problem; with `instances`, a function from one instance to a problem.
-        method: A method; with a `grid`, a function from the grid's names to a method.
-        instances: A pytree whose leaves share a leading axis: PRNG keys, or data. Or a list of instances.
-        grid: For each name, its values. The sweep runs their full product.
-        resume: An earlier result. If it was interrupted, only its missing runs are made.
-        chunk_size: The most runs to compute at a time; by default as many as fit in 256 MB on each device, and on
-            a CPU no more instances than fit in its cache.
-        mesh: The devices to use; by default all.
+        problem: A problem. With `instances`, it is a function from one instance to a problem.
+        method: A method, or None for the default. With a `grid`, it is a function from the grid's names to a method.
+        instances: A pytree whose leaves share a leading axis, such as PRNG keys or data, or a list of instances.
+        grid: For each name, its values. The sweep runs every combination.
+        tol: The absolute tolerance, as in `solve`. With `tol=0` every run takes all its steps.
+        rtol: The relative tolerance, as in `solve`.
+        max_steps: The most updates that each run makes in this call.
+        record_every: Keep a row of `history` after every so many steps.
+        record_params: Whether each row of `history` holds the answer itself.
+        check_every: The number of steps between two checks of the tolerance.
+        key: A PRNG key, for stochastic problems. Each instance gets its own noise, which its grid points share.
+        same_sample: Whether both calls of an extragradient iteration get the same noise.
+        resume: An earlier result to go on from. If it was interrupted, only its missing runs are made.
+        progress: Whether to show a tqdm bar.
+        chunk_size: The most runs to compute at a time. By default it is as many as fit in 256 MB on each device,
+            and on a CPU no more instances than fit in its cache.
+        mesh: The devices to use. By default all are used.
 
     Raises:
         SweepInterrupted: On Ctrl-C in a sweep of several chunks. It holds the finished runs.

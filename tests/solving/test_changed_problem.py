@@ -24,7 +24,9 @@ def bowl(radius):
 
 
 def as_format_1(solution):
-    return dataclasses.replace(solution, state=solution.state._replace(problem_id=None))
+    return dataclasses.replace(
+        solution, state=solution.state._replace(problem_id=None, probed_at=None, looks_non_smooth=None)
+    )
 
 
 FORMS = {
