@@ -31,7 +31,7 @@ def lbfgsb_values(problem):
         return values[-1], np.asarray(gradient)
 
     bounds = [(problem.domain.lower, problem.domain.upper)] * problem.x0.size
-    options = dict(ftol=0, gtol=0, maxfun=20_000, maxiter=20_000)
+    options = dict(ftol=0, gtol=0, maxfun=5000, maxiter=5000)
     scipy.optimize.minimize(objective, problem.x0, jac=True, bounds=bounds, options=options)
     return np.array(values)
 
