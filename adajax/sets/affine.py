@@ -10,7 +10,7 @@ import optax
 from adajax._base import trees
 from adajax._base.inputs import as_dense, as_float_tree, as_floats, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, all_leaves, fit, relative_metric, uniform_metric
+from adajax.sets.base import Set, all_leaves, fit, relative_metric
 
 _CHEAP_INVERSE = 10**5  # operations; a default method projects in a metric only if a new inverse costs less
 
@@ -140,9 +140,8 @@ class Affine(Set):
         return unravel(y)
 
     def _usable_metric(self, metric: PyTree) -> PyTree:
-        if not self._takes_metric:
-            return uniform_metric(metric)
-        return jax.tree.map(lambda leaf: jnp.maximum(leaf, trees.max_abs(metric) * trees.epsilon(metric)), metric)
+        least = trees.max_abs(metric) * trees.epsilon(metric)  # as in `_project`
+        return jax.tree.map(lambda leaf: jnp.maximum(leaf, least), super()._usable_metric(metric))
 
     @property
     def _takes_metric(self) -> bool:  # type: ignore[override]

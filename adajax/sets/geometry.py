@@ -1,6 +1,6 @@
 """The backward step, and everything else that the library asks of a set."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ class Geometry(Node):
         domain: A set, or None for the whole space.
     """
 
-    _data = ("domain",)
+    _data: ClassVar[tuple[str, ...]] = ("domain",)
 
     def __init__(self, domain: Any = None) -> None:
         self.domain = as_set(domain)

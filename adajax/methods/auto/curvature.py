@@ -1,5 +1,6 @@
 """A limited-memory BFGS model of f, and a Newton step on it under constraints."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -126,4 +127,4 @@ def _products(a: Point, b: Point) -> jax.Array:
         axes = tuple(range(1, a.ndim))
         return jnp.tensordot(a, b, (axes, axes), precision="highest")
 
-    return sum(jax.tree.leaves(jax.tree.map(product, a, b)))
+    return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(product, a, b)))
