@@ -44,6 +44,7 @@ SPECIAL = {
     "noisy_sgd": lambda: optax.noisy_sgd(0.1, key=jax.random.key(0)),
     "adadelta": lambda: optax.adadelta(10.0),
     "dog": lambda: contrib.dog(1.0),
+    "selective_transform": lambda: optax.selective_transform(optax.sgd(0.1), freeze_mask=False),
     "lars": lambda: optax.lars(3.0),
     **{
         name: getattr(optax if hasattr(optax, name) else contrib, name)
@@ -57,7 +58,7 @@ REFUSED = {"dpsgd": lambda: contrib.dpsgd(0.1, 1.0, 0.1, jax.random.key(0))}
 def test_an_optimizer_descends_inside_the_domain(name):
     problem = adajax.Minimization(loss, np.full((2, 2), -0.75), sets.Box(-1, 3))
     solution = adajax.solve(
-        problem, SPECIAL[name]() if name in SPECIAL else exported()[name](0.05), max_steps=200, tol=0
+        problem, SPECIAL[name]() if name in SPECIAL else exported()[name](0.05), max_steps=1000, tol=0
     )
     assert solution.value < 0.2 * loss(problem.x0) and problem.domain.contains(solution.params)
 

@@ -26,8 +26,9 @@ class Accuracy(NamedTuple):
     size_is_rounding: jax.Array
 
 
-def default_rtol(x: Point) -> float:
-    return 1e-7 if trees.working_dtype(x) == jnp.float64 else 1e-4
+def default_rtol(oracle: Oracle) -> float:
+    """An inequality gets a tenth, since the terms in its scale add up to more than a value would."""
+    return (1e-7 if trees.working_dtype(oracle.x0) == jnp.float64 else 1e-4) / (1 if oracle.has_values else 10)
 
 
 def _assumed_condition(x: Point) -> float:
@@ -58,7 +59,7 @@ def term_sizes(oracle: Oracle, x: Point, g: Point) -> Point:
         pairs = responses.reshape(2, 2, *g.shape)
         smaller, larger = pairs.min(axis=1), pairs.max(axis=1)
         return jnp.abs(g) + jnp.where(
-            smaller > 0, jnp.minimum(larger, 4 * smaller), jnp.minimum(larger, jnp.abs(g) / eps**0.5)
+            smaller > 0, jnp.minimum(larger, 4 * smaller), jnp.minimum(larger, jnp.abs(g)[None] / eps**0.5)
         ).max(axis=0)
 
     return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(4, dtype=jnp.int32)))
@@ -100,6 +101,12 @@ def measure(oracle: Oracle, x: Point, certificate: Certificate, sizes: Point) ->
     slackness_noise = eps * (trees.abs_vdot(pressing, x) + trees.abs_vdot(sizes, optax.tree.div(move, scale)))
 
     noise = optax.tree.scale(eps, sizes)
+    if not oracle.is_minimization:
+        # Many games have their solution at 0, which their methods approach only linearly.
+        zero = 1e-12 if trees.working_dtype(x) == jnp.float64 else 1e-9
+        noise = jax.tree.map(
+            lambda noise, x, own: noise + jnp.where((x != 0) & (jnp.abs(x) <= zero), zero * own**2, 0), noise, x, own
+        )
     multiples = jax.tree.map(
         lambda r, noise: trees.divide(jnp.abs(r), noise, jnp.where(r == 0, 0, jnp.inf)), projected, noise
     )

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.control import while_loop
 from adajax._base.trees import Point
 from adajax._base.varying import vary_alike
 from adajax.methods.core.linear import Linear, dense_matrix, gain, iterate, transpose
 
-_DENSE_SIZE = 256
+_DENSE_SIZE, _MOST_RESTARTS = 256, 20
 _MOST_ERROR = 0.02  # relative, as estimated by the last step of refinement
 
 
@@ -80,10 +81,38 @@ def _by_gmres(matvec: Linear) -> Linear:
         tol, steps = _limits(rhs)
         unit, length = trees.normalize(rhs)
         restart = max(min(100, 2**26 // optax.tree.size(rhs)), 5)
-        guess = jax.scipy.sparse.linalg.gmres(
-            matvec, unit, tol=tol, restart=restart, maxiter=20, solve_method="incremental"
-        )[0]
+        vector, unravel = trees.ravel(unit)
+        guess = unravel(_gmres(lambda v: trees.ravel(matvec(unravel(v)))[0], vector, tol, restart))
         guess = trees.select(trees.all_finite(guess), guess, optax.tree.zeros_like(rhs))
         return optax.tree.scale(length, iterate(matvec, transpose(matvec), unit, guess, tol, steps))
 
     return inverse
+
+
+@jax.default_matmul_precision("highest")
+def _gmres(matvec: Linear, rhs: jax.Array, tol: float, restart: int) -> jax.Array:
+    def arnoldi(k: jax.Array, carry: Any) -> Any:
+        basis, hessenberg = carry
+        image, column = matvec(basis[k]), 0
+        for _ in range(2):  # the second pass restores the orthogonality that rounding loses
+            overlaps = basis @ image
+            image, column = image - overlaps @ basis, column + overlaps
+        direction, length = trees.normalize(image)
+        direction = jnp.where(length > trees.epsilon(rhs) * trees.norm(column), direction, 0)
+        return basis.at[k + 1].set(direction), hessenberg.at[:, k].set(jnp.asarray(column).at[k + 1].set(length))
+
+    def cycle(carry: Any) -> Any:
+        cycles, x, residual = carry
+        first, length = trees.normalize(residual)
+        empty = (
+            jnp.zeros((restart + 1, rhs.size), rhs.dtype).at[0].set(first),
+            jnp.zeros((restart + 1, restart), rhs.dtype),
+        )
+        basis, hessenberg = jax.lax.fori_loop(0, restart, arnoldi, vary_alike(empty))
+        x = x + length * jnp.linalg.pinv(hessenberg, rtol=trees.epsilon(rhs))[:, 0] @ basis[:-1]
+        return cycles + 1, x, rhs - matvec(x)
+
+    def unfinished(carry: Any) -> jax.Array:
+        return (carry[0] < _MOST_RESTARTS) & (trees.norm(carry[2]) > tol)
+
+    return while_loop(unfinished, cycle, (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), rhs))[1]

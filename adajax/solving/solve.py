@@ -49,7 +49,8 @@ def solve(
             solution.
         rtol: Stop when the error is at most this share of |value| at the returned point, or for a variational
             inequality of the size of the terms in ⟨F(x), x⟩. If neither tolerance is given, it is 1e-4 in float32
-            and 1e-7 in float64, and a point at the limit of rounding counts too. If both are, either stops the run.
+            and 1e-7 in float64, or a tenth of that for an inequality, and a point at the limit of rounding counts
+            too. If both are given, either stops the run.
         max_steps: The most updates that this call makes. An update is one call of the operator.
         record_every: Keep a row of `history` after every so many steps.
         record_params: Whether each row of `history` holds the answer itself.

@@ -46,7 +46,7 @@ def judge(
     progress = trees.select(is_regular, note_error(state.progress, error, state.steps), state.progress)
     stalled = has_stalled(progress, state.steps) & is_regular
     absolute = zero if settings.tol is None else trees.scalar(settings.tol, x)
-    rtol = trees.scalar(accuracy.default_rtol(x) if settings.rtol is None else settings.rtol, x)
+    rtol = trees.scalar(accuracy.default_rtol(oracle) if settings.rtol is None else settings.rtol, x)
 
     def probed() -> _Findings:
         sizes = accuracy.term_sizes(oracle, x, certificate.operator)
@@ -56,7 +56,7 @@ def judge(
             return _Findings(allowance, zero, error <= _NEAR_FLOOR * floor)
         found = accuracy.measure(oracle, x, certificate, sizes)
         relative_tol = _relative_tolerance(
-            found, error + allowance, rtol, has_gap, stalled, rtol >= accuracy.default_rtol(x)
+            found, error + allowance, rtol, has_gap, stalled, rtol >= accuracy.default_rtol(oracle)
         )
         return _Findings(allowance, relative_tol, found.rounding_multiple <= _NEAR_FLOOR)
 

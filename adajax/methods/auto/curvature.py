@@ -12,7 +12,7 @@ from adajax._base.trees import Point
 from adajax.sets.geometry import Geometry
 
 # For at most so many parameters, so many secant pairs. A step costs about 8·pairs² operations for each parameter.
-_PAIRS = (100, 16), (1000, 8), (10**6 - 1, 4), (float("inf"), 3)
+_PAIRS = (48, 16), (1000, 6), (10**6 - 1, 4), (float("inf"), 3)
 
 
 class Visit(NamedTuple):

@@ -111,7 +111,9 @@ class AutoQuasiNewton(Rule):
         kept = trees.select(keep, visit, before)
 
         first = geometry.probing_step(kept.point, kept.gradient) if self.initial_step is None else self.initial_step
-        step = jnp.where(is_first, first, jnp.where(keep & ~is_curved, _FLAT_GROWTH * state.step, state.step))
+        is_flat = keep & ~is_curved & (trees.max_abs(visit.gradient) > 0)
+        grown = jnp.minimum(_FLAT_GROWTH * state.step, jnp.finfo(state.step.dtype).max / _FLAT_GROWTH**2)
+        step = jnp.where(is_first, first, jnp.where(is_flat, grown, state.step))
         is_rejected = ~keep & ~is_probe
         # An edge of f's domain is often met just at the set's boundary, so the first retreat is a small one.
         share = jnp.where(usable, curvature.best_share(before, visit), jnp.where(state.backtracks == 0, 0.9, 0.1))

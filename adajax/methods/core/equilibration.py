@@ -18,8 +18,8 @@ from adajax._base.trees import Point
 from adajax.methods.core.states import zero_count
 from adajax.sets.geometry import Geometry
 
-_BATCH, _MOST_BATCHES = 3, 8
-# In logarithms of the rows' lengths. Sampling alone spreads them by about 0.55, and rarely makes one far too short.
+_BATCH, _MOST_BATCHES = 3, 8  # by default three probes estimate the rows' lengths, and then the scale is updated
+# In logarithms of the rows' lengths. Three probes spread them by about 0.55, and rarely make one far too short.
 _MOST_SPREAD, _MOST_ABOVE, _MOST_BELOW = 0.8, 2.3, 4.6
 
 
@@ -59,7 +59,9 @@ def perturbed(search: Equilibration, x: Point, length: jax.Array) -> Point:
     return optax.tree.add(x, optax.tree.div(signs, search.scale))
 
 
-def take_in(search: Equilibration, change: Point, g: Point, length: jax.Array) -> tuple[Equilibration, jax.Array]:
+def take_in(
+    search: Equilibration, change: Point, g: Point, length: jax.Array, batch: int = _BATCH
+) -> tuple[Equilibration, jax.Array]:
     """The search after a probe changed the operator from `g` by `change`, and whether it has finished."""
     noise = 4 * trees.epsilon(g)
 
@@ -69,15 +71,15 @@ def take_in(search: Equilibration, change: Point, g: Point, length: jax.Array) -
         return squares + jnp.where(jnp.isfinite(response), jnp.minimum(response**2, 1e30), 100)
 
     squares, probes = jax.tree.map(add_square, search.squares, change, g, search.scale), search.probes + 1
-    logs = jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf > 0, leaf / _BATCH, 1)) / 2, squares)
+    logs = jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf > 0, leaf / batch, 1)) / 2, squares)
     scale = jax.tree.map(lambda scale, log: scale * jnp.exp(log / 2), search.scale, logs)
-    ends_batch = probes % _BATCH == 0
-    is_done = ends_batch & (is_level(logs, squares) | (probes >= _BATCH * _MOST_BATCHES))
+    ends_batch = probes % batch == 0
+    is_done = ends_batch & (is_level(logs, squares, _sampling_spread(batch)) | (probes >= batch * _MOST_BATCHES))
     scale, squares = trees.select(ends_batch, (scale, optax.tree.zeros_like(g)), (search.scale, squares))
     return jax.lax.stop_gradient(Equilibration(probes, scale, squares)), is_done
 
 
-def is_level(logs: Point, counted: Point, most_spread: float = _MOST_SPREAD) -> jax.Array:
+def is_level(logs: Point, counted: Point, most_spread: float) -> jax.Array:
     """Whether the entries of `logs` at which `counted` is not 0 agree as well as sampling allows."""
     weights = jax.tree.map(lambda leaf: (leaf != 0).astype(leaf.dtype), counted)
     count = jnp.maximum(trees.total(weights), 1)
@@ -87,9 +89,13 @@ def is_level(logs: Point, counted: Point, most_spread: float = _MOST_SPREAD) -> 
     return (trees.vdot(offsets, offsets) <= most_spread**2 * count) & (outlier <= 1)
 
 
-def differs(scale: Point, other: Point) -> jax.Array:
+def _sampling_spread(batch: int) -> float:
+    return _MOST_SPREAD * (_BATCH / batch) ** 0.5
+
+
+def differs(scale: Point, other: Point, batch: int = _BATCH) -> jax.Array:
     """Whether two scales differ by more than a common factor and the noise of their estimates."""
-    return ~is_level(jax.tree.map(lambda a, b: 2 * jnp.log(a / b), scale, other), scale)
+    return ~is_level(jax.tree.map(lambda a, b: 2 * jnp.log(a / b), scale, other), scale, _sampling_spread(batch))
 
 
 def power_of_two(scale: Point) -> Point:

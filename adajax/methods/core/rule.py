@@ -13,6 +13,7 @@ from adajax._base.inputs import as_number, check_choice, check_positive
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import is_library_object
 from adajax._base.trees import Point, Scalar
+from adajax._base.varying import vary_alike
 from adajax.methods.core import averaging
 from adajax.methods.core.averaging import Average, Mean
 from adajax.methods.core.extras import Extras
@@ -167,7 +168,8 @@ class Rule(_Options):
 
         def plain(name: str) -> Any:
             value = self.domain if name == "domain" else restore_static_leaves(getattr(self, name))
-            return jnp.asarray(value, dtype) if isinstance(value, float) or hasattr(value, "__array__") else value
+            is_number = isinstance(value, float) or hasattr(value, "__array__")
+            return vary_alike(jnp.asarray(value, dtype), x) if is_number else value
 
         rule = self.tree_unflatten((), map(plain, self._data))
         vars(rule)["extras"] = Extras(self.name, keywords, dtype)

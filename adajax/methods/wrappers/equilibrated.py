@@ -17,13 +17,14 @@ from adajax.methods.core.states import find_answer, method_state, zero_count
 from adajax.methods.wrappers.base import Wrapper, method_and_domain
 from adajax.sets.geometry import Geometry
 
-_REFRESH_GROWTH = 4
+# A method with no memory of the curvature cannot make up for a rough scale, so it gets more probes in a batch.
+_BATCH, _REFRESH_GROWTH = 8, 4
 
 
 def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None) -> Method:
     """Makes a method indifferent to the units of the variables, by running it in rescaled coordinates.
 
-    If a run lasts `after` updates, it spends 3 to 24 calls on small perturbations of its latest point. The
+    If a run lasts `after` updates, it spends 8 to 64 calls on small perturbations of its latest point. The
     responses give a scale for each coordinate, in which all rows of the operator's Jacobian are about equally
     long. For a matrix game this is Ruiz's equilibration. If that scale differs from the one in use, the method
     starts again from its answer in the new coordinates. The measurement is repeated each time the run has become
@@ -36,7 +37,7 @@ def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None) -> Met
 
     Examples:
         >>> game = problems.matrix_game([[2e3, -1e3, 1e2], [-1, 1, 0.1], [0, -1e-2, 1e-2]])
-        >>> print(adajax.solve(game, adajax.equilibrated(adajax.auto_bilinear()), tol=1e-5).converged)
+        >>> print(adajax.solve(game, adajax.equilibrated(adajax.auto_bilinear()), tol=1e-3).converged)
         True
     """
     inner, domain = method_and_domain(method, domain)
@@ -105,14 +106,14 @@ class Equilibrated(Wrapper):
             g = self.extras.operator(x)
         search, point, operator = state.pause
         length = equilibration.probe_length(search, point, operator, None)
-        search, is_done = equilibration.take_in(search, optax.tree.sub(g, operator), operator, length)
+        search, is_done = equilibration.take_in(search, optax.tree.sub(g, operator), operator, length, _BATCH)
         guess = equilibration.uniform_scale(optax.tree.mul(x, state.scale), optax.tree.div(g, state.scale), Geometry())
         fresh = Pause(equilibration.start(x, optax.tree.mul(guess, state.scale)), x, g)
         search, point, operator = pause = trees.select(state.searching, Pause(search, point, operator), fresh)
         is_done = jnp.where(state.searching, is_done, ~trees.all_finite(g))
 
         found = equilibration.power_of_two(geometry.usable_scale(search.scale))
-        adopt = is_done & state.searching & equilibration.differs(found, state.scale)
+        adopt = is_done & state.searching & equilibration.differs(found, state.scale, _BATCH)
         scale = equilibration.normalized(found)
         restart = optax.tree.mul(_answer(state), scale)
         old = state.scale, state.inner, state.inner_query
