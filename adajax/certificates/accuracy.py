@@ -17,6 +17,8 @@ from adajax.problems.oracle import Certificate, Oracle
 
 # A step this many times the coordinate-wise Newton step resolves gradients far below their rounding.
 _LONG_STEP = 64.0
+# Many games have their solution at 0, which methods approach only linearly. This near to it counts as there.
+_GAME_ZERO = 1e-9
 
 
 class Accuracy(NamedTuple):
@@ -102,10 +104,11 @@ def measure(oracle: Oracle, x: Point, certificate: Certificate, sizes: Point) ->
 
     noise = optax.tree.scale(eps, sizes)
     if not oracle.is_minimization:
-        # Many games have their solution at 0, which their methods approach only linearly.
-        zero = 1e-12 if trees.working_dtype(x) == jnp.float64 else 1e-9
         noise = jax.tree.map(
-            lambda noise, x, own: noise + jnp.where((x != 0) & (jnp.abs(x) <= zero), zero * own**2, 0), noise, x, own
+            lambda noise, x, own: noise + jnp.where((x != 0) & (jnp.abs(x) <= _GAME_ZERO), _GAME_ZERO * own**2, 0),
+            noise,
+            x,
+            own,
         )
     multiples = jax.tree.map(
         lambda r, noise: trees.divide(jnp.abs(r), noise, jnp.where(r == 0, 0, jnp.inf)), projected, noise

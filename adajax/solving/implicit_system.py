@@ -22,7 +22,16 @@ _MOST_ERROR = 0.02  # relative, as estimated by the last step of refinement
 
 def solve_checked(z: Linear, h: Linear, rhs: Point, is_symmetric: bool) -> Point:
     """The u with Au = rhs, or NaN if there is none or it cannot be found. `is_symmetric` says that H is."""
+    # One vector, because JAX cannot transpose a solve if some leaf of its right-hand side is constant.
+    vector, unravel = trees.ravel(rhs)
 
+    def on_vectors(linear: Linear) -> Linear:
+        return lambda v: trees.ravel(linear(unravel(v)))[0]
+
+    return unravel(_solve(on_vectors(z), on_vectors(h), vector, is_symmetric))
+
+
+def _solve(z: Linear, h: Linear, rhs: jax.Array, is_symmetric: bool) -> jax.Array:
     def matvec(v: Point) -> Point:
         return optax.tree.add(v, z(optax.tree.sub(h(v), v)))
 
@@ -51,8 +60,8 @@ def _refined(matvec: Linear, inverse: Linear, rhs: Point) -> Point:
 
 
 def _by_pseudo_inverse(matvec: Linear, like: Point) -> Linear:
-    inverse, unravel = jnp.linalg.pinv(dense_matrix(matvec, like), rtol=2 * trees.epsilon(like)), trees.ravel(like)[1]
-    return lambda v: unravel(jnp.matmul(inverse, trees.ravel(v)[0], precision="highest"))
+    inverse = jnp.linalg.pinv(dense_matrix(matvec, like), rtol=2 * trees.epsilon(like))
+    return lambda v: jnp.matmul(inverse, v, precision="highest")
 
 
 def _limits(rhs: Point) -> tuple[float, int]:
@@ -81,8 +90,7 @@ def _by_gmres(matvec: Linear) -> Linear:
         tol, steps = _limits(rhs)
         unit, length = trees.normalize(rhs)
         restart = max(min(100, 2**26 // optax.tree.size(rhs)), 5)
-        vector, unravel = trees.ravel(unit)
-        guess = unravel(_gmres(lambda v: trees.ravel(matvec(unravel(v)))[0], vector, tol, restart))
+        guess = _gmres(matvec, unit, tol, restart)
         guess = trees.select(trees.all_finite(guess), guess, optax.tree.zeros_like(rhs))
         return optax.tree.scale(length, iterate(matvec, transpose(matvec), unit, guess, tol, steps))
 
