@@ -107,5 +107,6 @@ def _relative_tolerance(
     is_met = (found.decrease <= allowed) & (floor_counts | (found.rounding_multiple > _AT_FLOOR) | (error <= allowed))
     is_met |= floor_counts & (found.rounding_multiple <= floor)
     share = jnp.maximum(trees.sqrt(trees.divide(allowed, found.decrease)), trees.divide(floor, found.rounding_multiple))
-    local = jnp.where(is_met, error, error * jnp.clip(jnp.nan_to_num(2 * share), trees.epsilon(error), 0.5))
+    # The prediction is poor from far away, so the test is repeated at least every four decades.
+    local = jnp.where(is_met, error, error * jnp.clip(jnp.nan_to_num(2 * share), 1e-4, 0.5))
     return trees.select(has_gap, jnp.maximum(local, allowed), local)
