@@ -14,7 +14,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.control import while_loop
-from adajax._base.trees import Point
+from adajax._base.trees import Point, Scalar
 from adajax.methods.core.states import zero_count
 from adajax.sets.geometry import Geometry
 
@@ -74,12 +74,14 @@ def take_in(
     logs = jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf > 0, leaf / batch, 1)) / 2, squares)
     scale = jax.tree.map(lambda scale, log: scale * jnp.exp(log / 2), search.scale, logs)
     ends_batch = probes % batch == 0
-    is_done = ends_batch & (is_level(logs, squares, _sampling_spread(batch)) | (probes >= batch * _MOST_BATCHES))
+    # A problem that looks level at once is left alone. Otherwise the search goes as far as its batches can resolve.
+    most_spread = jnp.where(probes == batch, _MOST_SPREAD, _MOST_SPREAD * (_BATCH / batch) ** 0.5)
+    is_done = ends_batch & (is_level(logs, squares, trees.scalar(most_spread, g)) | (probes >= batch * _MOST_BATCHES))
     scale, squares = trees.select(ends_batch, (scale, optax.tree.zeros_like(g)), (search.scale, squares))
     return jax.lax.stop_gradient(Equilibration(probes, scale, squares)), is_done
 
 
-def is_level(logs: Point, counted: Point, most_spread: float) -> jax.Array:
+def is_level(logs: Point, counted: Point, most_spread: Scalar) -> jax.Array:
     """Whether the entries of `logs` at which `counted` is not 0 agree as well as sampling allows."""
     weights = jax.tree.map(lambda leaf: (leaf != 0).astype(leaf.dtype), counted)
     count = jnp.maximum(trees.total(weights), 1)
@@ -89,13 +91,9 @@ def is_level(logs: Point, counted: Point, most_spread: float) -> jax.Array:
     return (trees.vdot(offsets, offsets) <= most_spread**2 * count) & (outlier <= 1)
 
 
-def _sampling_spread(batch: int) -> float:
-    return _MOST_SPREAD * (_BATCH / batch) ** 0.5
-
-
-def differs(scale: Point, other: Point, batch: int = _BATCH) -> jax.Array:
+def differs(scale: Point, other: Point) -> jax.Array:
     """Whether two scales differ by more than a common factor and the noise of their estimates."""
-    return ~is_level(jax.tree.map(lambda a, b: 2 * jnp.log(a / b), scale, other), scale, _sampling_spread(batch))
+    return ~is_level(jax.tree.map(lambda a, b: 2 * jnp.log(a / b), scale, other), scale, _MOST_SPREAD)
 
 
 def power_of_two(scale: Point) -> Point:

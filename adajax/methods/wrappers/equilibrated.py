@@ -113,7 +113,7 @@ class Equilibrated(Wrapper):
         is_done = jnp.where(state.searching, is_done, ~trees.all_finite(g))
 
         found = equilibration.power_of_two(geometry.usable_scale(search.scale))
-        adopt = is_done & state.searching & equilibration.differs(found, state.scale, _BATCH)
+        adopt = is_done & state.searching & equilibration.differs(found, state.scale)
         scale = equilibration.normalized(found)
         restart = optax.tree.mul(_answer(state), scale)
         old = state.scale, state.inner, state.inner_query
