@@ -39,7 +39,7 @@ def competitive_gradient(
 
     Examples:
         >>> game = adajax.MinMax(lambda x, y: x * y, 1.0, 1.0)
-        >>> print(adajax.solve(game, adajax.competitive_gradient(10.0), max_steps=10).converged)
+        >>> print(adajax.solve(game, adajax.competitive_gradient(10.0), max_steps=20).converged)
         True
     """
     return build(

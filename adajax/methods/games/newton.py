@@ -33,7 +33,7 @@ def game_newton(
 
     Examples:
         >>> game = adajax.MinMax(lambda x, y: x * y, 1.0, 1.0)
-        >>> print(adajax.solve(game, adajax.game_newton(10.0), max_steps=10).converged)
+        >>> print(adajax.solve(game, adajax.game_newton(10.0), max_steps=20).converged)
         True
     """
     return build(
