@@ -31,12 +31,23 @@ max_over_runs = _over_runs(jnp.max)
 sum_over_runs = _over_runs(lambda x: jnp.sum(x, dtype=jnp.int32))
 
 
+@jax.custom_batching.custom_vmap
+def _given_any_run(condition: jax.Array) -> jax.Array:
+    """`condition`, where it is known to hold for some run. Outside `vmap` that is a constant, which XLA folds."""
+    return jnp.ones_like(condition)
+
+
+_given_any_run.def_vmap(lambda size, batched, condition: (condition, True))
+
+
 def when(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` where `condition` holds, else `otherwise`. Costs nothing if it holds for no run."""
     if not is_traced(condition):
         return compute() if condition else otherwise
     otherwise = vary_alike(otherwise, condition)
-    return jax.lax.cond(any_run(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
+    return jax.lax.cond(
+        any_run(condition), lambda: select(_given_any_run(condition), compute(), otherwise), lambda: otherwise
+    )
 
 
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start: PyTree) -> PyTree:
