@@ -1,6 +1,8 @@
 """Adaptive first-order methods for constrained convex problems, games and variational inequalities."""
 
 from adajax import _compat, extend, plot, problems, schedules, sets
+from adajax.experiments.compare import compare
+from adajax.experiments.comparison import Comparison
 from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.experiments.sweep import sweep
 from adajax.methods.auto.bilinear import auto_bilinear
@@ -41,6 +43,7 @@ _compat.register_old_modules()
 __version__ = "0.2.0"
 
 __all__ = [
+    "Comparison",
     "MinMax",
     "Minimization",
     "Solution",
@@ -63,6 +66,7 @@ __all__ = [
     "auto_quasi_newton",
     "auto_subgradient",
     "barzilai_borwein",
+    "compare",
     "competitive_gradient",
     "consensus",
     "cubic_competitive_gradient",

@@ -6,6 +6,7 @@ move without breaking a stored result. A name is never removed from here.
 
 from adajax import sets
 from adajax.certificates.lower_bounds import Bundle
+from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
 from adajax.methods.auto.bilinear import AutoBilinearState, Evaluated
 from adajax.methods.auto.curvature import Memory, Visit
@@ -33,10 +34,10 @@ from adajax.methods.wrappers.fallback import Fallback, FallbackState
 from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
 from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
 from adajax.methods.wrappers.restarted import Candidate, RestartedState
-from adajax.solving.solution import History, RunState, Solution, Status
+from adajax.solving.solution import History, ObservedHistory, RunState, Solution, Status
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:
-    _class.__module__ = "adajax" if _class in (Solution, Status, SweepResult) else __name__
+    _class.__module__ = "adajax" if _class in (Comparison, Solution, Status, SweepResult) else __name__
 
 for _name in sets.__all__:
     getattr(sets, _name).__module__ = sets.__name__

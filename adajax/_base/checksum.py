@@ -1,5 +1,6 @@
 """A checksum of a pytree that compiled code can compute, and that every process agrees on."""
 
+import hashlib
 import zlib
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base.inputs import is_key
-from adajax._base.tracing import Program, static_parts
+from adajax._base.tracing import Program, static_parts, without_addresses
 from adajax._base.trees import PyTree
 
 _GOLDEN = 0x9E3779B9
@@ -24,6 +25,27 @@ def checksum(tree: PyTree) -> jax.Array:
             places = jnp.arange(words.size, dtype=jnp.uint32).reshape(words.shape)
             total += jnp.sum(_scrambled(words ^ (places * np.uint32(_GOLDEN) + salt)), dtype=jnp.uint32)
     return total
+
+
+def digest(tree: PyTree) -> str:
+    """Like `checksum`, but long enough to name an experiment, and computed on the host. A leaf may be a bare shape."""
+    leaves, structure = jax.tree.flatten(tree)
+    total = hashlib.sha256(_description(structure).encode())
+    for leaf in leaves:
+        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
+        if not isinstance(leaf, jax.ShapeDtypeStruct):
+            leaf = np.asarray(leaf)
+            leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+            total.update(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data)
+        total.update(f"{leaf.dtype}{leaf.shape}".encode())
+    return total.hexdigest()
+
+
+def _description(structure: Any) -> str:
+    return " ".join(
+        f"{part.checksum} {_description(part.outputs)}" if isinstance(part, Program) else without_addresses(repr(part))
+        for part in static_parts(structure)
+    )
 
 
 def _stable_name(part: Any) -> str:

@@ -33,6 +33,11 @@ class Compiled(Generic[Result]):
         leaves, structure = jax.tree.flatten(args)
         return self._jitted(structure).eval_shape(*leaves)
 
+    def compile(self, *args: PyTree) -> None:
+        """Compiles for these arguments now, so that a later call only runs."""
+        leaves, structure = jax.tree.flatten(args)
+        self._jitted(structure).lower(*leaves).compile()
+
     def _jitted(self, structure: Any) -> Any:
         with self._lock:
             jitted = self._own.get(structure) or self._users.pop(structure, None) or self._new(structure)

@@ -22,7 +22,9 @@ from adajax._base.inputs import is_traced
 from adajax._base.pytrees import Node, Static
 from adajax._base.trees import PyTree
 
-_ADDRESS = re.compile(r"0x[0-9a-f]+")
+
+def without_addresses(text: str) -> str:
+    return re.sub(r"0x[0-9a-f]+", "", text)
 
 
 class Program:
@@ -37,7 +39,7 @@ class Program:
         self.jaxpr, self.outputs = jaxpr, outputs
         description = _Description(may_be_differentiated)
         description.add_jaxpr(jaxpr)
-        text = _ADDRESS.sub("", " ".join(description.words))
+        text = without_addresses(" ".join(description.words))
         self.checksum, self.calls_host = zlib.crc32(text.encode()), "callback" in text
         self._key = text, tuple(description.objects), outputs
         self._hash = hash(self._key)

@@ -1,6 +1,5 @@
 """The compiled part of a sweep: one chunk of instances × grid points, on one or more devices."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ from adajax._base.inputs import is_traced
 from adajax._base.keys import draws_depend_on_batch, unwrap_keys, wrap_keys
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
-from adajax.experiments.recipe import Recipe
+from adajax.experiments.recipe import Case, Recipe
+from adajax.problems.oracle import Oracle
 from adajax.solving import loops
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.resume import joined, reopened
@@ -26,9 +26,9 @@ _STRAGGLERS, _NARROW, _LEAST_RUNS = 10, 16, 32
 
 
 class Chunk(NamedTuple):
-    """Leading axes: instance for the first two, grid point for the next two, and both for `saved`."""
+    """Leading axes: case for the first two, grid point for the next two, and both for `saved`."""
 
-    instances: PyTree
+    cases: Case
     indices: jax.Array | np.ndarray
     points: dict[str, Any]
     positions: jax.Array | np.ndarray
@@ -74,19 +74,20 @@ def run_chunk(recipe: Recipe, chunk: Chunk, devices: Static, axis: Static) -> So
 def _over_runs(
     function: Callable[..., PyTree], recipe: Recipe, chunk: Chunk, *others: PyTree, own_points: bool = False
 ) -> PyTree:
-    """`function(run, *others)` for each run. An instance's grid points share its problem, and so its products."""
-    instances, make_oracle = chunk.instances, recipe.make_oracle
-    if draws_depend_on_batch(instances):  # an instance must be the same in every chunk, so make each by itself
-        instances, make_oracle = jax.lax.map(make_oracle, instances), lambda oracle: oracle
+    """`function(run, *others)` for each run. A case's grid points share its problem, and so its products."""
+    cases: PyTree = chunk.cases
+    make_oracle: Callable[[PyTree], Oracle] = recipe.make_oracle
+    if draws_depend_on_batch(cases):  # an instance must be the same in every chunk, so make each by itself
+        cases, make_oracle = jax.lax.map(make_oracle, cases), lambda oracle: oracle
 
-    def for_instance(instance: PyTree, index: Any, points: Any, *others: PyTree) -> PyTree:
-        oracle = make_oracle(instance)
+    def for_case(case: PyTree, index: Any, points: Any, *others: PyTree) -> PyTree:
+        oracle = make_oracle(case)
         return jax.vmap(lambda point, _, *others: function(recipe.run_for(oracle, index, point), *others))(
             points, chunk.positions, *others
         )
 
     in_axes = 0, 0, 0 if own_points else None, *[0] * len(others)
-    return jax.vmap(for_instance, in_axes)(instances, chunk.indices, chunk.points, *others)
+    return jax.vmap(for_case, in_axes)(cases, chunk.indices, chunk.points, *others)
 
 
 def _on_one_device(recipe: Recipe, chunk: Chunk) -> Solution:
@@ -105,7 +106,7 @@ def _on_one_device(recipe: Recipe, chunk: Chunk) -> Solution:
     else:
         begin, end = solution.steps, loops.last_step(solution, recipe.settings.max_steps)
         solution = _finish_stragglers(recipe, chunk, _over_runs(together, recipe, chunk, solution, end), begin, end)
-        solution = jax.vmap(jax.vmap(functools.partial(loops.finish, plan)))(solution, begin)
+        solution = _over_runs(loops.finish, recipe, chunk, solution, begin)
     return unwrap_keys(solution if chunk.saved is None else jax.vmap(jax.vmap(joined))(chunk.saved.history, solution))
 
 
@@ -121,10 +122,10 @@ def _finish_stragglers(recipe: Recipe, chunk: Chunk, solution: Solution, begin: 
         waiting = loops.is_active(solution, end)[:, pairs].any(axis=-1).ravel()
         (units,) = jnp.nonzero(waiting, size=batch_size, fill_value=jnp.argmax(waiting))
         rows, columns = units // len(pairs), pairs[units % len(pairs)]
-        instances, indices = jax.tree.map(lambda leaf: leaf[rows], (chunk.instances, chunk.indices))
+        cases, indices = jax.tree.map(lambda leaf: leaf[rows], (chunk.cases, chunk.indices))
         points = jax.tree.map(lambda leaf: leaf[columns], chunk.points)
         taken = jax.tree.map(lambda leaf: leaf[rows[:, None], columns], (solution, begin, end))
-        narrow = Chunk(instances, indices, points, jnp.arange(width), None)
+        narrow = Chunk(cases, indices, points, jnp.arange(width), None)
         done = _over_runs(loops.run_while_active, recipe, narrow, *taken, own_points=True)
         return jax.tree.map(lambda leaf, part: leaf.at[rows[:, None], columns].set(part), solution, done)
 

@@ -15,19 +15,25 @@ from adajax._base.inputs import is_key, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.experiments.batch import Chunk, chunk_specs, problem_checksums, run_chunk, run_differentiably
-from adajax.experiments.recipe import Recipe
+from adajax.experiments.checkpoint import Checkpoint
+from adajax.experiments.recipe import Case, Recipe
 from adajax.solving import bar
 from adajax.solving.solution import Solution, Status
 
 
 @dataclasses.dataclass
 class Chunks:
-    """A whole sweep, as one `Chunk`, with the way to cut it."""
+    """A whole sweep, as one `Chunk`, with the way to cut it.
+
+    The whole holds each instance and each point of the problem's grid once. Only a cut pairs them into cases.
+    """
 
     whole: Chunk
     shape: tuple[int, int]
     mesh: Mesh | None
     axis: int
+    seconds: float = 0.0  # that the finished chunks of `run_into` took to compute
+    compile_seconds: float = 0.0
 
     @property
     def runs(self) -> tuple[int, int]:
@@ -44,19 +50,28 @@ class Chunks:
             return solution
         return jax.tree.map(lambda leaf: leaf[: self.runs[0], : self.runs[1]], solution)
 
-    def run_into(self, result: Solution, recipe: Recipe) -> None:
+    def trace(self, recipe: Recipe) -> None:
+        run_chunk.shapes(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis))
+
+    def compile(self, recipe: Recipe) -> None:
+        start = time.perf_counter()
+        run_chunk.compile(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis))
+        self.compile_seconds = time.perf_counter() - start
+
+    def run_into(self, result: Solution, recipe: Recipe, checkpoint: Checkpoint | None) -> None:
         """Fills in the runs of `result`, in NumPy arrays, that have the status NOT_RUN."""
         for row, column in self.corners():
             window = np.s_[row : row + self.shape[0], column : column + self.shape[1]]
             missing = result.status[window] == Status.NOT_RUN
             if missing.any():
-                solution = run_chunk(recipe, self._cut(row, column), Static(self.mesh), Static(self.axis))
+                chunk, start = self._cut(row, column), time.perf_counter()
+                solution = run_chunk(recipe, chunk, Static(self.mesh), Static(self.axis))
                 _wait(solution.status)
-                # The status goes last, so that an interrupt cannot leave a half-written run marked as done.
-                pairs = zip(jax.tree.leaves(result), jax.tree.leaves(jax.device_get(solution)), strict=True)
-                for buffer, part in sorted(pairs, key=lambda pair: pair[0] is result.status):
-                    part = part[: missing.shape[0], : missing.shape[1]]
-                    np.copyto(buffer[window], part, where=missing.reshape(missing.shape + (1,) * (part.ndim - 2)))
+                seconds = time.perf_counter() - start
+                fill_missing(result, (row, column), jax.tree.leaves(jax.device_get(solution)))
+                self.seconds += seconds
+                if checkpoint is not None:
+                    checkpoint.save((row, column), [leaf[window] for leaf in jax.tree.leaves(result)], seconds)
             bar.finish_chunk(recipe.settings)
 
     def check_same_problems(self, result: Solution, recipe: Recipe) -> None:
@@ -76,17 +91,29 @@ class Chunks:
     def _cut(self, row: int, column: int) -> Chunk:
         """One chunk. Past the edge it repeats the last run, so that every chunk has the same shape."""
         chunk = self.whole
-        if self.shape != self.runs:
+        if self.shape != self.runs or chunk.cases.parameters:
             rows, columns = (
                 np.minimum(np.arange(first, first + size), count - 1)
                 for first, size, count in zip((row, column), self.shape, self.runs, strict=True)
             )
-            indices = rows, rows, columns, columns, np.ix_(rows, columns)
-            chunk = Chunk(*map(_take, chunk, indices))
+            settings = max(map(len, chunk.cases.parameters.values()), default=1)
+            cases = Case(*map(_take, chunk.cases, np.divmod(rows, settings)))
+            chunk = Chunk(cases, *map(_take, chunk[1:], (rows, columns, columns, np.ix_(rows, columns))))
         if self.mesh is None:
             return chunk
         shardings = (NamedSharding(self.mesh, spec) for spec in chunk_specs(self.axis))  # type: ignore[arg-type]
         return Chunk(*map(_spread, chunk, shardings))
+
+
+def fill_missing(result: Solution, corner: tuple[int, ...], leaves: list[np.ndarray]) -> None:
+    """Copies a chunk's leaves into those runs of `result` that have the status NOT_RUN."""
+    window = tuple(slice(first, first + size) for first, size in zip(corner, leaves[0].shape, strict=False))
+    missing = result.status[window] == Status.NOT_RUN
+    # The status goes last, so that an interrupt cannot leave a half-written run marked as done.
+    pairs = zip(jax.tree.leaves(result), leaves, strict=True)
+    for buffer, part in sorted(pairs, key=lambda pair: pair[0] is result.status):
+        part = part[: missing.shape[0], : missing.shape[1]]
+        np.copyto(buffer[window], part, where=missing.reshape(missing.shape + (1,) * (part.ndim - 2)))
 
 
 def _take(tree: PyTree, index: Any) -> PyTree:
@@ -132,6 +159,8 @@ def empty_result(one: Solution, runs: tuple[int, int], earlier: Solution | None)
     """NumPy arrays for a whole sweep in which nothing has run. They hold `earlier`, so an interrupt loses nothing."""
     result = jax.tree.map(lambda leaf: _aligned_zeros((*runs, *leaf.shape), leaf.dtype), one)
     result.value[...], result.gap[...], result.residual[...] = np.nan, np.inf, np.inf
+    for leaf in jax.tree.leaves((result.aux, result.metrics)):
+        leaf[...] = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else 0
     if earlier is not None:
         jax.tree.map(np.copyto, *(dataclasses.replace(part, history=None) for part in (result, earlier)))
         if earlier.history is not None:

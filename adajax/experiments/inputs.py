@@ -15,18 +15,20 @@ from adajax.methods.core.protocol import as_method
 from adajax.problems.base import Problem, check_problem
 
 
-def checked_instances(problem: Any, instances: PyTree) -> tuple[PyTree, tuple[int, ...]]:
+def checked_instances(problem: Any, instances: PyTree, has_grid: bool) -> tuple[PyTree, tuple[int, ...]]:
     """The instances as arrays, and their leading axis if there are any."""
-    if instances is None:
+    if instances is None and not has_grid:
         if callable(problem):
             raise TypeError("`problem` is a function, so `sweep` needs `instances`. Pass them, or a built problem.")
         check_problem(problem)
-        return None, ()
-    if isinstance(problem, Problem) or not callable(problem):
+    elif isinstance(problem, Problem) or not callable(problem):
+        given, source = ("a `problem_grid`", "its names") if instances is None else ("`instances`", "one instance")
         raise TypeError(
-            "With `instances`, `problem` must be a function from one instance to a problem. "
+            f"With {given}, `problem` must be a function from {source} to a problem. "
             "Pass the function itself, such as `problems.matrix_game`."
         )
+    if instances is None:
+        return None, ()
     if isinstance(instances, range):
         instances = np.asarray(instances)
     if isinstance(instances, list) and instances and not is_number_list(instances):
@@ -57,28 +59,44 @@ def checked_grid(method: Any, grid: Any) -> dict[str, Any]:
     """Each name's values as a vector."""
     if grid is None:
         return {}
-    if not isinstance(grid, Mapping) or not grid:
-        raise ValueError(
-            f'`grid` must map at least one name to values, as in {{"learning_rate": [0.1, 1]}}, got {grid!r}.'
-        )
     if hasattr(method, "update") or not callable(method):
         raise TypeError(
             "With a `grid`, `method` must be a function of its names, not a built method. "
             "Pass the function itself, such as `adajax.extragradient`."
         )
-    try:
-        inspect.signature(method).bind_partial(**grid)
-        inspect.signature(method).bind(**grid)
-    except TypeError as error:
-        names = ", ".join(inspect.signature(method).parameters)
-        raise ValueError(f"`grid` does not fit `method`: {error}. Its arguments are: {names}.") from None
-    if "instance" in grid:
-        raise ValueError('`grid` uses the name "instance", which is that of the first axis. Rename it.')
-    grid = {name: _checked_values(values, f'grid["{name}"]') for name, values in grid.items()}
+    grid = _checked_axes(grid, "grid", method, "method")
     if is_readable(grid):  # inside the sweep the values are traced, and a bad one could only fail its runs
         for extreme in (np.min, np.max):
             as_method(method(**{name: extreme(values).item() for name, values in grid.items()}), "method(**grid)")
     return grid
+
+
+def checked_problem_grid(problem: Any, grid: Any, instances: PyTree, method_grid: dict[str, Any]) -> dict[str, Any]:
+    if grid is None:
+        return {}
+    first = () if instances is None else (jax.tree.map(lambda leaf: leaf[0], instances),)
+    grid = _checked_axes(grid, "problem_grid", problem, "problem", *first)
+    if shared := grid.keys() & method_grid.keys():
+        raise ValueError(f'`problem_grid` and `grid` both use the name "{min(shared)}". Rename it in one of them.')
+    if is_readable(grid):
+        for extreme in (np.min, np.max):
+            values = {name: extreme(values).item() for name, values in grid.items()}
+            jax.eval_shape(lambda *first, values=values: problem(*first, **values) and None, *first)
+    return grid
+
+
+def _checked_axes(grid: Any, name: str, function: Any, function_name: str, *leading: Any) -> dict[str, Any]:
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError(f'`{name}` must map at least one name to values, as in {{"size": [0.1, 1]}}, got {grid!r}.')
+    try:
+        inspect.signature(function).bind_partial(*leading, **grid)
+        inspect.signature(function).bind(*leading, **grid)
+    except TypeError as error:
+        names = ", ".join(inspect.signature(function).parameters)
+        raise ValueError(f"`{name}` does not fit `{function_name}`: {error}. Its arguments are: {names}.") from None
+    if "instance" in grid:
+        raise ValueError(f'`{name}` uses the name "instance", which is that of the first axis. Rename it.')
+    return {axis: _checked_values(values, f'{name}["{axis}"]') for axis, values in grid.items()}
 
 
 def _checked_values(values: Any, name: str) -> Any:

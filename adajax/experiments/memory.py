@@ -11,7 +11,7 @@ from adajax._base.compiling import Compiled
 from adajax._base.keys import unwrap_keys
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
-from adajax.experiments.recipe import Recipe
+from adajax.experiments.recipe import Case, Recipe
 from adajax.solving.solution import Solution
 from adajax.solving.solve import outline
 
@@ -34,14 +34,14 @@ def size_in_bytes(tree: PyTree) -> int:
 
 
 @Compiled
-def trace_one_run(recipe: Recipe, instance: PyTree, point: dict[str, Any]) -> Outline:
+def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     """Meant for `.shapes`, which caches it and compiles nothing."""
-    run = recipe.run_for(recipe.make_oracle(instance), jax.numpy.zeros((), "int32"), point)
+    run = recipe.run_for(recipe.make_oracle(case), jax.numpy.zeros((), "int32"), point)
     solution, identity = outline(run)
     solution, key = unwrap_keys(solution), recipe.settings.key if run.oracle.is_stochastic else None
-    making = 0 if instance is None else _largest_value(lambda: jax.tree.leaves(recipe.make_oracle(instance))[:1])
+    making = _largest_value(lambda: jax.tree.leaves(recipe.make_oracle(case))[:1]) if jax.tree.leaves(case) else 0
     calling = _largest_value(lambda: run.oracle.query(solution.params, key))
-    per_instance, per_run = making + size_in_bytes(instance), calling + size_in_bytes(solution)
+    per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)
     return Outline(solution, identity, Static(per_instance), Static(per_run))
 
 
@@ -51,7 +51,7 @@ def _largest_value(function: Any) -> int:
 
 
 def chunk_shape(
-    runs: tuple[int, int], chunk_size: int | None, one: Outline, mesh: Mesh | None
+    runs: tuple[int, int], chunk_size: int | None, one: Outline, mesh: Mesh | None, least_chunks: int = 1
 ) -> tuple[tuple[int, int], int]:
     """Instances and grid points in a chunk, and which of the two the devices share out."""
     (instances, points), devices = runs, 1 if mesh is None else mesh.size
@@ -60,6 +60,7 @@ def chunk_shape(
         whole_instances = room // (per_instance + points * per_run)
         if per_instance and (jax.devices() if mesh is None else mesh.devices.flat)[0].platform == "cpu":
             whole_instances = min(whole_instances, devices * max(_CPU_CACHE // per_instance, 1))
+        whole_instances = min(whole_instances, -(-instances // least_chunks))
         chunk_size = whole_instances * points or max(room // per_run, 1)
     columns = _even_share(points, chunk_size)
     rows = _even_share(instances, max(chunk_size // columns, 1))

@@ -10,18 +10,26 @@ from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
 from adajax._base.trees import PyTree
 from adajax.methods.core.protocol import as_method
-from adajax.problems.base import check_problem
+from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle, oracle_of
+from adajax.solving.observing import bound_metrics
 from adajax.solving.run import Run
 from adajax.solving.settings import Plan, Settings
 from adajax.solving.sharding import off_any_mesh
 from adajax.solving.stepper import snapshot_method
 
 
+class Case(NamedTuple):
+    """What one problem of a sweep is made from."""
+
+    instance: PyTree  # None if the sweep has no instances
+    parameters: dict[str, Any]  # a point of the problem's grid
+
+
 class Recipe(NamedTuple):
     """Both functions are pytrees that hold none of the user's objects."""
 
-    make_oracle: Callable[[PyTree], Oracle]
+    make_oracle: Callable[[Case], Oracle]
     make_method: Callable[[Oracle, dict[str, Any]], Any]
     settings: Settings
 
@@ -30,18 +38,20 @@ class Recipe(NamedTuple):
         return Run(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
 
 
-def recipe_for(problem: Any, method: Any, settings: Settings, instance: PyTree, point: dict[str, Any]) -> Recipe:
-    """The recipe for the problem and the method as they are now. `instance` and `point` give the shapes."""
+def recipe_for(
+    problem: Any, method: Any, metrics: Any, settings: Settings, case: Case, point: dict[str, Any]
+) -> Recipe:
+    """The recipe for the problem and the method as they are now. `case` and `point` give the shapes."""
     plan = settings.plan
     make_oracle: Any
-    if instance is None:
-        make_oracle = Partial(_constant, oracle_of(off_any_mesh(problem), plan.fixed_steps is not None))
+    if case.instance is None and not case.parameters:
+        make_oracle = Partial(_constant, _oracle_of(off_any_mesh(problem), metrics, plan, case))
     else:
-        make_oracle = Partial(_oracle_from, Static(problem), plan)
-        make_oracle = make_oracle if is_library_function(problem) else snapshot(make_oracle, instance)
+        make_oracle = Partial(_oracle_from, Static(problem), Static(metrics), plan)
+        make_oracle = make_oracle if is_library_function(problem) and metrics is None else snapshot(make_oracle, case)
 
     def example() -> Oracle:
-        return jax.eval_shape(lambda instance: make_oracle(instance), instance)
+        return jax.eval_shape(lambda case: make_oracle(case), case)
 
     if not point:
         return Recipe(make_oracle, Partial(_constant, snapshot_method(method, example, plan)), settings)
@@ -55,8 +65,14 @@ def _constant(value: PyTree, *_: PyTree) -> PyTree:
     return value
 
 
-def _oracle_from(make_problem: Static, plan: Plan, instance: PyTree) -> Oracle:
-    return oracle_of(check_problem(make_problem.value(instance), "problem(instance)"), plan.fixed_steps is not None)
+def _oracle_from(make_problem: Static, metrics: Static, plan: Plan, case: Case) -> Oracle:
+    problem = make_problem.value(*(() if case.instance is None else (case.instance,)), **case.parameters)
+    return _oracle_of(check_problem(problem, "problem(instance)"), metrics.value, plan, case)
+
+
+def _oracle_of(problem: Problem, metrics: Any, plan: Plan, case: Case) -> Oracle:
+    offered = {"problem": problem, **case.parameters} | ({} if case.instance is None else {"instance": case.instance})
+    return oracle_of(problem, plan.fixed_steps is not None, metrics=bound_metrics(metrics, offered))
 
 
 def _method_from(factory: Static, plan: Plan, oracle: Oracle, point: dict[str, Any]) -> Any:

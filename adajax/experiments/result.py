@@ -1,119 +1,102 @@
 """The result of a sweep, which knows its axes."""
 
 import dataclasses
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from adajax._base.inputs import check_choice, import_extra
+from adajax._base.inputs import import_extra
+from adajax.experiments import ranking, selection
 from adajax.solving.debugging import without_nan_checks
-from adajax.solving.solution import Solution, Status, solution_fields
+from adajax.solving.solution import Solution, Status, own_numbers, solution_fields
 
-_FAILED = (Status.NON_FINITE, Status.INNER_SOLVE_FAILED, Status.NOT_RUN)
 _COLUMNS = ("value", "gap", "residual", "steps")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class SweepResult(Solution):
-    """A `Solution` whose every field has the leading axes (instance, *grid). `result[i, j]` is one run's.
+    """A `Solution` whose every field has the leading axes (instance, *problem_grid, *grid).
 
-    A slice such as `result[:3]` keeps the names of its axes.
+    `result[i, j]` is one run's. A slice such as `result[:3]` keeps the names of its axes. A dict selects by value,
+    as in `result[{"learning_rate": 0.1}]` or `result[result.best()]`.
 
     Attributes:
-        hyperparams: For each name in the grid, every run's value.
-        axes: The names of the leading axes: "instance" if there are instances, then the grid's.
+        hyperparams: For each name in the two grids, every run's value.
+        axes: The names of the leading axes: "instance" if there are instances, then those of the grids.
+        problem_axes: Those of them that come from `problem_grid`.
     """
 
     hyperparams: dict[str, jax.Array]
     axes: tuple[str, ...] = dataclasses.field(metadata=dict(static=True))
+    problem_axes: tuple[str, ...] = dataclasses.field(default=(), metadata=dict(static=True))
 
     @without_nan_checks()
     def __getitem__(self, index: Any) -> Solution:
-        positions = np.indices(self.status.shape)
-        picked = tuple(position[index] for position in positions)
+        if isinstance(index, Mapping):
+            picked, axes = selection.by_value(self, index)
+        else:
+            picked = tuple(position[index] for position in np.indices(self.status.shape))
+            axes = selection.axes_left(self.axes, index)
         fields, hyperparams = jax.tree.map(lambda leaf: leaf[picked], (solution_fields(self), self.hyperparams))
-        axes = _axes_left(self.axes, index)
         if not axes:
             return Solution(**fields)
-        return SweepResult(**fields, hyperparams={k: v for k, v in hyperparams.items() if k in axes}, axes=axes)
+        return SweepResult(
+            **fields,
+            hyperparams={name: values for name, values in hyperparams.items() if name in axes},
+            axes=axes,
+            problem_axes=tuple(name for name in self.problem_axes if name in axes),
+        )
 
-    def best(self, by: str | None = None) -> dict[str, Any]:
+    def best(self, by: str | None = None, *, maximize: bool = False) -> dict[str, Any]:
         """The grid point with the lowest median over instances, as keywords for the method.
 
-        Failed runs are left out: only the grid points with the fewest failures compete.
+        Failed runs are left out: only the grid points with the fewest failures compete. With a `problem_grid`, each
+        keyword is an array that holds the winner for each of its points. It warns if a winner is at the edge of the
+        grid, since a better point may lie beyond.
 
         Args:
-            by: `"gap"`, `"residual"`, `"value"` or `"steps"`. By default the gap, or the residual where the gap is
-                infinite, with all converged runs equal and ties going to the fewest steps.
+            by: `"gap"`, `"residual"`, `"value"`, `"steps"`, or the name of a metric. By default the gap, or the
+                residual where the gap is infinite, with all converged runs equal and ties going to the fewest steps.
+            maximize: Whether the highest median wins, as for an accuracy.
         """
-        if not self.hyperparams:
+        if not selection.method_axes(self):
             raise ValueError("`best` compares grid points, but this sweep has no `grid`. Pass one to `sweep`.")
-        check_choice(by, "by", (None, *_COLUMNS))
-
-        def by_instance(values: Any) -> np.ndarray:
-            return np.reshape(values, (len(self.status) if self.axes[0] == "instance" else 1, -1))
-
-        failed = by_instance(np.isin(self.status, _FAILED))
-        if failed.all():
-            raise ValueError(f"Every run failed ({self.message}). Try a `grid` of shorter steps.")
-        converged, steps = np.asarray(self.converged), np.asarray(self.steps)
-        scores = {
-            None: np.where(converged, 0, final_error(self)),
-            "steps": np.where(converged, steps, np.inf),
-        }
-        score = scores[by] if by in scores else np.asarray(getattr(self, str(by)))
-        if not np.isfinite(by_instance(score)[~failed]).any():
-            raise ValueError(
-                f"No run has a finite {by or 'gap or residual'}, so `best` cannot rank them. Choose another `by`: "
-                'the gap needs a bounded set, "steps" runs that converged, and all of them an exact function.'
-            )
-        contenders = np.flatnonzero(failed.sum(axis=0) == failed.sum(axis=0).min())
-        medians = (
-            np.nanmedian(np.where(failed, np.nan, by_instance(v))[:, contenders], axis=0) for v in (steps, score)
-        )
-        winner = contenders[np.lexsort(tuple(medians))[0]]
-        values = {name: by_instance(self.hyperparams[name])[0, winner] for name in self.axes if name != "instance"}
-        # By way of its shortest decimal, a float32 0.1 comes back as 0.1.
-        return {name: float(str(v)) if v.dtype.kind == "f" else v.item() for name, v in values.items()}
+        choice = ranking.rank(self, by, maximize)
+        if choice.failure:
+            raise ValueError(choice.failure)
+        if choice.edges:
+            warnings.warn(ranking.edge_warning(choice), stacklevel=2)
+        return choice.point
 
     def to_pandas(self) -> Any:
-        """A table with one row for each run: its instance, hyperparameters, certificate and status."""
+        """A table with one row for each run: its instance, hyperparameters, certificate, status and metrics."""
         pandas = import_extra("pandas", "table")
         axes: dict[str, Any] = {"instance": np.indices(self.status.shape)[:1], **self.hyperparams}
-        taken = (*_COLUMNS, "status", "converged")
+        taken = (*_COLUMNS, "status", "converged", "method", "is_best", "extra_calls")
         columns = {f"grid_{name}" if name in taken else name: axes[name] for name in self.axes}
-        columns |= {name: getattr(self, name) for name in _COLUMNS}
+        columns |= {name: getattr(self, name) for name in (*_COLUMNS, "status", "converged")}
+        columns |= {
+            f"metric_{name}" if name in (*taken, *columns) else name: values
+            for name, values in own_numbers(self).items()
+        }
         table = pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
-        names = [status.name.lower() for status in Status]
         return table.assign(
-            status=pandas.Categorical.from_codes(np.ravel(self.status), names),
-            converged=np.ravel(self.converged),
+            status=pandas.Categorical.from_codes(table.status, [status.name.lower() for status in Status])
         )
 
 
 class SweepInterrupted(KeyboardInterrupt):
-    """Ctrl-C during a chunked sweep.
+    """Ctrl-C during a chunked sweep, or during a comparison.
 
     Attributes:
-        result: The `SweepResult`, where unfinished runs have the status `NOT_RUN`. `resume=` finishes it.
+        result: The `SweepResult` or `Comparison`, where unfinished runs have the status `NOT_RUN`. `resume=`
+            finishes it.
     """
 
-    def __init__(self, result: SweepResult) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(f"{result.message}. The finished runs are in this exception's `result`.")
         self.result = result
-
-
-def _axes_left(axes: tuple[str, ...], index: Any) -> tuple[str, ...]:
-    """The axes that integers and slices leave. After any other index their meaning is lost."""
-    parts = index if isinstance(index, tuple) else (index,)
-    if any(np.ndim(part) or np.asarray(part).dtype.kind not in "iu" for part in parts if type(part) is not slice):
-        return ()
-    return tuple(name for at, name in enumerate(axes) if at >= len(parts) or isinstance(parts[at], slice))
-
-
-def final_error(solution: Any) -> np.ndarray:
-    """The gap of a solution or a history, or the residual if some run has only that."""
-    gap, residual = np.asarray(solution.gap), np.asarray(solution.residual)
-    return residual if (np.isinf(gap) & np.isfinite(residual)).any() else gap

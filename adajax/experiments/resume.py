@@ -33,14 +33,13 @@ def before_interruption(partial: Solution, settings: Settings, has_key: bool) ->
     return dataclasses.replace(partial, history=history) if began else None
 
 
-def check_same_grid(resume: Any, points: dict[str, Any]) -> None:
+def check_same_grid(resume: Any, labels: dict[str, Any]) -> None:
     """The finished runs of an interrupted sweep would otherwise get the labels of another grid."""
     saved = resume.get("hyperparams") if isinstance(resume, dict) else getattr(resume, "hyperparams", None)
     if saved is None:
         return
-    if saved.keys() != points.keys() or not all(
-        np.allclose(np.reshape(saved[name], (-1, values.size)), values, rtol=1e-6, atol=0)
-        for name, values in points.items()
+    if saved.keys() != labels.keys() or not all(
+        np.allclose(saved[name], values, rtol=1e-6, atol=0) for name, values in labels.items()
     ):
         raise ValueError("`resume` was interrupted, and its `grid` differs from this one. Finish it with its own.")
 

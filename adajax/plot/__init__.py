@@ -1,5 +1,7 @@
 """Figures from the results of runs. They need matplotlib. Each function returns the axes that it drew on."""
 
-from adajax.plot.figures import convergence, step_sensitivity, trajectory
+from adajax.plot.curves import convergence, profile
+from adajax.plot.paths import trajectory
+from adajax.plot.sensitivity import step_sensitivity
 
-__all__ = ["convergence", "step_sensitivity", "trajectory"]
+__all__ = ["convergence", "profile", "step_sensitivity", "trajectory"]

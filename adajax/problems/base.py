@@ -9,8 +9,8 @@ import numpy as np
 import optax
 
 from adajax._base import trees
-from adajax._base.inputs import as_data, as_float_tree, require_finite
-from adajax._base.pytrees import Node, as_static_leaves, restore_static_leaves
+from adajax._base.inputs import as_data, as_float_tree, check_choice, require_finite
+from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import is_library_object
 from adajax._base.trees import PyTree
 from adajax.sets import Product
@@ -43,13 +43,13 @@ class Problem(Node):
         domain: The set.
     """
 
-    _data = ("x0", "domain", "_args", "_fun", "_estimate")
+    _data = ("x0", "domain", "_args", "_fun", "_estimate", "_aux")
     _static = ("_facts",)
     _kind: ClassVar[str]
     _fun_name: ClassVar[str] = "fun"
     _first_player_maximizes: ClassVar[bool] = False
 
-    def __init__(self, fun: Any, x0: PyTree, domain: Set, args: Any, estimate: Any) -> None:
+    def __init__(self, fun: Any, x0: PyTree, domain: Set, args: Any, estimate: Any, has_aux: bool) -> None:
         for name, function in ((self._fun_name, fun), ("estimate", estimate)):
             if not (callable(function) or (function is None and (fun, estimate) != (None, None))):
                 raise TypeError(f"`{name}` must be a function, got {type(function).__name__}.")
@@ -61,6 +61,11 @@ class Problem(Node):
         Geometry(domain).check_fits(self.x0)
         self._args = as_static_leaves(as_data(args if isinstance(args, tuple) else (args,), "args"))
         self._fun, self._estimate = as_static_leaves(fun), as_static_leaves(estimate)
+        self._aux = None
+        if check_choice(has_aux, "has_aux", (False, True)):
+            given = (self._fun_name, fun), ("estimate", estimate)
+            self._fun, self._estimate = (_part_of(name, function, 0) for name, function in given)
+            self._aux = _part_of(*given[fun is None], 1)
         self._facts: Callable[[Any], Known] | None = None
 
     @property
@@ -140,6 +145,22 @@ class Problem(Node):
         return f"{self._kind} over {type(self.domain).__name__}, with a point of shapes {trees.describe(self.x0)}"
 
 
+def _part_of(name: str, function: Any, index: int) -> Any:
+    """The function that gives one item of the pair that `function` returns."""
+    if function is None:
+        return None
+    return jax.tree_util.Partial(_item, Static(name), as_static_leaves(function), Static(index))
+
+
+def _item(name: str, function: Any, index: int, *args: Any) -> PyTree:
+    pair = function(*args)
+    if not (isinstance(pair, tuple | list) and len(pair) == 2):
+        raise TypeError(
+            f"`has_aux=True`, but `{name}` returned shapes {trees.describe(pair)}. Return a pair (result, aux)."
+        )
+    return pair[index]
+
+
 def checked_start(x0: PyTree, name: str) -> PyTree:
     return require_finite(as_float_tree(x0, name), name)
 
@@ -148,7 +169,7 @@ def _as_objective(value: Any, name: str) -> jax.Array:
     if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or np.shape(value) != ():
         raise ValueError(
             f"`{name}` must return one number, but returned shapes {trees.describe(value)}. "
-            "Reduce it, for instance with `jnp.sum`."
+            + ("Pass `has_aux=True`." if isinstance(value, tuple) else "Reduce it, for instance with `jnp.sum`.")
         )
     if jnp.iscomplexobj(value):
         raise TypeError(f"`{name}` returned a complex number. Return a real one, such as its `.real`.")
@@ -165,6 +186,8 @@ class Minimization(Problem):
         domain: The set that x must lie in. By default there is no constraint.
         args: A tuple of data for `fun`.
         estimate: `estimate(x, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this.
+        has_aux: Whether `fun` and `estimate` return a pair (value, aux). Any pytree of arrays can be the aux. A run
+            reports it at the answer, in `solution.aux` and `history.aux`.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x, c: jnp.sum((x - c) ** 2), [0, 0], sets.Ball(5), ([6, 8],))
@@ -174,8 +197,10 @@ class Minimization(Problem):
 
     _kind = "Minimization"
 
-    def __init__(self, fun: Any, x0: PyTree, domain: Any = None, args: Any = (), *, estimate: Any = None) -> None:
-        super().__init__(fun, checked_start(x0, "x0"), checked_set(domain), args, estimate)
+    def __init__(
+        self, fun: Any, x0: PyTree, domain: Any = None, args: Any = (), *, estimate: Any = None, has_aux: bool = False
+    ) -> None:
+        super().__init__(fun, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
@@ -193,6 +218,8 @@ class MinMax(Problem):
         y_domain: The set that y must lie in.
         args: A tuple of data for `fun`.
         estimate: `estimate(x, y, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this.
+        has_aux: Whether `fun` and `estimate` return a pair (value, aux). Any pytree of arrays can be the aux. A run
+            reports it at the answer, in `solution.aux` and `history.aux`.
 
     Examples:
         >>> x, y = adajax.solve(adajax.MinMax(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0)).params
@@ -212,10 +239,11 @@ class MinMax(Problem):
         args: Any = (),
         *,
         estimate: Any = None,
+        has_aux: bool = False,
     ) -> None:
         start = checked_start(x0, "x0"), checked_start(y0, "y0")
         domain = Product((checked_set(x_domain, "x_domain"), checked_set(y_domain, "y_domain")))
-        super().__init__(fun, start, domain, args, estimate)
+        super().__init__(fun, start, domain, args, estimate, has_aux)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
@@ -232,6 +260,7 @@ class VariationalInequality(Problem):
         domain: The set that x must lie in. By default there is no constraint, and a solution is a zero of F.
         args: A tuple of data for `operator`.
         estimate: `estimate(x, key, *args)`, a noisy form of `operator`. Methods then see only this.
+        has_aux: Whether `operator` and `estimate` return a pair (F(x), aux), as for a `Minimization`.
 
     Examples:
         >>> problem = adajax.VariationalInequality(lambda x: x - jnp.array([2, -1]), [1, 1], sets.NonNegative())
@@ -242,8 +271,17 @@ class VariationalInequality(Problem):
     _kind = "VariationalInequality"
     _fun_name = "operator"
 
-    def __init__(self, operator: Any, x0: PyTree, domain: Any = None, args: Any = (), *, estimate: Any = None) -> None:
-        super().__init__(operator, checked_start(x0, "x0"), checked_set(domain), args, estimate)
+    def __init__(
+        self,
+        operator: Any,
+        x0: PyTree,
+        domain: Any = None,
+        args: Any = (),
+        *,
+        estimate: Any = None,
+        has_aux: bool = False,
+    ) -> None:
+        super().__init__(operator, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:

@@ -31,16 +31,18 @@ class Oracle(Node):
     Attributes:
         functions: "exact", "estimate" or both, which map (x, key, data) to (value, operator). "fast" is "exact" at
             the default precision of matrix products. "gap" and "residual" are a subclass's own.
+        observers: "aux" and "metrics", if the user asked for them. They only report, and are no part of the problem.
         values_match_operator: False if a subclass replaced the operator alone, so that it may not be the gradient.
     """
 
-    _data = ("x0", "geometry", "data", "functions")
+    _data = ("x0", "geometry", "data", "functions", "observers")
     _static = ("kind", "is_minimization", "is_game", "first_player_maximizes", "values_match_operator")
 
     x0: Point
     geometry: Geometry
     data: PyTree
     functions: dict[str, Callable[..., Any]]
+    observers: dict[str, Callable[..., Any]]
     kind: str
     is_minimization: bool
     is_game: bool
@@ -80,6 +82,11 @@ class Oracle(Node):
     def value(self, x: Point) -> Any:
         return self.evaluate(x)[0]
 
+    def observe(self, x: Point, key: jax.Array | None) -> dict[str, PyTree]:
+        """The user's own quantities at x. The key is for an aux that only an estimate gives."""
+        key = None if self.is_exact else key
+        return {name: observer(x, key, self.data) for name, observer in self.observers.items()}
+
     def has_gap(self, x: Point) -> Any:
         """Whether the gap decides convergence. It is a Python bool unless only traced values can tell."""
         return "gap" in self.functions or self.geometry.has_gap(x)
@@ -114,12 +121,18 @@ def matmul_precision(is_precise: bool) -> contextlib.AbstractContextManager[Any]
     return jax.default_matmul_precision("highest") if is_precise else contextlib.nullcontext()
 
 
-def oracle_of(problem: Problem, allows_fast_steps: bool = False, axes: frozenset[Any] = frozenset()) -> Oracle:
+def oracle_of(
+    problem: Problem,
+    allows_fast_steps: bool = False,
+    axes: frozenset[Any] = frozenset(),
+    metrics: Callable[[Point], PyTree] | None = None,
+) -> Oracle:
     """The problem as it is now.
 
     Args:
         allows_fast_steps: Whether a method may see matrix products at the default precision.
         axes: The axes of the caller's `shard_map` along which the point varies.
+        metrics: The user's function of the answer.
     """
     x0, kind = vary(problem.x0, axes), Static(type(problem))
     given = {"exact": (problem._fun, problem._fun_name), "estimate": (problem._estimate, "estimate")}
@@ -134,7 +147,19 @@ def oracle_of(problem: Problem, allows_fast_steps: bool = False, axes: frozenset
     values_match_operator = problem._overrides("value") or not problem._overrides("operator")
     kinds = isinstance(problem, Minimization), isinstance(problem, MinMax), problem._first_player_maximizes
     static = problem._kind, *kinds, values_match_operator
-    return Oracle.tree_unflatten(static, (x0, Geometry(problem.domain).snapshot(x0), data, functions))
+    parts = x0, Geometry(problem.domain).snapshot(x0), data, functions, _observers(problem, metrics, x0, data)
+    return Oracle.tree_unflatten(static, parts)
+
+
+def _observers(problem: Problem, metrics: Any, x0: Point, data: PyTree) -> dict[str, Snapshot]:
+    def aux(x: Point, key: jax.Array | None, data: PyTree) -> PyTree:
+        args = restore_static_leaves(jax.tree.unflatten(jax.tree.structure(problem._args), jax.tree.leaves(data)))
+        point = x if isinstance(problem, MinMax) else (x,)
+        return restore_static_leaves(problem._aux)(*point, *(() if key is None else (key,)), *args)
+
+    found = {"aux": problem._aux and aux, "metrics": metrics and (lambda x, *_: metrics(x))}
+    key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(x0)) if problem._fun is None else None
+    return {name: snapshot(function, x0, key, data) for name, function in found.items() if function}
 
 
 def _call(kind: Static, function: Any, name: Static, x: Point, key: jax.Array | None, data: PyTree) -> Any:

@@ -20,6 +20,7 @@ from adajax._base.trees import Point, PyTree
 from adajax.methods.core.equilibration import equilibrate, power_of_two
 from adajax.problems.oracle import Oracle
 from adajax.solving.implicit_system import solve_checked
+from adajax.solving.observing import with_observations
 from adajax.solving.solution import Solution
 
 
@@ -31,11 +32,11 @@ def held_constant(tree: PyTree) -> PyTree:
 
 
 def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
-    """The same solution, whose `params` and `value` now have derivatives with respect to the problem."""
+    """The same solution, whose `params`, `value`, `aux` and `metrics` now have derivatives by the problem."""
     if not oracle.is_exact:
         return solution
     params, value = _attach(oracle, solution.params, solution.value)
-    return dataclasses.replace(solution, params=params, value=value)
+    return with_observations(oracle, dataclasses.replace(solution, params=params, value=value))
 
 
 @Compiled

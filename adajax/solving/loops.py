@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.control import any_run, max_over_runs, sum_over_runs, while_loop
+from adajax._base.control import any_run, max_over_runs, sum_over_runs, when, while_loop
 from adajax._base.varying import vary_alike
 from adajax.methods.core.inner_solves import inner_solves_in
 from adajax.solving import bar
 from adajax.solving.run import Run
-from adajax.solving.settings import Plan
-from adajax.solving.solution import History, RunState, Solution, Status, status_code
+from adajax.solving.solution import AnyHistory, RunState, Solution, Status, row_of, status_code
 
 _LONGEST_BLOCK = 200
 
@@ -34,28 +33,18 @@ def last_step(solution: Solution, max_steps: Any) -> jax.Array:
 def run_to_end(run: Run, solution: Solution) -> Solution:
     begin, end = solution.steps, last_step(solution, run.settings.max_steps)
     solution = run_while_active(run, solution, begin, end) if run.stops_early else _scan(run, solution)
-    return finish(run.settings.plan, solution, begin)
+    return finish(run, solution, begin)
 
 
-def finish(plan: Plan, solution: Solution, begin: jax.Array) -> Solution:
+def finish(run: Run, solution: Solution, begin: jax.Array) -> Solution:
     """Repeats the last row where the run stopped early, and names a failed inner solve as the cause."""
-    history = solution.history
+    history, plan = solution.history, run.settings.plan
     if history is not None and plan.fixed_steps is None:
         index = jnp.minimum(jnp.arange(plan.rows, dtype=jnp.int32), _row_index(solution, begin, plan))
         history = jax.tree.map(lambda rows: rows[index], history)
     missed = (solution.status == Status.MAX_STEPS.value) & (solution.inner_failures > 0)
     status = jnp.where(missed, status_code(Status.INNER_SOLVE_FAILED), solution.status)
-    return dataclasses.replace(solution, status=status, history=history)
-
-
-def _row(solution: Solution, with_params: bool) -> History:
-    return History(
-        solution.steps,
-        solution.value,
-        solution.gap,
-        solution.residual,
-        solution.params if with_params else None,
-    )
+    return run.observed(dataclasses.replace(solution, status=status, history=history))
 
 
 def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Array, spare: int = 0) -> Solution:
@@ -77,11 +66,17 @@ def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Ar
         unjudged = dataclasses.replace(last, steps=state.steps, state=state)
         return trees.select(active, trees.select(length == wanted, checked, unjudged), last)
 
+    def is_final(last: Solution, solution: Solution) -> jax.Array:
+        """Whether this block wrote the last version of its row."""
+        ends_row = (solution.steps - begin) % (plan.record_every or 1) == 0
+        return is_active(last, end) & (ends_row | ~is_active(solution, end))
+
     def recorded_block(last: Solution) -> Solution:
         solution, history = block(last), last.history
         bar.report(run.settings, last.steps - begin, solution.steps - begin)
         if history is not None:
-            index, row = _row_index(solution, begin, plan), _row(solution, plan.record_params)
+            index = _row_index(solution, begin, plan)
+            row = _next_row(run, solution, jax.tree.map(lambda rows: rows[index], history), is_final(last, solution))
             history = jax.tree.map(lambda rows, entry: rows.at[index].set(entry), history, row)
         return dataclasses.replace(solution, history=history)
 
@@ -89,6 +84,14 @@ def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Ar
         return sum_over_runs(is_active(solution, end)) > spare
 
     return while_loop(goes_on, recorded_block, solution)
+
+
+def _next_row(run: Run, solution: Solution, old: AnyHistory, is_final: jax.Array) -> AnyHistory:
+    """The user's own quantities may be costly, so they wait for the last version of a row."""
+    with_params = run.settings.plan.record_params
+    if not run.oracle.observers:
+        return row_of(solution, with_params)
+    return when(is_final, lambda: row_of(run.observed(solution), with_params), old)
 
 
 def _check_period(run: Run, state: RunState) -> Any:
@@ -129,14 +132,14 @@ def _scan(run: Run, solution: Solution) -> Solution:
 
         return jax.lax.scan(step, state, jnp.arange(length, dtype=jnp.int32) if total % length else None, length)[0]
 
-    def block(last: Solution, done: jax.Array) -> tuple[Solution, History | None]:
+    def block(last: Solution, done: jax.Array) -> tuple[Solution, AnyHistory | None]:
         alive = last.status != Status.NON_FINITE.value
         state = jax.lax.cond(any_run(alive) & (done >= 0), steps, lambda state, _: state, last.state, done)
         checked = run.check(last, state)
         # A failed run's state goes on with the batch, as holding it back would slow every step.
         solution = dataclasses.replace(trees.select(alive, checked, last), state=state)
         bar.report(run.settings, last.steps - begin, solution.steps - begin)
-        return vary_alike(solution), _row(solution, plan.record_params) if plan.rows else None
+        return vary_alike(solution), row_of(run.observed(solution), plan.record_params) if plan.rows else None
 
     starts = jnp.arange(-length, total, length, dtype=jnp.int32)
     solution, rows = jax.lax.scan(block, vary_alike(dataclasses.replace(solution, history=None)), starts)

@@ -14,7 +14,7 @@ from adajax._base.varying import vary_alike
 from adajax.methods.core.states import find_answer, looking_ahead
 from adajax.solving.run import Run
 from adajax.solving.settings import Settings
-from adajax.solving.solution import History, RunState, Solution, Status, status_code
+from adajax.solving.solution import AnyHistory, RunState, Solution, Status, row_of, status_code
 
 _ROUNDING = 64  # in units of ε
 
@@ -48,20 +48,16 @@ def reopened(run: Run, saved: Solution) -> Solution:
         steps=old.steps, seed=old.seed, probed_at=old.steps, progress=new.progress._replace(step=old.steps)
     )
     warm_start = dataclasses.replace(fresh, steps=saved.steps, state=warm, history=None)
-    going_on = dataclasses.replace(saved, state=old._replace(problem_id=new.problem_id), history=None)
+    going_on = dataclasses.replace(
+        saved, state=old._replace(problem_id=new.problem_id), history=None, aux=None, metrics=None
+    )
     # Where the method could not be compared before compilation, a wrong one fails the run.
     failed = (is_same & (saved.status == Status.NON_FINITE.value)) | (old.method_id != new.method_id)
     status = jnp.where(failed, status_code(Status.NON_FINITE), status_code(Status.NOT_RUN))
     saved = trees.select(is_same, going_on, warm_start)
     history = fresh.history
     if history is not None:
-        row = History(
-            saved.steps,
-            saved.value,
-            saved.gap,
-            saved.residual,
-            None if history.params is None else saved.params,
-        )
+        row = row_of(run.observed(saved), history.params is not None)
         history = jax.tree.map(lambda rows, entry: jnp.broadcast_to(entry, rows.shape), history, row)
     return vary_alike(dataclasses.replace(saved, status=status, history=history))
 
@@ -85,7 +81,7 @@ def _compared_by_values(run: Run, saved: Solution, fresh: RunState) -> tuple[Any
     return is_feasible & (agrees | ~has_record), trees.select(has_record, state, cautious)
 
 
-def joined(earlier: History | None, solution: Solution) -> Solution:
+def joined(earlier: AnyHistory | None, solution: Solution) -> Solution:
     """The solution, with the earlier rows before its own."""
     if earlier is None:
         return solution

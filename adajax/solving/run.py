@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.inputs import THREEFRY
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
 from adajax.certificates.lower_bounds import bundle_gap, start_bundle, take_in
@@ -15,8 +14,9 @@ from adajax.methods.core import states
 from adajax.methods.core.inner_solves import inner_solves_in
 from adajax.methods.core.progress import start_progress
 from adajax.problems.oracle import Certificate, Oracle
+from adajax.solving.observing import sample_key, with_observations
 from adajax.solving.settings import Settings
-from adajax.solving.solution import History, RunState, Solution, Status, status_code
+from adajax.solving.solution import RunState, Solution, Status, row_of, status_code
 from adajax.solving.stepper import Stepper, stepper_for
 from adajax.solving.stopping import judge
 
@@ -34,23 +34,27 @@ class Run:
         oracle, plan, key = self.oracle, self.settings.plan, self.settings.key
         x = oracle.geometry.project(trees.widen(oracle.x0 if x0 is None else x0))
         inner, nan, infinity = self.stepper.init(x), trees.scalar(jnp.nan, x), trees.scalar(jnp.inf, x)
-        bundle, seed, history, zero = None, None, None, states.zero_count()
+        bundle, seed, zero = None, None, states.zero_count()
         if self.stepper.traits.uses_lower_bounds:
             bundle = start_bundle(x, with_point=not oracle.is_minimization)
         if oracle.is_stochastic:
             if key is None:
                 raise ValueError("The problem has an `estimate`, so it needs `key`. Pass `key=jax.random.key(0)`.")
             seed = jax.random.bits(key, (2,), jnp.uint32)
-        if plan.rows:
-            row = History(zero, nan, nan, nan, x if plan.record_params else None)
-            history = jax.tree.map(lambda leaf: jnp.zeros((plan.rows, *leaf.shape), leaf.dtype), row)
         identities = jnp.asarray(self.method_id(inner), jnp.uint32), oracle.checksum()
         state = RunState(
             x, inner, zero, trees.scalar(-1, x), start_progress(x), bundle, seed, *identities, zero, jnp.asarray(False)
         )
-        return vary_alike(
-            Solution(x, nan, infinity, infinity, zero, status_code(Status.NOT_RUN), nan, zero, history, state)
-        )
+        solution = Solution(x, nan, infinity, infinity, zero, status_code(Status.NOT_RUN), nan, zero, None, state)
+        if plan.rows:
+            row = row_of(self.observed(solution), plan.record_params)
+            history = jax.tree.map(lambda leaf: jnp.zeros((plan.rows, *leaf.shape), leaf.dtype), row)
+            solution = dataclasses.replace(solution, history=history)
+        return vary_alike(solution)
+
+    def observed(self, solution: Solution) -> Solution:
+        """The solution with its `aux` and `metrics`. Inside the loop it has neither."""
+        return with_observations(self.oracle, solution)
 
     def method_id(self, inner: PyTree) -> int:
         """A checksum of what must stay the same when a run resumes."""
@@ -74,11 +78,8 @@ class Run:
         return state
 
     def _sample_key(self, state: RunState) -> jax.Array | None:
-        if state.seed is None:
-            return None
         second = states.looking_ahead(state.method) if self.settings.plan.same_sample else None
-        index = state.steps if second is None else state.steps - jnp.asarray(second, jnp.int32)
-        return jax.random.fold_in(jax.random.wrap_key_data(state.seed, impl=THREEFRY), index)
+        return sample_key(state, state.steps if second is None else state.steps - jnp.asarray(second, jnp.int32))
 
     def check(self, last: Solution, state: RunState, is_regular: Any = True) -> Solution:
         """The solution at `state`, or `last` marked as failed if that is not finite.

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from adajax._base.inputs import is_readable
 from adajax._base.trees import PyTree
 from adajax.methods.auto.defaults import RELEASES
 from adajax.solving.settings import Settings
-from adajax.solving.solution import History, Solution, Status, solution_fields
+from adajax.solving.solution import Solution, Status, row_of, solution_fields
 
 Result = TypeVar("Result")
 
@@ -35,9 +36,10 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
     history = None
     if "history.steps" in saved:
         with_params = any(path.startswith("history.params") for path in saved)
-        history = History(like.steps, like.value, like.gap, like.residual, like.params if with_params else None)
+        history = row_of(like, with_params)
     like = dataclasses.replace(like, history=history)
     wanted = _by_path(like)
+    saved = _with_observations_like(saved, wanted, batch)
     others = {path for path in saved if not path.startswith("hyperparams")} ^ set(wanted)
     if others:
         raise ValueError(
@@ -53,6 +55,23 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
                 f"{model.dtype}{list(shape)}. Pass a problem of the shapes and precision that made it."
             )
     return jax.tree.unflatten(jax.tree.structure(like), [saved[path] for path in wanted])
+
+
+def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:
+    """A run observes its answer anew, so only old rows and an interrupted sweep tie it to the same `metrics`."""
+
+    def observed(leaves: dict[str, Any]) -> set[str]:
+        return {path for path in leaves if path.removeprefix("history.").partition(".")[0] in ("aux", "metrics")}
+
+    if observed(saved) == observed(wanted):
+        return saved
+    if "history.steps" in saved or (is_readable(saved["status"]) and np.any(saved["status"] == Status.NOT_RUN.value)):
+        raise ValueError(
+            f"Only one of `resume` and this call records `{min(observed(saved) ^ observed(wanted))}`, so their results "
+            "cannot join. Pass the same `metrics` and `has_aux`, or go on from `resume.state`."
+        )
+    kept = {path: saved[path] for path in saved.keys() - observed(saved)}
+    return kept | {path: np.zeros((*batch, *wanted[path].shape), wanted[path].dtype) for path in observed(wanted)}
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:

@@ -2,14 +2,14 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adajax._base.inputs import is_readable
+from adajax._base.inputs import is_key, is_readable
 from adajax._base.trees import PyTree
 from adajax.certificates.lower_bounds import Bundle
 from adajax.methods.core.progress import Progress, has_stalled
@@ -68,6 +68,31 @@ class History(NamedTuple):
     residual: jax.Array
     params: PyTree
 
+    @property
+    def aux(self) -> PyTree:
+        """The function's aux at each row's answer, if the problem has `has_aux=True`."""
+        return None
+
+    @property
+    def metrics(self) -> dict[str, jax.Array] | None:
+        """Each metric at each row's answer, if `metrics` was given."""
+        return None
+
+
+class ObservedHistory(NamedTuple):
+    """A `History` with the user's own quantities. It is a class apart so that a plain one still unpacks into five."""
+
+    steps: jax.Array
+    value: jax.Array
+    gap: jax.Array
+    residual: jax.Array
+    params: PyTree
+    aux: PyTree = None
+    metrics: dict[str, jax.Array] | None = None
+
+
+AnyHistory: TypeAlias = History | ObservedHistory
+
 
 class RunState(NamedTuple):
     """All that a run needs in order to go on. `query` and `method` are optax's parameters and state."""
@@ -103,6 +128,8 @@ class Solution:
         inner_failures: How many inner solves of a second-order or implicit method missed their tolerance.
         history: A `History`, if `record_every` was given.
         state: What `resume=` needs. `state.method` is the optax state, and `state.query` its parameters.
+        aux: The function's aux at the answer, if the problem has `has_aux=True`.
+        metrics: Each metric at the answer, if `metrics` was given.
     """
 
     params: PyTree
@@ -113,8 +140,10 @@ class Solution:
     status: jax.Array
     tol: jax.Array
     inner_failures: jax.Array
-    history: History | None
+    history: AnyHistory | None
     state: RunState
+    aux: PyTree = dataclasses.field(default=None, kw_only=True)
+    metrics: dict[str, jax.Array] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def converged(self) -> jax.Array:
@@ -168,6 +197,8 @@ class Solution:
             return f"{name} of {' × '.join(map(str, shape))} runs: {self.message}"
         numbers = f"value {self.value:.7g}, gap {self.gap:.3g}, residual {self.residual:.3g}, tol {self.tol:.3g}"
         lines = [f"{name}: {Status(int(self.status)).name.lower()} after {self.steps} steps", numbers]
+        own = ", ".join(f"{name} {value:.4g}" for name, value in own_numbers(self).items())
+        lines += [own] if own else []
         lines += [] if self.converged else [self.message]
         lines += [f"{self.inner_failures} inner solves missed their tolerance."] if self.inner_failures else []
         return "\n  ".join(lines)
@@ -175,3 +206,22 @@ class Solution:
 
 def solution_fields(solution: Solution) -> dict[str, Any]:
     return {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+
+
+def row_of(solution: Solution, with_params: bool) -> AnyHistory:
+    """The solution as one row of a history."""
+    row = solution.steps, solution.value, solution.gap, solution.residual, solution.params if with_params else None
+    if solution.aux is None and solution.metrics is None:
+        return History(*row)
+    return ObservedHistory(*row, solution.aux, solution.metrics)
+
+
+def own_numbers(source: Solution | AnyHistory) -> dict[str, Any]:
+    """The entries of `aux` and `metrics` that are one number for each run or row, by name."""
+    aux = source.aux if isinstance(source.aux, dict) else {"aux": source.aux}
+    pairs = (pair for tree in (aux, source.metrics) for pair in jax.tree.leaves_with_path(tree))
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in pairs
+        if np.ndim(leaf) == np.ndim(source.value) and not is_key(leaf)
+    }

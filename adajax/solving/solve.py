@@ -1,5 +1,6 @@
 """One problem, solved in one compiled loop."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from adajax.solving import bar
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
+from adajax.solving.observing import bound_metrics
 from adajax.solving.resume import joined, reopened, settings_for
 from adajax.solving.run import Run
 from adajax.solving.saved import read_saved, read_with_its_default
@@ -38,6 +40,7 @@ def solve(
     same_sample: bool = False,
     resume: Any = None,
     progress: bool = False,
+    metrics: Callable[..., dict[str, Any]] | None = None,
 ) -> Solution:
     """Solves a problem and certifies the answer. It works under `jit`, `vmap` and `grad`.
 
@@ -61,6 +64,8 @@ def solve(
         resume: A `Solution`, or its `state`, to go on from. It carries its own random stream and history. If the
             problem has changed since, the run starts afresh from that answer.
         progress: Whether to show a tqdm bar.
+        metrics: A JAX function from the answer to a dict of your own quantities, such as a test accuracy. They are
+            reported in `solution.metrics` and `history.metrics`. If it has a parameter named `problem`, it gets that.
 
     Returns:
         A `Solution`. A run that fails says so in its `status`, and raises nothing unless `jax_debug_nans` is on.
@@ -73,16 +78,19 @@ def solve(
     check_problem(problem)
     settings = checked_settings(tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample)
     with without_nan_checks():
-        solution = _prepare_and_solve(problem, method, settings, resume, progress)
+        solution = _prepare_and_solve(problem, method, settings, resume, progress, metrics)
     if jax.debug_nans.value and is_readable(solution.status) and solution.status == Status.NON_FINITE:
         problem.operator(solution.state.query)  # outside the loop, JAX can name the operation that fails
         raise FloatingPointError(f"{solution.message} (`solve` raises this because `jax_debug_nans` is on.)")
     return solution
 
 
-def _prepare_and_solve(problem: Problem, method: Any, settings: Settings, resume: Any, progress: bool) -> Solution:
+def _prepare_and_solve(
+    problem: Problem, method: Any, settings: Settings, resume: Any, progress: bool, metrics: Any
+) -> Solution:
     problem, restore_axes = on_auto_axes(problem)
-    oracle, method = _snapshots(problem, method, settings, varying_axes((problem.x0, settings, resume)))
+    metrics = bound_metrics(metrics, {"problem": problem})
+    oracle, method = _snapshots(problem, method, metrics, settings, varying_axes((problem.x0, settings, resume)))
     saved = None
     if resume is not None:
 
@@ -100,21 +108,23 @@ def _prepare_and_solve(problem: Problem, method: Any, settings: Settings, resume
     return restore_axes(with_derivatives(oracle, solution) if is_traced((oracle, solution)) else solution)
 
 
-def _snapshots(problem: Problem, method: Any, settings: Settings, axes: frozenset[Any]) -> tuple[Oracle, Any]:
+def _snapshots(
+    problem: Problem, method: Any, metrics: Any, settings: Settings, axes: frozenset[Any]
+) -> tuple[Oracle, Any]:
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
-    oracle = oracle_of(problem, settings.plan.fixed_steps is not None, axes)
+    oracle = oracle_of(problem, settings.plan.fixed_steps is not None, axes, metrics)
     prepared = snapshot_method(method, lambda: oracle, settings.plan)
     if is_in_shard_map():
         # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.
         needed = axes | varying_axes((oracle.output_shapes(), oracle.geometry, prepared))
         if needed != axes:
-            return _snapshots(problem, method, settings, needed)
+            return _snapshots(problem, method, metrics, settings, needed)
     return oracle, prepared
 
 
 def outline(run: Run) -> tuple[Solution, Static]:
     """A fresh solution, and the method's checksum in a form that survives `eval_shape`."""
-    fresh = run.start()
+    fresh = run.observed(run.start())
     return fresh, Static(run.method_id(fresh.state.method))
 
 

@@ -1,5 +1,6 @@
 """A method as a run sees it: two functions and a few facts, with none of the user's objects in them."""
 
+import copy
 import dataclasses
 import functools
 import zlib
@@ -16,7 +17,7 @@ from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary, vary_alike, varying_axes
 from adajax.methods.auto.defaults import default_method, default_wrapper
-from adajax.methods.core.protocol import Method, advance, as_method, is_library_method, rule_of
+from adajax.methods.core.protocol import Method, advance, as_method, is_library_method, rule_of, rules_in
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_states
 from adajax.problems.oracle import Oracle, matmul_precision
@@ -102,6 +103,23 @@ def stepper_for(method: Method | None, oracle: Oracle, plan: Plan) -> Stepper:
         return query, trees.cast_like(after, state)
 
     return Stepper(init, update, traits)
+
+
+def makes_extra_calls(method: Any, oracle: Oracle, plan: Plan) -> bool:
+    """Whether an update calls the problem's function, and not merely in place of the call that it was given."""
+    rules = [] if method is None else rules_in(as_method(method))
+    if method is None or not all(rule.reads_all_of_grads for rule in rules):
+        return False
+    stepper, calls = stepper_for(as_method(method), oracle, plan), []
+    key = jax.random.key(0, impl=THREEFRY) if oracle.is_stochastic else None
+
+    def noting(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args: calls.append(function) or function(*args)  # type: ignore[func-returns-value]
+
+    watched = copy.copy(oracle)
+    watched.functions = {name: noting(function) for name, function in oracle.functions.items()}
+    stepper.update(watched, key, *oracle.query(oracle.x0, key), stepper.init(oracle.x0), oracle.x0)
+    return bool(calls)
 
 
 def _check_same_layout(before: PyTree, after: PyTree) -> None:

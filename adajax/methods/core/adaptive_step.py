@@ -4,6 +4,8 @@ These rules keep D = 1/η, as one number or as one for each coordinate. Each add
 square, which could overflow. D = 0 means that no gradient has been seen yet.
 """
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from adajax.sets.geometry import Geometry
 
 # The first step of a coordinate is at most this many times that of the steepest one.
 _FIRST_STEP_SPREAD = 1e4
+_GUESSED_SHARE = 0.1  # of the size of x
 
 
 def accumulate(inverse_step: Sum, term: PyTree) -> Sum:
@@ -34,6 +37,8 @@ class AdaptiveRule(Rule):
     diameter: Scalar | None = None
     per_coordinate: bool = False
 
+    guesses_diameter: ClassVar[bool] = False  # where the domain has none
+
     def start_inverse_step(self, x: Point) -> Sum:
         return Sum(optax.tree.zeros_like(x), None) if self.per_coordinate else start_sum(trees.scalar(0, x))
 
@@ -41,13 +46,16 @@ class AdaptiveRule(Rule):
         """R, or R∞ for a per-coordinate rule."""
         if self.diameter is not None:
             return self.diameter
-        if geometry.is_bounded is False and jax.tree.leaves(x):
+        if geometry.is_bounded is False and jax.tree.leaves(x) and not self.guesses_diameter:
             raise ValueError(
                 f"`{self.name}` sets its step from the domain's diameter, and the domain is unbounded. "
                 "Pass `diameter=`, a bound on the distance to the solution, or use a bounded `domain`."
             )
         diameter = geometry.diameter(x, np.inf if self.per_coordinate else 2)
-        return jnp.where(diameter == 0, 1, jnp.where(jnp.isinf(diameter), jnp.nan, diameter))
+        guess: Scalar = jnp.nan
+        if self.guesses_diameter and not geometry.is_bounded:
+            guess = _GUESSED_SHARE * jnp.maximum(trees.max_abs(x) if self.per_coordinate else trees.norm(x), 1)
+        return jnp.where(diameter == 0, 1, jnp.where(jnp.isinf(diameter), guess, diameter))
 
     def size(self, vector: Point, over: Scalar = 1) -> PyTree:
         """‖vector‖/over, or |vectorᵢ|/over for each coordinate."""

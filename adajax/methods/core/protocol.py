@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.pytrees import as_static_leaves, hide_arrays
+from adajax._base.pytrees import as_static_leaves, hide_arrays, restore_static_leaves
 from adajax._base.tracing import is_library_function, is_library_object
 from adajax._base.trees import Point, PyTree
 from adajax.methods.core.rule import Rule
@@ -67,6 +67,13 @@ def rule_of(method: Method) -> Rule | None:
     """The rule of a method that came straight from `build`, with no optax wrapper around it."""
     is_built = getattr(method.update, "func", None) is _update
     return as_static_leaves(method.update.args[0]) if is_built else None  # type: ignore[attr-defined]
+
+
+def rules_in(method: Method) -> list[Rule]:
+    """The method's rule and those that it wraps, as far as no optax wrapper hides them."""
+    rule = rule_of(method)
+    inner = restore_static_leaves(getattr(rule, "inner", None))
+    return [] if rule is None else [rule, *([] if inner is None else rules_in(inner))]
 
 
 def stays_feasible(method: Method) -> bool:

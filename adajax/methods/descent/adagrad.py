@@ -21,7 +21,8 @@ def adagrad_norm(*, diameter: Scalar | None = None, domain: Any = None, average:
     (McMahan and Streeter, 2010; Duchi, Hazan and Singer, 2011).
 
     Args:
-        diameter: R, by default the domain's. On an unbounded domain, give a bound on the distance to a solution.
+        diameter: R, by default the domain's. On an unbounded domain, the guarantee needs a bound on the distance to
+            a solution here. Without one, R is 0.1·max(‖x‖, 1) at the current x, which suits training a network.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
 
@@ -40,7 +41,8 @@ def adagrad_diagonal(*, diameter: Scalar | None = None, domain: Any = None, aver
     (2R∞/T)·Σᵢ√Σgᵢ², and at most 2βdR∞²/T if f is smooth with ∇f(x*) = 0 (Duchi, Hazan and Singer, 2011).
 
     Args:
-        diameter: R∞, the largest range of one coordinate. By default it is the domain's.
+        diameter: R∞, the largest range of one coordinate. By default it is the domain's. If that is unbounded, it is
+            0.1·max(‖x‖∞, 1) at the current x, and the guarantee does not apply.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
 
@@ -89,7 +91,7 @@ class AdaGradState(NamedTuple):
 
 
 class AdaGradNorm(AdaptiveRule):
-    name = "adagrad_norm"
+    name, guesses_diameter = "adagrad_norm", True
 
     def init(self, x: Point) -> AdaGradState:
         return AdaGradState(zero_count(), self.start_inverse_step(x), self.start_mean(x))
@@ -106,7 +108,7 @@ class AdaGradDiagonal(AdaGradNorm):
 
 
 class AdaGradPlus(AdaGradNorm):
-    name = "adagrad_plus"
+    name, guesses_diameter = "adagrad_plus", False
 
     def step(self, g: Point, state: AdaGradState, x: Point, geometry: Geometry) -> tuple[Point, AdaGradState]:
         d = self.initial_inverse_step(state.inverse_step, g, geometry)

@@ -1,0 +1,135 @@
+"""Several methods on the same instances, noise and budget."""
+
+import re
+import time
+import warnings
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from adajax.experiments import ranking
+from adajax.experiments.checkpoint import Checkpoint
+from adajax.experiments.comparison import Comparison, Cost
+from adajax.experiments.experiment import Experiment, Options
+from adajax.experiments.result import SweepInterrupted, SweepResult
+from adajax.solving.debugging import without_nan_checks
+from adajax.solving.sharding import outside_the_callers_mesh
+
+
+@without_nan_checks()
+@outside_the_callers_mesh()
+def compare(
+    problem: Any, methods: Mapping[str, Any], *, by: str | None = None, maximize: bool = False, **options: Any
+) -> Comparison:
+    """Runs several methods on the same instances, with the same noise and the same budget of steps.
+
+    The result prints as a table, and `plot.convergence` and `plot.profile` draw it. The inputs of all methods are
+    checked before any of them runs.
+
+    Args:
+        problem: A problem, or a function that makes one, as in `sweep`.
+        methods: For each name, a built method, any optax optimizer, None for the default, or a pair of a function
+            and its grid. A method with a grid competes at its best point.
+        by: What makes a grid point the best, as in `SweepResult.best`.
+        maximize: Whether the highest value of `by` wins.
+        options: Any keywords of `sweep` but `grid`. `resume` takes an earlier comparison.
+
+    Raises:
+        SweepInterrupted: On Ctrl-C. It holds a comparison with the finished runs.
+
+    Examples:
+        >>> comparison = adajax.compare(
+        ...     lambda key: problems.random_matrix_game(key, 5),
+        ...     {"AdaPEG": adajax.ada_peg(), "EG": (adajax.extragradient, {"learning_rate": [0.001, 0.25, 10]})},
+        ...     instances=jax.random.split(jax.random.key(0), 8), max_steps=200, tol=0)
+        >>> print(comparison["EG"].gap.shape, comparison.best("EG"))
+        (8, 3) {'learning_rate': 0.25}
+    """
+    entries, shared = _checked_methods(methods), _checked_options(options)
+    results, costs = _finished_earlier(shared.resume, entries)
+    experiments, preparing, extra_calls = {}, {}, {}
+    for name in (name for name in entries if name not in results):
+        start = time.perf_counter()
+        experiments[name] = _prepared(problem, name, *entries[name], shared)
+        ranking.check_ranking(experiments[name].like, by, maximize)
+        preparing[name] = time.perf_counter() - start
+        extra_calls[name] = experiments[name].makes_extra_calls()
+    if shared.checkpoint is not None:
+        _open_checkpoints(shared.checkpoint, experiments)
+
+    is_interrupted = False
+    for name, experiment in experiments.items():
+        try:
+            results[name] = experiment.run(is_timed=True)
+        except SweepInterrupted as interruption:
+            results[name], is_interrupted = interruption.result, True
+        except KeyboardInterrupt:
+            is_interrupted = True
+            break
+        compiling = preparing[name] + experiment.chunks.compile_seconds
+        costs[name] = Cost(experiment.chunks.seconds, compiling, extra_calls[name])
+        if is_interrupted:
+            break
+    ordered = {name: results[name] for name in entries if name in results}
+    comparison = Comparison(ordered, costs, by, maximize, is_interrupted)
+    if is_interrupted:
+        raise SweepInterrupted(comparison)
+    for note in comparison.warnings():
+        warnings.warn(note, stacklevel=4)
+    return comparison
+
+
+def _checked_methods(methods: Any) -> dict[str, tuple[Any, Any]]:
+    """For each name, the method and its grid or None."""
+    if not (isinstance(methods, Mapping) and methods and all(isinstance(name, str) for name in methods)):
+        raise TypeError(
+            '`methods` must map names to methods, as in {"default": None, "Adam": optax.adam(0.1)}, '
+            f"got {type(methods).__name__}."
+        )
+    return {
+        name: tuple(entry) if type(entry) in (tuple, list) and len(entry) == 2 else (entry, None)
+        for name, entry in methods.items()
+    }
+
+
+def _checked_options(options: dict[str, Any]) -> Options:
+    if "grid" in options:
+        raise TypeError('`compare` takes no `grid`. Give each method its own: {"name": (function, grid)}.')
+    if unknown := options.keys() - set(Options._fields):
+        raise TypeError(f"`compare` has no option `{min(unknown)}`. It takes `by`, `maximize` and those of `sweep`.")
+    if not isinstance(options.get("resume"), Comparison | None):
+        raise TypeError(f"`resume` must be what `compare` returned, got {type(options['resume']).__name__}.")
+    return Options(**options)
+
+
+def _finished_earlier(resume: Comparison | None, names: Any) -> tuple[dict[str, SweepResult], dict[str, Cost]]:
+    """The methods that an interrupted comparison had finished, which go no further."""
+    if resume is None or not resume.is_interrupted:
+        return {}, {}
+    finished = [name for name in names if name in resume and resume.is_finished(name)]
+    return {name: resume[name] for name in finished}, {name: resume.costs[name] for name in finished}
+
+
+def _prepared(problem: Any, name: str, method: Any, grid: Any, shared: Options) -> Experiment:
+    resume = shared.resume
+    if resume is not None and name not in resume and not resume.is_interrupted:
+        raise ValueError(f'`resume` has no method "{name}", which would get fewer steps. Pass the same `methods`.')
+    try:
+        options = shared._replace(grid=grid, resume=None if resume is None else resume.get(name))
+        experiment = Experiment(problem, method, options)
+        if experiment.is_traced:
+            raise TypeError("`compare` times its runs, so it cannot go under `jit`, `vmap` or `grad`. Use `sweep`.")
+        experiment.trace()
+    except (TypeError, ValueError) as error:
+        error.add_note(f'This came from `methods["{name}"]`.')
+        raise
+    return experiment
+
+
+def _open_checkpoints(folder: Any, experiments: dict[str, Experiment]) -> None:
+    """Each method has a folder of its own, so that one more method leaves the others' runs valid."""
+    for name, experiment in experiments.items():
+        Checkpoint(folder, experiment.shared_identity())
+        safe_name = re.sub(r"[^\w-]", "_", name)[:40]
+        experiment.keep_chunks_in(Path(folder) / f"{safe_name}_{zlib.crc32(name.encode()):08x}")

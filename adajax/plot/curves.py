@@ -1,0 +1,97 @@
+"""Figures of what the calls of the operator achieve."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from adajax._base.inputs import as_number
+from adajax.experiments import ranking
+from adajax.experiments.comparison import Comparison
+from adajax.plot.drawing import axes_or_new, colour_scale, draw_median, with_legend
+from adajax.plot.results import Metric, at_best, by_label, grid_of, history_of, spans
+
+_LONGEST_LEGEND = 6
+
+
+def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None) -> Any:
+    """Plots the error against the number of operator calls, to show how fast methods converge.
+
+    A curve is the median over the instances, and a band around it spans the 10th to the 90th percentile. A
+    comparison gets one curve for each method, at its best grid point and over all its problems. A sweep gets one for
+    each grid point. If that makes more than six, one sweep gets a colour bar, and several are drawn as a comparison.
+
+    Args:
+        results: A result of `solve`, `sweep` or `compare` that was made with `record_every`, or a dict from labels
+            to solutions and sweeps.
+        metric: What to plot: `"gap"`, `"residual"`, `"value"`, or the name of one of your `metrics`. By default it
+            is the gap, or the residual if the gap is infinite.
+        optimum: A number to subtract from the metric, or one for each instance. To plot f − f*, pass
+            `metric="value", optimum=problem.known.value`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
+    ax, labelled = axes_or_new(ax), by_label(results)
+    is_crowded = sum(math.prod(map(len, grid_of(result).values())) for result in labelled.values()) > _LONGEST_LEGEND
+    is_pooled = isinstance(results, Comparison) or (is_crowded and len(labelled) > 1)
+    labelled = at_best(results) if is_pooled else labelled
+    shown = Metric(map(history_of, labelled.values()), metric, optimum)
+    for label, result in labelled.items():
+        grid, history = {} if is_pooled else grid_of(result), history_of(result)
+        colours = None
+        if is_crowded and grid:
+            coloured = max(grid, key=lambda name: len(grid[name]))
+            colours = colour_scale(grid[coloured], spans(grid[coloured]))
+            ax.figure.colorbar(colours, ax=ax, label=coloured)
+        curves = np.asarray(history.steps), shown.of(history)
+        for index in np.ndindex(*map(len, grid.values())):
+            point = {name: values[at] for (name, values), at in zip(grid.items(), index, strict=True)}
+            steps, errors = (curve[..., *index, :].reshape(-1, curve.shape[-1]) for curve in curves)
+            if colours is None:
+                names = filter(None, (label, *(f"{name}={value:.3g}" for name, value in point.items())))
+                draw_median(ax, steps.max(axis=0), errors, label=", ".join(names))
+            else:
+                draw_median(ax, steps.max(axis=0), errors, with_band=False, color=colours.to_rgba(point[coloured]))
+    ax.set(xscale="log", yscale=shown.scale, xlabel="operator calls", ylabel=shown.label)
+    return with_legend(ax)
+
+
+def profile(results: Any, *, tol: float | None = None, ax: Any = None) -> Any:
+    """Plots the performance profile of Dolan and Moré (2002).
+
+    At τ, a method's curve is the share of the problems that it solved within τ times the calls of the best method
+    on each. So the left end shows how often it was the fastest, and the right end how often it solved the problem.
+
+    Args:
+        results: A comparison, or a dict from labels to sweeps of the same instances. A method with a grid is shown
+            at its best point.
+        tol: If given, a problem counts as solved at the first row of the history whose error is at most this. By
+            default it counts as solved where its run converged.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
+    labelled = at_best(results)
+    if len({np.shape(result.status) for result in labelled.values()}) > 1:
+        raise ValueError("`results` holds sweeps of unequal shapes. Run all on the same instances, with `compare`.")
+    if tol is None:
+        calls = [ranking.calls_to_converge(result) for result in labelled.values()]
+    else:
+        histories = list(map(history_of, labelled.values()))
+        error, tol = ranking.error_name(histories), as_number(tol, "tol")
+        calls = [np.where(ranking.quantity(rows, error) <= tol, rows.steps, np.inf).min(axis=-1) for rows in histories]
+    costs = np.maximum(np.reshape(calls, (len(calls), -1)), 1)
+    if not np.isfinite(costs).any():
+        raise ValueError("No run in `results` solved its problem. Pass a `tol` that some reach, or give more steps.")
+    ratios = costs / np.where(np.isfinite(costs).any(axis=0), costs.min(axis=0), 1)
+    ax, end = axes_or_new(ax), max(1.3 * ratios[np.isfinite(ratios)].max(), 2)
+    for label, own in zip(labelled, ratios, strict=True):
+        corners = np.unique([1, *own[np.isfinite(own)], end])
+        ax.step(corners, (own <= corners[:, None]).mean(axis=1), where="post", label=label)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, end), ylim=(-0.02, 1.02), xlabel="calls over those of the best method", ylabel="share solved")
+    return with_legend(ax)

@@ -1,0 +1,54 @@
+"""Figures of how the answer itself moves."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from adajax._base.trees import ravel
+from adajax.plot.drawing import axes_or_new, with_legend
+from adajax.plot.results import by_label, history_of
+
+
+def trajectory(results: Any, *, problem: Any = None, limit: float | None = None, ax: Any = None) -> Any:
+    """Plots the path that the answer takes during a run, for a problem with two unknowns.
+
+    A star marks the end of each path.
+
+    Args:
+        results: A solution that was made with `record_every` and `record_params=True`, or a dict from labels to
+            such solutions.
+        problem: If given, each path begins at the problem's start, and the streamlines of −F are drawn behind it.
+        limit: If given, only the square |x|, |y| ≤ limit is shown. Use it when a path diverges.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
+    ax = axes_or_new(ax)
+    for label, result in by_label(results).items():
+        params = history_of(result, "record_every=1, record_params=True").params
+        if params is None:
+            raise ValueError("`results` holds no points. Solve with `record_params=True`.")
+        path = np.column_stack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(params)])
+        if np.ndim(result.status) or path.shape[1] != 2:
+            raise ValueError("`results` must be single runs of a problem with two unknowns. Use `convergence`.")
+        if problem is not None:
+            path = np.vstack([ravel(problem.domain.project(problem.x0))[0], path])
+        (line,) = ax.plot(*path.T, label=label, linewidth=1.2)
+        ax.plot(*path[-1], marker="*", markersize=11, color=line.get_color())
+    if limit is not None:
+        ax.set(xlim=(-limit, limit), ylim=(-limit, limit))
+    if problem is not None:
+        _draw_flow(ax, problem)
+    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    return with_legend(ax)
+
+
+def _draw_flow(ax: Any, problem: Any) -> None:
+    limits, (start, unravel) = dict(xlim=ax.get_xlim(), ylim=ax.get_ylim()), ravel(problem.x0)
+    xs, ys = np.meshgrid(*(np.linspace(low, high, 25) for low, high in limits.values()))
+    points = np.column_stack([xs.ravel(), ys.ravel()]).astype(start.dtype)
+    flow = -np.asarray(jax.vmap(lambda point: ravel(problem.operator(unravel(point)))[0])(points))
+    ax.streamplot(xs, ys, *flow.T.reshape(2, *xs.shape), color="0.85", linewidth=0.6, density=0.7, zorder=0)
+    ax.set(**limits)

@@ -1,0 +1,69 @@
+"""Reading what a figure shows from the results that it was given."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from adajax._base.inputs import check_choice
+from adajax.experiments import ranking
+from adajax.experiments.comparison import Comparison
+from adajax.experiments.selection import axis_values, method_axes
+from adajax.solving.solution import AnyHistory, Solution, own_numbers
+
+
+def by_label(results: Any) -> dict[str, Solution]:
+    """The whole results. A method that makes uncounted calls has a star in its label."""
+    if isinstance(results, Comparison):
+        results = {results.label(name): result for name, result in results.items()}
+    labelled = results if isinstance(results, dict) else {"": results}
+    if not labelled or not all(isinstance(result, Solution) for result in labelled.values()):
+        raise TypeError("`results` must be what `solve`, `sweep` or `compare` returned, or a dict of those by label.")
+    return {str(label): result for label, result in labelled.items()}
+
+
+def at_best(results: Any) -> dict[str, Solution]:
+    """Each result at the best point of its grid."""
+    if isinstance(results, Comparison):
+        return {results.label(name): results.at_best(name) for name in results}
+    labelled: dict[str, Any] = by_label(results)
+    return {
+        label: result[ranking.rank(result, None, False).point] if method_axes(result) else result
+        for label, result in labelled.items()
+    }
+
+
+def grid_of(result: Any) -> dict[str, np.ndarray]:
+    """The values along each axis but that of the instances."""
+    return {name: axis_values(result, name) for name in getattr(result, "axes", ()) if name != "instance"}
+
+
+def history_of(result: Solution, remedy: str = "record_every=") -> AnyHistory:
+    if result.history is None:
+        raise ValueError(f"`results` has no history. Run with `{remedy}`.")
+    return result.history
+
+
+class Metric:
+    """The one quantity that a figure shows of all its solutions or histories."""
+
+    def __init__(self, sources: Iterable[Any], metric: str | None, optimum: Any) -> None:
+        sources = list(sources)
+        own = [name for name in own_numbers(sources[0]) if all(name in own_numbers(source) for source in sources)]
+        self.name = check_choice(metric, "metric", (None, "gap", "residual", "value", *own))
+        self.name, self.optimum = self.name or ranking.error_name(sources), optimum
+        self.label = f"{self.name} − optimum" if np.any(optimum) else self.name
+        # An accuracy or a value of either sign would be unreadable on a logarithmic axis.
+        values = np.concatenate([self.of(source).ravel() for source in sources])
+        is_error = self.name in ("gap", "residual") or np.any(optimum)
+        self.scale = "log" if is_error or (np.nanmin(values) >= 0 and spans(values[values > 0], 30)) else "linear"
+
+    def of(self, source: Any) -> np.ndarray:
+        values, optimum = ranking.quantity(source, self.name), self.optimum
+        return values - np.reshape(optimum, np.shape(optimum) + (1,) * (values.ndim - np.ndim(optimum)))
+
+
+def spans(values: np.ndarray, factor: float = 5) -> bool:
+    """Whether the values are positive and cover a range that calls for a logarithmic axis."""
+    values = values[np.isfinite(values)]
+    return bool(values.size and values.min() > 0 and values.max() >= factor * values.min())

@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import linen
+from sklearn.datasets import load_digits
+
+import adajax
+
+from helpers import assert_close, assert_identical
+
+DESCENT = adajax.gradient_descent(0.5)
+
+
+def square(x):
+    return {"square": x**2}
+
+
+def bowl(center):
+    return adajax.Minimization(lambda x, c: ((x - c) ** 2 / 2, x + c), 0.0, args=(center,), has_aux=True)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-6])
+def test_metrics_and_aux_have_derivatives(tol):
+    def observed(center):
+        solution = adajax.solve(bowl(center), DESCENT, tol=tol, max_steps=40, metrics=square)
+        return solution.metrics["square"] + 10 * solution.aux
+
+    assert_close(jax.grad(observed)(3.0), 6 + 20, 1e-5)
+
+
+def test_a_history_with_metrics_resumes_and_a_plain_one_has_five_fields():
+    options = dict(tol=0, record_every=1, metrics=square)
+    first = adajax.solve(bowl(1.0), DESCENT, max_steps=2, **options)
+    both = adajax.solve(bowl(1.0), DESCENT, max_steps=2, resume=first, **options)
+    assert_close(both.history.metrics["square"], (1 - 0.5 ** np.arange(1, 5)) ** 2)
+    assert_identical(adajax.solve(bowl(1.0), DESCENT, max_steps=2, tol=0, resume=first.state).params, both.params)
+    with pytest.raises(ValueError, match="same `metrics`"):
+        adajax.solve(bowl(1.0), DESCENT, max_steps=2, tol=0, resume=first)
+    plain = adajax.solve(adajax.Minimization(jnp.square, 1.0), DESCENT, max_steps=2, tol=0, record_every=1).history
+    assert len(plain) == 5 and plain.metrics is None
+
+
+def test_every_kind_of_problem_takes_an_aux():
+    options = dict(method=adajax.gda(0.5, average="last"), tol=0, max_steps=1, key=jax.random.key(0))
+    game = adajax.MinMax(lambda x, y: (x * y, x + y), 1.0, 2.0, has_aux=True)
+    inequality = adajax.VariationalInequality(lambda x: (x, 2 * x), 4.0, has_aux=True)
+    noisy = adajax.Minimization(None, 4.0, estimate=lambda x, key: (x**2 / 2, 3 * x), has_aux=True)
+    assert_close([adajax.solve(problem, **options).aux for problem in (game, inequality, noisy)], [2.5, 4, 6])
+    with pytest.raises(TypeError, match=r"Return a pair \(result, aux\)"):
+        adajax.solve(adajax.Minimization(jnp.square, 1.0, has_aux=True))
+    with pytest.raises(ValueError, match="Pass `has_aux=True`"):
+        adajax.solve(adajax.Minimization(lambda x: (x, x), 1.0))
+
+
+@pytest.mark.parametrize("method", [adajax.adagrad_norm, adajax.adagrad_diagonal])
+def test_adagrad_trains_a_network_without_a_diameter(method):
+    images, labels = (part[:300] for part in load_digits(return_X_y=True))
+    model = linen.Sequential([linen.Dense(16), linen.relu, linen.Dense(10)])
+
+    def loss(params):
+        logits = model.apply(params, images)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean(), logits.argmax(1) == labels
+
+    problem = adajax.Minimization(loss, model.init(jax.random.key(0), images), has_aux=True)
+    assert adajax.solve(problem, method(), tol=0, max_steps=400).aux.mean() > 0.9
