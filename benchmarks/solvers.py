@@ -18,17 +18,10 @@ from adajax import problems, sets
 import suite
 from harness import main, race, report, seconds
 
-SIZE = 1000
 
-
-@functools.cache
-def payoff():
-    return np.random.default_rng(0).normal(size=(SIZE, SIZE))
-
-
-def duality_gap(row, column):
-    row, column = (np.maximum(v, 0) / np.maximum(v, 0).sum() for v in map(np.asarray, (row, column)))
-    return (payoff() @ column).max() - (row @ payoff()).min()
+def duality_gap(payoff, answer):
+    row, column = (np.maximum(v, 0) / np.maximum(v, 0).sum() for v in map(np.asarray, answer))
+    return (payoff @ column).max() - (row @ payoff).min()
 
 
 def loosest(solver, gap_of, goal, tolerances):
@@ -42,14 +35,15 @@ def loosest(solver, gap_of, goal, tolerances):
     raise AssertionError(f"The peer never reached a gap of {goal}.")
 
 
-def highs(algorithm, goal):
+def highs(payoff, algorithm, goal):
     """max v subject to Aᵀp ≥ v and Σp = 1. The column strategy is the dual solution."""
-    matrix = scipy.sparse.csc_array(np.block([[payoff().T, -np.ones((SIZE, 1))], [np.ones(SIZE), 0]]))
+    rows, columns = payoff.shape
+    matrix = scipy.sparse.csc_array(np.block([[payoff.T, -np.ones((columns, 1))], [np.ones(rows), 0]]))
     lp = highspy.HighsLp()
-    lp.num_col_ = lp.num_row_ = SIZE + 1
-    lp.col_cost_, lp.col_lower_ = np.r_[np.zeros(SIZE), -1], np.r_[np.zeros(SIZE), -np.inf]
-    lp.col_upper_ = np.full(SIZE + 1, np.inf)
-    lp.row_lower_, lp.row_upper_ = np.r_[np.zeros(SIZE), 1], np.r_[np.full(SIZE, np.inf), 1]
+    lp.num_col_, lp.num_row_ = rows + 1, columns + 1
+    lp.col_cost_, lp.col_lower_ = np.r_[np.zeros(rows), -1], np.r_[np.zeros(rows), -np.inf]
+    lp.col_upper_ = np.full(rows + 1, np.inf)
+    lp.row_lower_, lp.row_upper_ = np.r_[np.zeros(columns), 1], np.r_[np.full(columns, np.inf), 1]
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
     solver = highspy.Highs()
     options = dict(output_flag=False, solver=algorithm, run_crossover="off", ipm_optimality_tolerance=goal)
@@ -57,44 +51,50 @@ def highs(algorithm, goal):
         solver.setOptionValue(name, value)
     solver.passModel(lp)
     solver.run()
-    return np.array(solver.getSolution().col_value)[:SIZE], np.abs(solver.getSolution().row_dual)[:SIZE]
+    return np.array(solver.getSolution().col_value)[:rows], np.abs(solver.getSolution().row_dual)[:columns]
 
 
 def mpax_solver(name, matrix):
     import mpax
 
+    rows, columns = matrix.shape
+
     @jax.jit
     def solve(matrix, tolerance):
-        cost, inequalities = jnp.zeros(SIZE + 1).at[-1].set(-1), jnp.c_[matrix.T, -jnp.ones(SIZE)]
-        equality, lower = jnp.ones((1, SIZE + 1)).at[0, -1].set(0), jnp.zeros(SIZE + 1).at[-1].set(-jnp.inf)
-        bounds = lower, jnp.full(SIZE + 1, jnp.inf)
+        cost, inequalities = jnp.zeros(rows + 1).at[-1].set(-1), jnp.c_[matrix.T, -jnp.ones(columns)]
+        equality, lower = jnp.ones((1, rows + 1)).at[0, -1].set(0), jnp.zeros(rows + 1).at[-1].set(-jnp.inf)
+        bounds = lower, jnp.full(rows + 1, jnp.inf)
         lp = mpax.create_lp(
-            cost, equality, jnp.ones(1), inequalities, jnp.zeros(SIZE), *bounds, use_sparse_matrix=False
+            cost, equality, jnp.ones(1), inequalities, jnp.zeros(columns), *bounds, use_sparse_matrix=False
         )
         result = getattr(mpax, name)(eps_abs=tolerance, eps_rel=tolerance, verbose=False).optimize(lp)
-        return result.primal_solution[:SIZE], result.dual_solution[1:]
+        return result.primal_solution[:rows], result.dual_solution[1:]
 
     return functools.partial(solve, matrix)
 
 
-def matrix_game():
-    matrix = jnp.asarray(payoff())
-    simplex_time, answer = seconds(lambda: highs("simplex", 1e-8))
-    assert duality_gap(*answer) <= 1e-6
+def matrix_game(shape=(1000, 1000)):
+    payoff = np.random.default_rng(0).normal(size=shape)
+    matrix, gap_of = jnp.asarray(payoff), functools.partial(duality_gap, payoff)
+    simplex_time, answer = seconds(lambda: highs(payoff, "simplex", 1e-8))
+    assert gap_of(answer) <= 1e-6
     peer = mpax_solver("r2HPDHG", matrix)
-    for goal, highs_target in ((1e-4, 40), (1e-6, 8)):
+    for goal, highs_target in ((1e-4, 40), (1e-6, 20)):
         ladder = goal * np.array([4, 2, 1, 0.5, 0.25, 0.1, 0.01])
-        tuned, first = loosest(peer, lambda answer: duality_gap(*answer), goal, ladder)
+        tuned, first = loosest(peer, gap_of, goal, ladder)
         (ours, compiling, solution), (theirs, _, _) = race(
             lambda goal=goal: adajax.solve(problems.matrix_game(matrix), tol=goal), tuned
         )
-        assert duality_gap(*solution.params) <= goal
-        interior, _ = loosest(functools.partial(highs, "ipm"), lambda answer: duality_gap(*answer), goal, ladder[2::3])
-        interior_time = seconds(interior)[0]
-        print(f"1000 × 1000 game to {goal:g}: {ours:.3f} s and {solution.steps} calls; compiling {compiling:.1f} s")
+        assert gap_of(solution.params) <= goal
+        interior_time = seconds(loosest(functools.partial(highs, payoff, "ipm"), gap_of, goal, ladder[2::3])[0])[0]
+        print(f"{shape} game to {goal:g}: {ours:.3f} s and {solution.steps} calls; compiling {compiling:.1f} s")
         detail = f"simplex {simplex_time:.1f} s, interior point {interior_time:.1f} s"
         report("  speed-up over HiGHS", min(simplex_time, interior_time) / ours, highs_target, detail=detail)
-        report("  speed-up over MPAX", theirs / ours, 1.5, detail=f"{theirs:.3f} s; first call {first:.1f} s")
+        report("  speed-up over MPAX", theirs / ours, 2, detail=f"{theirs:.3f} s; first call {first:.1f} s")
+
+
+def wide_game():
+    matrix_game((200, 2000))
 
 
 def value_and_gradient(problem, x):
@@ -188,11 +188,14 @@ def real_data():
         assert gap_of(solution.params) <= 1e-6
         ratios.append(theirs / ours)
         print(f"{name} to 1e-6: {1e3 * ours:.2f} ms and {solution.steps} calls; compiling {compiling:.1f} s")
-        report("  speed-up over jaxopt", theirs / ours, detail=f"{1e3 * theirs:.2f} ms; first call {first:.1f} s")
+        report("  speed-up over jaxopt", theirs / ours, 1.2, detail=f"{1e3 * theirs:.2f} ms")
+        report(
+            "  first call: time over jaxopt's", (compiling + ours) / first, 2.5, at_most=True, detail=f"{first:.1f} s"
+        )
         report(f"  speed-up over {label}", other / ours, detail=f"{1e3 * other:.2f} ms")
     report("geometric mean speed-up over jaxopt", np.exp(np.mean(np.log(ratios))), 5)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(matrix_game, real_data)
+    main(matrix_game, wide_game, real_data)

@@ -54,7 +54,7 @@ def check_equal(ours, theirs):
 
 
 def simplex_games():
-    for count, size, steps, target in ((64, 10, 1000, 6), (32, 100, 400, 20)):
+    for count, size, steps, target in ((64, 8, 1000, 12), (64, 10, 1000, 12), (32, 100, 400, 25)):
         payoffs, rates = games(count, size)
         by_hand = extragradient_by_hand(optax.projections.projection_simplex, steps)
         (ours, _, a), (theirs, _, b) = race(

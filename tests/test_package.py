@@ -44,3 +44,18 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     code = "import jax, optax; before = dict(jax.config.values); import adajax; print(before == jax.config.values)"
     # With no such platform, starting a backend would fail.
     assert output_of(start_python("-c", code, JAX_PLATFORMS="none")) == "True\n"
+
+
+CACHED_RUN = """
+import sys, jax, adajax
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event.rpartition("/")[2]))
+center = float(sys.argv[2])
+adajax.solve(adajax.Minimization(lambda x: (x - center) ** 2, 0.0))
+"""
+
+
+def test_a_second_process_finds_the_run_in_the_persistent_cache(tmp_path):
+    first, second = (output_of(start_python("-c", CACHED_RUN, tmp_path, center)) for center in (1.5, 2.5))
+    assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second

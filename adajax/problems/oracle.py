@@ -36,7 +36,7 @@ class Oracle(Node):
     """
 
     _data = ("x0", "geometry", "data", "functions", "observers")
-    _static = ("kind", "is_minimization", "is_game", "first_player_maximizes", "values_match_operator")
+    _static = ("kind", "is_minimization", "is_game", "first_player_maximizes", "values_match_operator", "ready_made")
 
     x0: Point
     geometry: Geometry
@@ -48,6 +48,7 @@ class Oracle(Node):
     is_game: bool
     first_player_maximizes: bool
     values_match_operator: bool
+    ready_made: type[Problem] | None  # the problem's class, if it is adajax's own and `data` are its `args`
 
     @property
     def is_exact(self) -> bool:
@@ -81,6 +82,11 @@ class Oracle(Node):
 
     def value(self, x: Point) -> Any:
         return self.evaluate(x)[0]
+
+    def shortcuts(self) -> dict[str, Any]:
+        """Extras with which a method can save work. Call it outside the loop, since it may copy the data."""
+        change = None if self.ready_made is None else self.ready_made._rough_change(self.data)
+        return {} if change is None else {"change_fn": change}
 
     def observe(self, x: Point, key: jax.Array | None) -> dict[str, PyTree]:
         """The user's own quantities at x. The key is for an aux that only an estimate gives."""
@@ -146,7 +152,7 @@ def oracle_of(
         data, functions = _snapshots(problem, functions, x0, allows_fast_steps)
     values_match_operator = problem._overrides("value") or not problem._overrides("operator")
     kinds = isinstance(problem, Minimization), isinstance(problem, MinMax), problem._first_player_maximizes
-    static = problem._kind, *kinds, values_match_operator
+    static = problem._kind, *kinds, values_match_operator, None if problem._facts is None else type(problem)
     parts = x0, Geometry(problem.domain).snapshot(x0), data, functions, _observers(problem, metrics, x0, data)
     return Oracle.tree_unflatten(static, parts)
 

@@ -57,17 +57,18 @@ class Simplex(Set):
         return [jnp.moveaxis(leaf, axis, -1) for leaf in leaves if leaf.size], restore
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
+        if metric is not None:
+            rows, restore = self._rows(metric)
+            metric = restore(list(map(jnp.vectorize(relative_metric, signature="(n)->(n)"), rows)))
+        return self._project_in_usable_metric(x, metric, near)
+
+    def _project_in_usable_metric(self, x: PyTree, metric: PyTree, near: PyTree) -> PyTree:
         (rows, restore), total = self._rows(x), trees.scalar(self.total, x)
         guesses = [None] * len(rows) if near is None else self._rows(near)[0]
         if metric is None:
             return restore([project_simplex(row, total, guess) for row, guess in zip(rows, guesses, strict=True)])
-        weights = map(jnp.vectorize(relative_metric, signature="(n)->(n)"), self._rows(metric)[0])
-        return restore(
-            [
-                project_simplex_in_metric(row, total, *others)
-                for row, *others in zip(rows, weights, guesses, strict=True)
-            ]
-        )
+        inputs = zip(rows, self._rows(metric)[0], guesses, strict=True)
+        return restore([project_simplex_in_metric(row, total, *others) for row, *others in inputs])
 
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
         (rows, restore), total = self._rows(logits), trees.scalar(self.total, logits)

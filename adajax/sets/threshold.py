@@ -1,8 +1,9 @@
-"""The sort-free searches behind the simplex, the l1 ball and the box section.
+"""The searches behind the simplex, the l1 ball and the box section.
 
 All work along the last axis, and differentiate on the active set that they find.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,9 +14,9 @@ from adajax._base.control import any_run, while_loop
 from adajax._base.trees import divide
 from adajax.sets.box import bound_tangent
 
-# XLA's CPU backend sums short rows fastest in one two-output reduction, and middling ones as a product.
-# In a long row a product would round too much.
-_SHORT_ROW, _LONG_ROW = 8, 512
+# XLA's CPU backend sums rows fastest as a product, but in a long row that would round too much.
+_LONG_ROW = 512
+_SORTED_ROW = 12  # up to here, an unrolled sort is faster than a search, to run and to compile
 
 
 def _row_sum(x: jax.Array) -> jax.Array:
@@ -24,17 +25,41 @@ def _row_sum(x: jax.Array) -> jax.Array:
 
 def _mass_and_count(x: jax.Array, counted: jax.Array) -> tuple[jax.Array, jax.Array]:
     """One pass: the sum of the entries that are `counted`, and their number."""
-    if _SHORT_ROW < x.shape[-1] <= _LONG_ROW:
+    if x.shape[-1] <= _LONG_ROW:
         is_mass = (jnp.arange(2) == 0).reshape(2, *[1] * x.ndim)
         both = jnp.where(counted[None], jnp.where(is_mass, x[None], 1), 0)
         mass, count = jnp.matmul(both, jnp.ones(x.shape[-1], x.dtype), precision="highest")[..., None]
         return mass, count
-    terms = jnp.where(counted, x, 0), counted.astype(x.dtype)
-    if x.shape[-1] > _LONG_ROW:
-        return _row_sum(terms[0]), _row_sum(terms[1])
-    zero = jnp.zeros((), x.dtype)
-    mass, count = jax.lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (x.ndim - 1,))
-    return mass[..., None], count[..., None]
+    return _row_sum(jnp.where(counted, x, 0)), _row_sum(counted.astype(x.dtype))
+
+
+def _sorting_network(size: int) -> Iterator[tuple[int, int]]:
+    """The pairs of places that Batcher's merge exchange puts in order, one after another (Knuth, 5.2.2 M)."""
+    first = 1 << max(size - 1, 1).bit_length() - 1
+    for bit in (first >> shift for shift in range(first.bit_length())):
+        merged, wanted, distance = first, 0, bit
+        while distance:
+            yield from ((i, i + distance) for i in range(size - distance) if i & bit == wanted)
+            merged, wanted, distance = merged // 2, bit, merged - bit
+
+
+def _project_short_rows(x: jax.Array, total: jax.Array) -> jax.Array:
+    """τ is the largest of (the sum of the k top entries − total)/k. With no loop, vector lanes run across a batch."""
+    entries = list(jnp.moveaxis(x, -1, 0))
+    for i, j in _sorting_network(len(entries)):
+        entries[i], entries[j] = jax.lax.max(entries[i], entries[j]), jax.lax.min(entries[i], entries[j])
+    # From the top entry, so that a far x does not round the result away.
+    top = entries[0]
+    excess = threshold = jnp.zeros_like(top) - total
+    for count, entry in enumerate(entries[1:], 2):
+        excess += entry - top
+        threshold = jax.lax.max(threshold, excess / count)
+    # XLA fuses nothing across a branch. Without one it repeats this line, unvectorised, for each use of the result.
+    return jax.lax.cond(
+        any_run(top == top),
+        lambda: jnp.maximum((x - top[..., None]) - threshold[..., None], 0),
+        lambda: x + top[..., None],
+    )
 
 
 def _add_upward(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -52,6 +77,8 @@ def project_simplex(x: jax.Array, total: jax.Array, near: jax.Array | None = Non
     divides excess × count by at least 4. That product starts below n²·total and ends near ε·total, so there
     are at most log₄(n²/ε) + 2 passes. If `near` is nonzero just where the result is, one pass confirms it.
     """
+    if x.shape[-1] <= _SORTED_ROW:
+        return _project_short_rows(x, total)
     limits = jnp.finfo(x.dtype)
     top = jnp.max(x, axis=-1, keepdims=True)
     enough = jnp.maximum(2 * limits.eps * total, 2 * x.shape[-1] * limits.tiny)
@@ -83,35 +110,48 @@ def _project_simplex_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Ar
     return y, jnp.where(active, dx - divide(_row_sum(dx) - dtotal, _row_sum(active.astype(x.dtype))), 0)
 
 
+@jax.custom_jvp
 @jax.jit
 def project_simplex_in_metric(
     x: jax.Array, total: jax.Array, metric: jax.Array, near: jax.Array | None = None
 ) -> jax.Array:
     """max(x − τ/metric, 0), with τ such that each row sums to `total`: Michelot's iteration with weights.
 
-    Any guess at the positive entries bounds τ from below, and each pass then drops those that fall short.
+    Any guess at the positive entries bounds τ from below, and each pass then drops those that fall short. It finds
+    τ anew in each pass: under a tiny weight, the rounding of an update would be far too much.
     """
-    rate = 1 / metric
-    levels, fixed = jax.lax.stop_gradient((x * metric, (x, rate, total)))
+    rate, levels = 1 / metric, x * metric
     top = jnp.max(levels, axis=-1, keepdims=True)
 
-    def threshold(active: jax.Array, x: jax.Array, rate: jax.Array, total: jax.Array) -> jax.Array:
-        return (_row_sum(jnp.where(active, x, 0)) - total) / _row_sum(jnp.where(active, rate, 0))
+    def threshold(active: jax.Array) -> tuple[jax.Array, jax.Array]:
+        slope = _row_sum(jnp.where(active, rate, 0))
+        return (_row_sum(jnp.where(active, x, 0)) - total) / slope, slope
 
     def above(level: jax.Array) -> jax.Array:
         return (levels > level) | (levels == top)
 
-    def one_pass(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        level = jnp.maximum(carry[0], threshold(above(carry[0]), *fixed))
-        return level, level > carry[0]
+    def one_pass(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        level = jnp.maximum(carry[0], carry[1])
+        return level, *threshold(above(level))
 
-    guess = threshold(jnp.ones_like(x, bool) if near is None else (near != 0) | (levels == top), *fixed)
-    active = above(while_loop(lambda carry: any_run(carry[1]), one_pass, (guess, guess == guess))[0])
-    y = jnp.where(active, x - threshold(active, x, rate, total) * rate, 0)
+    guess, slope = threshold(jnp.ones_like(x, bool) if near is None else (near != 0) | (levels == top))
+    start = jnp.full_like(guess, -jnp.inf), guess, slope
+    level, found, slope = while_loop(lambda carry: any_run(carry[1] > carry[0]), one_pass, start)
+    y = jnp.where(above(level), x - found * rate, 0)
     # A far x leaves a rounding error in y. One more step and a rescaling make the sum exact.
-    y = jnp.where(active, y - threshold(active, y, rate, total) * rate, 0)
-    y = jnp.where(y < 0, 0, y)
-    return y * jax.lax.stop_gradient(divide(total, _row_sum(y), 1.0))
+    y = jnp.where(above(level), jnp.maximum(y - (_row_sum(y) - total) / slope * rate, 0), 0)
+    return y * divide(total, _row_sum(y), 1.0) + 0 * found
+
+
+@project_simplex_in_metric.defjvp
+def _project_simplex_in_metric_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, total, metric, _), (dx, dtotal, dmetric, _) = primals, tangents
+    y = project_simplex_in_metric(*primals)
+    active = (y > 0) | (x * metric == jnp.max(x * metric, axis=-1, keepdims=True))
+    rate = jnp.where(active, 1 / metric, 0)
+    level = (_row_sum(jnp.where(active, x, 0)) - total) / _row_sum(rate)
+    dy = jnp.where(active, dx, 0) + (level * rate) * (rate * dmetric)
+    return y, dy - rate * ((_row_sum(dy) - dtotal) / _row_sum(rate))
 
 
 @jax.custom_jvp

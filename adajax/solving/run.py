@@ -26,8 +26,10 @@ class Run:
 
     def __init__(self, oracle: Oracle, method: Any, settings: Settings) -> None:
         self.oracle, self.settings = oracle, settings
-        self.stepper = method if isinstance(method, Stepper) else stepper_for(method, oracle, settings.plan)
         self.stops_early = settings.plan.fixed_steps is None
+        if not isinstance(method, Stepper):  # derivatives through the steps need exact ones
+            method = stepper_for(method, oracle, settings.plan, **(oracle.shortcuts() if self.stops_early else {}))
+        self.stepper = method
 
     def start(self, x0: Point = None) -> Solution:
         """A solution at the projection of `x0`, or of the problem's start. It is not yet checked."""

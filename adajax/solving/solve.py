@@ -105,7 +105,7 @@ def _prepare_and_solve(
             return restore_axes(_solve(oracle, method, settings, saved))
         solution = _solve(*held_constant((oracle, method, settings, saved)))
         bar.finish_chunk(settings)  # it may have stopped early
-    return restore_axes(with_derivatives(oracle, solution) if is_traced((oracle, solution)) else solution)
+    return restore_axes(with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution)
 
 
 def _snapshots(

@@ -65,7 +65,7 @@ def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> A
     return Stepper(init, snapshot(stepper.update, oracle, key, *call), stepper.traits)
 
 
-def stepper_for(method: Method | None, oracle: Oracle, plan: Plan) -> Stepper:
+def stepper_for(method: Method | None, oracle: Oracle, plan: Plan, **shortcuts: Any) -> Stepper:
     """Takes the default for None, and constrains an optimizer that knows no domain."""
     if method is None:
         method = default_method(oracle.kind, oracle.geometry, oracle.is_stochastic, plan.default_of)
@@ -91,7 +91,7 @@ def stepper_for(method: Method | None, oracle: Oracle, plan: Plan) -> Stepper:
         return trees.without_weak_types(method.init(x))
 
     def update(oracle: Oracle, key: Any, value: Any, g: Point, state: PyTree, x: Point) -> tuple[Point, PyTree]:
-        extra = dict(domain=oracle.geometry.domain, problem_kind=oracle.kind, value=value, grad=g)
+        extra = dict(domain=oracle.geometry.domain, problem_kind=oracle.kind, value=value, grad=g, **shortcuts)
         extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
         if oracle.is_minimization:
             extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]

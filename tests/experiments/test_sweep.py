@@ -56,6 +56,7 @@ def test_chunks_share_one_compilation_and_change_nothing(chunk_size, capsys):
     assert_close((chunked.params, chunked.history), (whole.params, whole.history), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The best point")
 def test_a_grid_of_two_names_keeps_their_order():
     def method(rate, kappa):
         return adajax.nesterov(rate, condition_number=kappa)
@@ -152,6 +153,7 @@ def test_a_list_holds_one_instance_in_each_item():
     assert_close(result.state.query, [11, 22, 33, 44])
 
 
+@pytest.mark.filterwarnings("ignore:The best point")
 def test_a_slice_keeps_its_axes():
     result = games()
     assert result[0].axes == ("learning_rate",) and result[1:, 0].axes == ("instance",)

@@ -93,7 +93,7 @@ def test_the_simplex_search_keeps_to_its_bound_on_passes(spread, monkeypatch):
         "normal": np.random.default_rng(0).normal(size=n) / n,
         "geometric": np.repeat(0.5 ** np.arange(50), 2 ** np.arange(50).clip(0, 11))[:n] - 1,
         "ties": np.zeros(n),
-        "factorial": -np.cumprod(np.arange(1.0, 12)) / 4e7,
+        "factorial": -np.cumprod(np.arange(1.0, 14)) / 7e9,
     }[spread].astype(np.float32)
     passes, one_pass = [], threshold._mass_and_count
     monkeypatch.setattr(threshold, "_mass_and_count", lambda *args: passes.append(1) or one_pass(*args))
@@ -177,3 +177,12 @@ def test_none_for_a_part_with_no_entries_keeps_the_gap():
         lambda x: x["a"], {"a": 1.0, "b": None}, sets.Box({"a": 0, "b": None}, {"a": 2, "b": None})
     )
     assert adajax.solve(problem, adajax.adagrad_norm(average="last")).gap == 0
+
+
+@pytest.mark.parametrize("size", range(1, 15))
+def test_rows_of_every_short_length_match_a_sort(size):
+    """A network that orders all rows of zeros and ones orders every row."""
+    x = (np.arange(2**size)[:, None] >> np.arange(size) & 1) * np.float32(0.3)
+    sums = np.cumsum(-np.sort(-x), axis=1)
+    expected = np.maximum(x - ((sums - 1) / np.arange(1, size + 1)).max(axis=1, keepdims=True), 0)
+    assert_close(sets.Simplex(axis=1).project(x), expected)

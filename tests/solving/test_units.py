@@ -168,3 +168,15 @@ def test_the_derivative_of_a_large_game_and_one_that_does_not_exist():
 def test_ten_million_parameters_need_few_vectors():
     state = jax.eval_shape(adajax.auto_quasi_newton().init, jax.ShapeDtypeStruct((10**7,), jnp.float32))
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 11.1 * 10**7
+
+
+@pytest.mark.optimized
+def test_float32_products_do_not_limit_a_large_game_in_any_units(x64):
+    rng = np.random.default_rng(0)
+    payoff = rng.normal(size=(300, 450)) * 10 ** rng.uniform(-1, 1, size=(300, 1))
+    for unit in 1, 1e60:
+        game = problems.matrix_game(unit * payoff)
+        p, q = (solution := adajax.solve(game, tol=1e-11 * unit)).params
+        assert solution.converged and (payoff @ q).max() - (p @ payoff).min() <= 1e-11
+    module = jax.export.export(jax.jit(lambda game: adajax.solve(game).gap), platforms=("cuda", "tpu"))(game)
+    assert "300x450xf32" in module.mlir_module() and "custom_call" not in module.mlir_module()

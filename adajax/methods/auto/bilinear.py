@@ -30,6 +30,8 @@ def auto_bilinear(*, initial_step: Scalar | None = None, domain: Any = None) -> 
 
     It needs the parameters to be a pair (x, y), and the extra `operator_fn`. It reads only the first half of
     `grads` and the second half of `operator_fn`, so a compiled update costs one product with A and one with Aᵀ.
+    For a large ready-made game in float64, `solve` lets it take those products in float32, on the move from z.
+    Each epoch begins with an exact F(z₀), so the error shrinks with the moves and does not limit the accuracy.
 
     Args:
         initial_step: The first step size. By default it moves x by about a thousandth of its size.
@@ -76,6 +78,8 @@ class AutoBilinear(Rule):
     def step(
         self, g: Point, state: AutoBilinearState, query: Point, geometry: Geometry
     ) -> tuple[Point, AutoBilinearState]:
+        is_rough = "change_fn" in self.extras.keywords
+        g = self._operator(query, state.z) if is_rough else g
         image = Evaluated(players(query, self.name), (g[0], state.y_operator))
         usable = trees.all_finite(image)
         ends = [
@@ -89,6 +93,10 @@ class AutoBilinear(Rule):
         due = restart_is_due(error, first_error, state.epoch_length + 1, state.count)
         restart = due | unstable | state.step.warming_up | ~usable
         anchor = trees.select(restart & usable, image, state.anchor)
+        if is_rough:
+            anchor = anchor._replace(
+                operator=when(restart, lambda: self.extras.operator(anchor.point), anchor.operator)
+            )
 
         def adapted() -> tuple[LocalStep, jax.Array]:
             reach = trees.divide(1.0, local_step.lipschitz(*ends[1], *ends[0]), jnp.inf)
@@ -99,9 +107,9 @@ class AutoBilinear(Rule):
             balance = _rebalance(state.balance, state.anchor.point, anchor.point)
             balance = jnp.where(unstable | state.step.warming_up, state.balance, balance)
             step = local_step.adapt(state.step, limit, _GROWTH, usable)
-            return local_step.ready(
-                step, anchor.point, _balanced(anchor.operator, balance**-2), geometry, self.initial_step
-            ), balance
+            gx, gy = _balanced(anchor.operator, balance**-2)
+            direction = gx, trees.select(state.count == 0, state.y_operator, gy)  # the first step rests on Fₓ alone
+            return local_step.ready(step, anchor.point, direction, geometry, self.initial_step), balance
 
         step, balance = when(restart, adapted, (state.step, state.balance))
         halpern = trees.lerp(trees.lerp(state.z, image, 2), anchor, 1 / (trees.scalar(state.epoch_length, g) + 2))
@@ -114,6 +122,12 @@ class AutoBilinear(Rule):
         worst = jnp.where(restart, 0, worst)
         return query, AutoBilinearState(*counts, step, balance, z, anchor, query, y_operator, first_error, worst)
 
+    def _operator(self, point: Point, z: Evaluated) -> Point:
+        """F at a point near z."""
+        if (change := self.extras.keywords.get("change_fn")) is None:
+            return self.extras.operator(point)
+        return optax.tree.add(z.operator, change(optax.tree.sub(point, z.point)))
+
     def _pdhg(
         self, z: Evaluated, step: LocalStep, balance: jax.Array, is_first: jax.Array, geometry: Geometry
     ) -> tuple[Point, Point, LocalStep]:
@@ -122,7 +136,7 @@ class AutoBilinear(Rule):
         if not geometry.separates((x, absent)):
             raise ValueError(f"`{self.name}` needs a `domain` that keeps the players apart. Use `sets.Product`.")
         x_next = geometry.step((x, absent), (gx, absent), step.size / balance**2)[0]
-        gy_next = self.extras.operator((x_next, y))[1]
+        gy_next = self._operator((x_next, y), z)[1]
         extrapolated = trees.lerp(trees.select(is_first, gy_next, gy), gy_next, 2)
         # So far the step may rest on Fₓ alone, which can be 0.
         step = when(

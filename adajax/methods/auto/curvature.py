@@ -48,6 +48,18 @@ def remember(memory: Memory, before: Visit, after: Visit, due: jax.Array) -> tup
     return jax.lax.stop_gradient(jax.tree.map(push, memory, Memory(move, change))), is_curved
 
 
+def may_be_too_short(before: Visit, after: Visit, step: jax.Array, scale: Point) -> jax.Array:
+    """Whether a longer step could move x by more than its own rounding. At a solution it would only add noise."""
+
+    def by_entry(x: jax.Array, x_next: jax.Array, g: jax.Array, scale: jax.Array) -> jax.Array:
+        reach = step * jnp.abs(g / scale / scale)
+        return ((jnp.abs(x_next - x) > 8 * trees.epsilon(x) * reach) | ((reach < jnp.abs(x)) & (g != 0))).astype(
+            x.dtype
+        )
+
+    return trees.total(jax.tree.map(by_entry, before.point, after.point, after.gradient, scale)) > 0
+
+
 def rise(before: Visit, after: Visit, has_values: bool) -> jax.Array:
     """How much f rose, less what rounding explains."""
     move, rounding = optax.tree.sub(after.point, before.point), 4 * trees.epsilon(after.point)

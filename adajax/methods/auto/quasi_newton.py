@@ -111,7 +111,7 @@ class AutoQuasiNewton(Rule):
         kept = trees.select(keep, visit, before)
 
         first = geometry.probing_step(kept.point, kept.gradient) if self.initial_step is None else self.initial_step
-        is_flat = keep & ~is_curved & (trees.max_abs(visit.gradient) > 0)
+        is_flat = keep & ~is_curved & curvature.may_be_too_short(before, visit, state.step, state.scale)
         grown = jnp.minimum(_FLAT_GROWTH * state.step, jnp.finfo(state.step.dtype).max / _FLAT_GROWTH**2)
         step = jnp.where(is_first, first, jnp.where(is_flat, grown, state.step))
         is_rejected = ~keep & ~is_probe

@@ -1,5 +1,7 @@
 """Running any method in the units that suit the problem."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -67,6 +69,10 @@ class EquilibratedState(NamedTuple):
     pause: Pause
 
 
+def _in_coordinates(scale: Point, operator: Callable[[Point], Point], u: Point) -> Point:
+    return optax.tree.div(operator(optax.tree.div(u, scale)), scale)
+
+
 class Equilibrated(Wrapper):
     after: Scalar
 
@@ -90,8 +96,9 @@ class Equilibrated(Wrapper):
 
     def _scaled_extras(self, scale: Point) -> dict[str, Any]:
         extras = dict(self.extras.keywords)
-        if extras.get("operator_fn") is not None:
-            extras["operator_fn"] = lambda u: optax.tree.div(self.extras.operator(optax.tree.div(u, scale)), scale)
+        for name in (name for name in ("operator_fn", "change_fn") if extras.get(name) is not None):
+            function = self.extras.operator if name == "operator_fn" else extras[name]
+            extras[name] = functools.partial(_in_coordinates, scale, function)
         if extras.get("value_fn") is not None:
             extras["value_fn"] = lambda u: self.extras.objective(optax.tree.div(u, scale))
         if extras.get("grad") is not None:

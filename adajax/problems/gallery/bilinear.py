@@ -1,5 +1,6 @@
 """Games that are linear in each player. `solve` has a faster method for them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,15 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import trees
-from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix, is_readable, require_finite
+from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix, as_sparse, is_readable, require_finite
 from adajax._base.trees import PyTree
 from adajax.problems.base import Known, MinMax
 from adajax.sets import Simplex
 from adajax.sets.geometry import Geometry
 
+_LARGE_MATRIX = 2**17  # entries; a smaller one stays in a core's own cache
+
 
 class BilinearGame(MinMax):
     _kind = "bilinear game"
+
+    @classmethod
+    def _rough_change(cls, args: tuple[Any, ...]) -> Callable[[PyTree], PyTree] | None:
+        """Large products are bound by reading the matrix, and float32 halves its bytes."""
+        matrix = args[0]
+        if as_sparse(matrix) is not None or matrix.dtype != np.float64 or matrix.size < _LARGE_MATRIX:
+            return None
+        unit = jnp.maximum(trees.max_abs(matrix), np.finfo(matrix.dtype).tiny)
+        rough, sign = (matrix / unit).astype(np.float32), -1 if cls._first_player_maximizes else 1
+
+        def product(apply: Callable[[jax.Array], jax.Array], vector: jax.Array) -> jax.Array:
+            size = trees.max_abs(vector)
+            return apply((vector * trees.divide(1.0, size)).astype(np.float32)).astype(vector.dtype) * (size * unit)
+
+        return lambda move: (
+            sign * product(lambda y: rough @ y, move[1]),
+            -sign * product(lambda x: x @ rough, move[0]),
+        )
 
 
 class MatrixGame(BilinearGame):
