@@ -1,8 +1,9 @@
 """Adaptive first-order methods for constrained convex problems, games and variational inequalities."""
 
-from adajax import _compat, extend, plot, problems, schedules, sets
+from adajax import _compat, extend, penalties, plot, problems, schedules, sets
 from adajax.experiments.compare import compare
 from adajax.experiments.comparison import Comparison
+from adajax.experiments.path import path
 from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.experiments.sweep import sweep
 from adajax.methods.auto.bilinear import auto_bilinear
@@ -87,6 +88,8 @@ __all__ = [
     "nesterov",
     "newton",
     "optimistic_gda",
+    "path",
+    "penalties",
     "plot",
     "problems",
     "projected",

@@ -8,6 +8,7 @@ from adajax.methods.core.extras import Extras
 from adajax.methods.core.protocol import build
 from adajax.methods.core.rule import GAMES, MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "check_method",
     "check_set",
     "method_state",
+    "penalized",
     "zero_count",
 ]

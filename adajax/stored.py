@@ -4,7 +4,7 @@ A pickle names the module of each class in it. These classes all report a public
 move without breaking a stored result. A name is never removed from here.
 """
 
-from adajax import sets
+from adajax import penalties, sets
 from adajax.certificates.lower_bounds import Bundle
 from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
@@ -33,11 +33,13 @@ from adajax.methods.wrappers.equilibrated import EquilibratedState, Pause
 from adajax.methods.wrappers.fallback import Fallback, FallbackState
 from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
 from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
+from adajax.methods.wrappers.proximal_updates import WithSubgradient
 from adajax.methods.wrappers.restarted import Candidate, RestartedState
 from adajax.solving.solution import History, ObservedHistory, RunState, Solution, Status
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:
     _class.__module__ = "adajax" if _class in (Comparison, Solution, Status, SweepResult) else __name__
 
-for _name in sets.__all__:
-    getattr(sets, _name).__module__ = sets.__name__
+for _package in sets, penalties:
+    for _name in _package.__all__:
+        getattr(_package, _name).__module__ = _package.__name__

@@ -1,5 +1,6 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import functools
 import os
 import platform
 import sys
@@ -25,6 +26,17 @@ def race(*functions, repeats=5):
     firsts, results = zip(*map(seconds, functions), strict=True)
     times = np.min([[seconds(function)[0] for function in functions] for _ in range(repeats)], axis=0)
     return [(t, max(first - t, 0), result) for t, first, result in zip(times, firsts, results, strict=True)]
+
+
+def loosest(solver, error_of, goal, tolerances):
+    """The solver at the first of its own tolerances that reaches the goal, and the time of its very first call."""
+    first = None
+    for tolerance in tolerances:
+        time, answer = seconds(functools.partial(solver, tolerance))
+        first = first or time
+        if error_of(answer) <= goal:
+            return functools.partial(solver, tolerance), first
+    raise AssertionError(f"The peer never reached an error of {goal}.")
 
 
 def report(work, ratio, target=None, *, at_most=False, detail="", unit="x"):

@@ -16,23 +16,12 @@ import adajax
 from adajax import problems, sets
 
 import suite
-from harness import main, race, report, seconds
+from harness import loosest, main, race, report, seconds
 
 
 def duality_gap(payoff, answer):
     row, column = (np.maximum(v, 0) / np.maximum(v, 0).sum() for v in map(np.asarray, answer))
     return (payoff @ column).max() - (row @ payoff).min()
-
-
-def loosest(solver, gap_of, goal, tolerances):
-    """The solver at the first of its own tolerances that reaches the goal, and the time of its very first call."""
-    first = None
-    for tolerance in tolerances:
-        time, answer = seconds(functools.partial(solver, tolerance))
-        first = first or time
-        if gap_of(answer) <= goal:
-            return functools.partial(solver, tolerance), first
-    raise AssertionError(f"The peer never reached a gap of {goal}.")
 
 
 def highs(payoff, algorithm, goal):

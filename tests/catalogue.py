@@ -83,7 +83,7 @@ def solution(z):
 
 
 def around(wrapper, inner):
-    return lambda domain=None, **options: wrapper(inner(**options), domain=domain)
+    return lambda domain=None, penalty=None, **options: wrapper(inner(**options), domain=domain, penalty=penalty)
 
 
 RATE, FIRST = "learning_rate", "initial_step"

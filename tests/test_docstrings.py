@@ -13,6 +13,7 @@ import pytest
 import adajax
 
 NAMES = dict(adajax=adajax, jax=jax, jnp=jnp, optax=optax, problems=adajax.problems, sets=adajax.sets)
+NAMES["penalties"] = adajax.penalties
 MODULES = [importlib.import_module(found.name) for found in pkgutil.walk_packages(adajax.__path__, "adajax.")]
 FOUND = [test for module in [adajax, *MODULES] for test in doctest.DocTestFinder().find(module, globs=NAMES)]
 EXAMPLES = [test for test in FOUND if test.examples]

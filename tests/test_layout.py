@@ -21,6 +21,7 @@ LAYERS = [
     ("methods.games",),
     ("methods.descent", "methods.monotone"),
     ("methods.core", "methods", "schedules"),
+    ("penalties",),
     ("sets",),
     ("_base",),
 ]

@@ -181,6 +181,12 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(number)
 
 
+def as_axis(axis: Any) -> int:
+    if not isinstance(axis, int | np.integer):
+        raise TypeError(f"`axis` must be an integer, got {axis!r}.")
+    return int(axis)
+
+
 def check_positive(value: Any, name: str) -> Any:
     return None if value is None else as_number(value, name, strict=True)
 

@@ -77,6 +77,16 @@ def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
     return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), is_traced((constants, examples))))
 
 
+def outputs_that_vary(function: Callable[[Any], PyTree], example: Any) -> list[bool]:
+    """For each leaf of the result, whether it may depend on the argument."""
+    jaxpr = jax.make_jaxpr(function)(example).jaxpr
+    reached = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return [id(atom) in reached for atom in jaxpr.outvars]
+
+
 def is_library_function(function: Any) -> bool:
     """Whether `function` is adajax's own, and so depends on nothing but its arguments."""
     if isinstance(function, jax.tree_util.Partial):  # its arguments are leaves

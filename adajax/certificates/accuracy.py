@@ -67,7 +67,7 @@ def term_sizes(oracle: Oracle, x: Point, g: Point) -> Point:
     return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(4, dtype=jnp.int32)))
 
 
-def rounding_floor(oracle: Oracle, x: Point, sizes: Point) -> jax.Array:
+def rounding_floor(oracle: Oracle, x: Point, certificate: Certificate, sizes: Point) -> jax.Array:
     """Roughly the gap, or else the residual, that rounding causes by itself."""
     geometry = oracle.geometry
     noise = jax.tree.map(
@@ -75,7 +75,7 @@ def rounding_floor(oracle: Oracle, x: Point, sizes: Point) -> jax.Array:
     )
     if geometry.has_gap(x) is False:
         return trees.norm(noise)
-    gap = jax.vmap(geometry.gap, (None, 0))(x, jax.tree.map(lambda leaf: jnp.stack([leaf, -leaf]), noise)).mean()
+    gap = geometry.gap_of_noise(x, certificate.operator, certificate.loss, noise)
     return trees.select(geometry.has_gap(x), gap, trees.norm(noise))
 
 
@@ -96,11 +96,13 @@ def measure(oracle: Oracle, x: Point, certificate: Certificate, sizes: Point) ->
     scale = power_of_two(oracle.geometry.usable_scale(own))
     u = optax.tree.mul(x, scale)
     move = optax.tree.sub(u, oracle.geometry.scaled(scale).step(u, optax.tree.div(g, scale), _LONG_STEP))
-    # g splits into a projected gradient and a part that presses on the constraints, which the move may approach.
+    # g splits into a projected gradient and a part that presses on constraints and kinks, which the move may approach.
     projected = optax.tree.mul(optax.tree.scale(1 / _LONG_STEP, move), scale)
     pressing = optax.tree.sub(g, projected)
-    slackness = jnp.maximum(trees.vdot(pressing, optax.tree.div(move, scale)), 0)
-    slackness_noise = eps * (trees.abs_vdot(pressing, x) + trees.abs_vdot(sizes, optax.tree.div(move, scale)))
+    penalty = oracle.geometry.penalty_at(x)
+    saved = penalty - oracle.geometry.penalty_at(optax.tree.div(optax.tree.sub(u, move), scale))
+    slackness = jnp.maximum(trees.vdot(pressing, optax.tree.div(move, scale)) + saved, 0)
+    slackness_noise = eps * (penalty + trees.abs_vdot(pressing, x) + trees.abs_vdot(sizes, optax.tree.div(move, scale)))
 
     noise = optax.tree.scale(eps, sizes)
     if not oracle.is_minimization:

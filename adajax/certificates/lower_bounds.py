@@ -55,11 +55,10 @@ def take_in(bundle: Bundle, x: PyTree, value: Any, g: PyTree, due: Any) -> Bundl
     return when(due, extended, bundle)
 
 
-def bundle_gap(bundle: Bundle, geometry: Geometry, value: Any) -> jax.Array:
-    """A bound on the error of any point with this value, or else on that of the bundle's own point."""
+def bundle_gap(bundle: Bundle, geometry: Geometry, x: PyTree, value: Any) -> jax.Array:
+    """A bound on the error of x, whose loss is `value`. Unless it is a minimisation, x is the bundle's own point."""
     value = value if bundle.point is None else 0
-    lowest = geometry.lowest(bundle.slope.value)
-    rounding = _ROUNDING * trees.epsilon(lowest) * (bundle.magnitude.value + jnp.abs(value) + jnp.abs(lowest))
-    gap = value - (bundle.intercept.value + lowest) + rounding
+    gap, terms = geometry.model_gap(x, value, bundle.intercept.value, bundle.slope.value)
+    gap += _ROUNDING * trees.epsilon(gap) * (bundle.magnitude.value + jnp.abs(value) + terms)
     # A negative gap shows that the problem is not convex, and that the bounds are void.
     return jnp.where((bundle.count > 0) & (gap > 0), gap, jnp.inf)

@@ -24,9 +24,14 @@ def is_running_away(oracle: Oracle, x: Point, g: Point, query: Point, tol: jax.A
         direction = trees.normalize(optax.tree.sub(near, x))[0]
         far = geometry.project(optax.tree.add_scale(x, _FAR * length, direction), near=x)
         move = optax.tree.sub(far, x)
-        value, g_far, _, residual = oracle.certify(far)
+        value, g_far, _, residual, _ = oracle.certify(far)
         rounding = 8 * trees.epsilon(x) * trees.abs_vdot(g_far, far)
-        falls = (trees.vdot(g_far, move) < -rounding) & (trees.norm(move) > length) & trees.all_finite((value, g_far))
+        added = geometry.penalty_at(optax.tree.add(far, move)) - geometry.penalty_at(far)  # at least its slope there
+        falls = (
+            (trees.vdot(g_far, move) + added < -rounding)
+            & (trees.norm(move) > length)
+            & trees.all_finite((value, g_far))
+        )
         # A rotation points onward along every line, but it also grows.
         return falls if oracle.is_minimization else falls & (residual <= 2 * tol)
 

@@ -96,10 +96,10 @@ def _checked_axes(grid: Any, name: str, function: Any, function_name: str, *lead
         raise ValueError(f"`{name}` does not fit `{function_name}`: {error}. Its arguments are: {names}.") from None
     if "instance" in grid:
         raise ValueError(f'`{name}` uses the name "instance", which is that of the first axis. Rename it.')
-    return {axis: _checked_values(values, f'{name}["{axis}"]') for axis, values in grid.items()}
+    return {axis: checked_values(values, f'{name}["{axis}"]') for axis, values in grid.items()}
 
 
-def _checked_values(values: Any, name: str) -> Any:
+def checked_values(values: Any, name: str) -> Any:
     if isinstance(values, list | tuple) and any(isinstance(value, str | bool | None) for value in values):
         raise TypeError(f"`{name}` must hold numbers. Other choices change the program: loop over them in Python.")
     values = as_array(values, name)

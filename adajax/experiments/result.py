@@ -36,6 +36,7 @@ class SweepResult(Solution):
 
     @without_nan_checks()
     def __getitem__(self, index: Any) -> Solution:
+        self = self._with_batch_axis()
         if isinstance(index, Mapping):
             picked, axes = selection.by_value(self, index)
         else:
@@ -50,6 +51,11 @@ class SweepResult(Solution):
             axes=axes,
             problem_axes=tuple(name for name in self.problem_axes if name in axes),
         )
+
+    def _with_batch_axis(self) -> "SweepResult":
+        """A `vmap` around `path` or `sweep` adds an axis in front, which counts as that of the instances."""
+        is_batched = self.status.ndim == len(self.axes) + 1 and "instance" not in self.axes
+        return dataclasses.replace(self, axes=("instance", *self.axes)) if is_batched else self
 
     def best(self, by: str | None = None, *, maximize: bool = False) -> dict[str, Any]:
         """The grid point with the lowest median over instances, as keywords for the method.
@@ -75,6 +81,7 @@ class SweepResult(Solution):
     def to_pandas(self) -> Any:
         """A table with one row for each run: its instance, hyperparameters, certificate, status and metrics."""
         pandas = import_extra("pandas", "table")
+        self = self._with_batch_axis()
         axes: dict[str, Any] = {"instance": np.indices(self.status.shape)[:1], **self.hyperparams}
         taken = (*_COLUMNS, "status", "converged", "method", "is_best", "extra_calls")
         columns = {f"grid_{name}" if name in taken else name: axes[name] for name in self.axes}

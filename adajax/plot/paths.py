@@ -7,7 +7,37 @@ import numpy as np
 
 from adajax._base.trees import ravel
 from adajax.plot.drawing import axes_or_new, with_legend
-from adajax.plot.results import by_label, history_of
+from adajax.plot.results import by_label, grid_of, history_of, spans
+
+
+def path(result: Any, *, names: Any = None, ax: Any = None) -> Any:
+    """Plots each entry of the answer against the value that a path or a sweep runs through.
+
+    Entries that are 0 all along are left out. If there are names, the legend has the ten largest entries.
+
+    Args:
+        result: What `adajax.path` returned, or a sweep with one axis.
+        names: A name for each entry of the flattened point.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
+    grid = grid_of(result) if np.ndim(getattr(result, "status", 0)) == 1 else {}
+    if not grid:
+        raise ValueError("`result` must have one named axis, as from `adajax.path`. Pick one path, as in `result[0]`.")
+    (name, values), ax = *grid.items(), axes_or_new(ax)
+    entries = np.column_stack([np.reshape(leaf, (len(values), -1)) for leaf in jax.tree.leaves(result.params)]).T
+    if names is not None and len(names) != len(entries):
+        raise ValueError(
+            f"`names` has {len(names)} items, but the point has {len(entries)} entries. Give one for each."
+        )
+    order, sizes = np.argsort(values), np.abs(entries).max(axis=1)
+    for rank, index in enumerate(np.argsort(-sizes)[: np.count_nonzero(sizes)]):
+        style = dict(label="" if names is None else str(names[index])) if rank < 10 else dict(color="0.75", zorder=1)
+        ax.plot(values[order], entries[index, order], **style)
+    ax.set(xscale="log" if spans(values) else "linear", xlabel=name, ylabel="coefficient")
+    return with_legend(ax)
 
 
 def trajectory(results: Any, *, problem: Any = None, limit: float | None = None, ax: Any = None) -> Any:

@@ -7,6 +7,7 @@ a PRNG key as their first argument, so you can pass one to `sweep` with an array
 from adajax.problems.gallery.bilinear import bilinear_game, matrix_game, random_matrix_game
 from adajax.problems.gallery.classification import logistic_regression, svm
 from adajax.problems.gallery.equilibria import braess, nash_cournot
+from adajax.problems.gallery.penalized import lasso, matrix_completion, total_variation_denoising
 from adajax.problems.gallery.quadratic import (
     differencing_least_squares,
     least_squares,
@@ -20,8 +21,10 @@ __all__ = [
     "bilinear_game",
     "braess",
     "differencing_least_squares",
+    "lasso",
     "least_squares",
     "logistic_regression",
+    "matrix_completion",
     "matrix_game",
     "nash_cournot",
     "nesterov_worst",
@@ -30,4 +33,5 @@ __all__ = [
     "random_least_squares",
     "random_matrix_game",
     "svm",
+    "total_variation_denoising",
 ]

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adajax import penalties
 from adajax._base import trees
-from adajax._base.inputs import as_data, as_float_tree, check_choice, require_finite
+from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, require_finite
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import is_library_object
-from adajax._base.trees import PyTree
+from adajax._base.trees import PyTree, Scalar
+from adajax.penalties.composite import geometry_of
+from adajax.penalties.custom import as_penalty
 from adajax.sets import Product
 from adajax.sets.base import Set
 from adajax.sets.custom import checked_set
@@ -41,15 +44,26 @@ class Problem(Node):
     Attributes:
         x0: The start, with all leaves in the widest of their float types, and at least float32.
         domain: The set.
+        penalty: The penalty, or None. For a game it is the product of the players' penalties.
     """
 
-    _data = ("x0", "domain", "_args", "_fun", "_estimate", "_aux")
+    _data = ("x0", "domain", "_args", "_fun", "_estimate", "_aux", "_penalty", "_lower_bound")
     _static = ("_facts",)
     _kind: ClassVar[str]
     _fun_name: ClassVar[str] = "fun"
     _first_player_maximizes: ClassVar[bool] = False
 
-    def __init__(self, fun: Any, x0: PyTree, domain: Set, args: Any, estimate: Any, has_aux: bool) -> None:
+    def __init__(
+        self,
+        fun: Any,
+        x0: PyTree,
+        domain: Set,
+        args: Any,
+        estimate: Any,
+        has_aux: bool,
+        penalty: Any,
+        lower_bound: Any = None,
+    ) -> None:
         for name, function in ((self._fun_name, fun), ("estimate", estimate)):
             if not (callable(function) or (function is None and (fun, estimate) != (None, None))):
                 raise TypeError(f"`{name}` must be a function, got {type(function).__name__}.")
@@ -58,7 +72,11 @@ class Problem(Node):
         dtype = trees.working_dtype(x0)
         self.x0 = jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), x0)
         self.domain = domain
-        Geometry(domain).check_fits(self.x0)
+        self._penalty = None if penalty is None else as_penalty(penalty)
+        self._lower_bound = None if lower_bound is None else as_number(lower_bound, "lower_bound", minimum=-np.inf)
+        self._geometry().check_fits(self.x0)
+        if penalty is not None and self._overrides("value"):
+            raise TypeError("A problem that overrides `value` cannot take a `penalty`. Pass the loss as `fun` instead.")
         self._args = as_static_leaves(as_data(args if isinstance(args, tuple) else (args,), "args"))
         self._fun, self._estimate = as_static_leaves(fun), as_static_leaves(estimate)
         self._aux = None
@@ -72,6 +90,12 @@ class Problem(Node):
     def args(self) -> tuple[Any, ...]:
         """The data that the problem's function receives."""
         return restore_static_leaves(self._args)
+
+    def __getattr__(self, name: str) -> Any:
+        # Not a property, which would stop a subclass from using this name for an attribute of its own.
+        if name == "penalty":
+            return self._penalty
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
     def known(self) -> Known:
@@ -90,31 +114,45 @@ class Problem(Node):
         return self._call(lambda *point: self.value(point if isinstance(self, MinMax) else point[0]), "value", x, ())[1]
 
     def value(self, x: PyTree) -> jax.Array:
-        """The objective. It is NaN for a variational inequality, which has none.
+        """The objective, with the penalty. It is NaN for a variational inequality, which has none.
 
         Args:
             x: A point shaped like the start.
         """
-        value = self._evaluate(self._as_point(x))[0]
-        return jax.device_put(np.array(np.nan, trees.working_dtype(self.x0))) if value is None else value
+        x = self._as_point(x)
+        loss = self._evaluate(x)[0]
+        if loss is None:
+            return jax.device_put(np.array(np.nan, trees.working_dtype(self.x0)))
+        return loss + penalty_term(self._geometry(), x, isinstance(self, MinMax), self._first_player_maximizes)
 
     @jax.default_matmul_precision("highest")
     def gap(self, x: PyTree) -> jax.Array:
         """The largest ⟨F(x), x − y⟩ over the points y of the domain. It bounds the error at x from above.
 
+        With a penalty h, it is the largest ⟨F(x), x − y⟩ + h(x) − h(y), or the bound that `lower_bound` allows.
+
         Args:
             x: A point of the domain.
         """
-        return Geometry(self.domain).gap(self._as_point(x), self._as_point(self.operator(x)))
+        loss = None if self._lower_bound is None else self._loss(x)
+        return self._geometry().gap(self._as_point(x), self._as_point(self.operator(x)), loss)
 
     @jax.default_matmul_precision("highest")
     def residual(self, x: PyTree) -> jax.Array:
-        """‖x − P(x − F(x))‖, which is 0 at a solution.
+        """‖x − P(x − F(x))‖, which is 0 at a solution. With a penalty, P is its proximal map.
 
         Args:
             x: A point of the domain.
         """
-        return Geometry(self.domain).residual(self._as_point(x), self._as_point(self.operator(x)))
+        return self._geometry().residual(self._as_point(x), self._as_point(self.operator(x)))
+
+    def _geometry(self) -> Geometry:
+        if "penalty" in vars(self) and is_library_object(self):
+            raise AttributeError("A problem's `penalty` cannot be assigned. Build a new problem with `penalty=`.")
+        return geometry_of(self.domain, self._penalty, self._lower_bound)
+
+    def _loss(self, x: PyTree) -> Any:
+        return self.value(x) if self._penalty is None else self._evaluate(self._as_point(x))[0]
 
     def _overrides(self, name: str) -> bool:
         return not is_library_object(getattr(self, name))
@@ -148,6 +186,16 @@ class Problem(Node):
 
     def __repr__(self) -> str:
         return f"{self._kind} over {type(self.domain).__name__}, with a point of shapes {trees.describe(self.x0)}"
+
+
+def penalty_term(geometry: Geometry, x: PyTree, is_game: bool, first_player_maximizes: bool) -> Scalar:
+    """What the penalty adds to the value. Each player of a game pays its own, so the maximiser's is subtracted."""
+    if not (is_game and geometry.has_penalty):
+        return geometry.penalty_at(x)
+    first, second = (
+        trees.scalar(geometry.penalty_at(part), x) for part in ((x[0], optax.MaskedNode()), (optax.MaskedNode(), x[1]))
+    )
+    return second - first if first_player_maximizes else first - second
 
 
 def _part_of(name: str, function: Any, index: int) -> Any:
@@ -193,6 +241,9 @@ class Minimization(Problem):
         estimate: `estimate(x, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this.
         has_aux: Whether `fun` and `estimate` return a pair (value, aux). Any pytree of arrays can be the aux. A run
             reports it at the answer, in `solution.aux` and `history.aux`.
+        penalty: A convex term to add to `fun`, such as `penalties.L1(0.1)`. It need not be smooth.
+        lower_bound: A number that `fun` itself is known never to go below, such as 0 for a squared error. With a
+            norm as the penalty, it gives the run a gap although the domain is unbounded.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x, c: jnp.sum((x - c) ** 2), [0, 0], sets.Ball(5), ([6, 8],))
@@ -203,9 +254,20 @@ class Minimization(Problem):
     _kind = "Minimization"
 
     def __init__(
-        self, fun: Any, x0: PyTree, domain: Any = None, args: Any = (), *, estimate: Any = None, has_aux: bool = False
+        self,
+        fun: Any,
+        x0: PyTree,
+        domain: Any = None,
+        args: Any = (),
+        *,
+        estimate: Any = None,
+        has_aux: bool = False,
+        penalty: Any = None,
+        lower_bound: Any = None,
     ) -> None:
-        super().__init__(fun, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux)
+        super().__init__(
+            fun, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux, penalty, lower_bound
+        )
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
@@ -225,6 +287,8 @@ class MinMax(Problem):
         estimate: `estimate(x, y, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this.
         has_aux: Whether `fun` and `estimate` return a pair (value, aux). Any pytree of arrays can be the aux. A run
             reports it at the answer, in `solution.aux` and `history.aux`.
+        x_penalty: A convex term in x that is added to `fun`.
+        y_penalty: A convex term in y that is subtracted from `fun`.
 
     Examples:
         >>> x, y = adajax.solve(adajax.MinMax(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0)).params
@@ -245,10 +309,16 @@ class MinMax(Problem):
         *,
         estimate: Any = None,
         has_aux: bool = False,
+        x_penalty: Any = None,
+        y_penalty: Any = None,
     ) -> None:
         start = checked_start(x0, "x0"), checked_start(y0, "y0")
         domain = Product((checked_set(x_domain, "x_domain"), checked_set(y_domain, "y_domain")))
-        super().__init__(fun, start, domain, args, estimate, has_aux)
+        pair = tuple(
+            p if p is None else as_penalty(p, name) for p, name in ((x_penalty, "x_penalty"), (y_penalty, "y_penalty"))
+        )
+        penalty = None if pair == (None, None) else penalties.Product(pair)
+        super().__init__(fun, start, domain, args, estimate, has_aux, penalty)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
@@ -266,6 +336,7 @@ class VariationalInequality(Problem):
         args: A tuple of data for `operator`.
         estimate: `estimate(x, key, *args)`, a noisy form of `operator`. Methods then see only this.
         has_aux: Whether `operator` and `estimate` return a pair (F(x), aux), as for a `Minimization`.
+        penalty: A convex h, which makes the inequality ⟨F(x), y − x⟩ + h(y) − h(x) ≥ 0.
 
     Examples:
         >>> problem = adajax.VariationalInequality(lambda x: x - jnp.array([2, -1]), [1, 1], sets.NonNegative())
@@ -285,8 +356,9 @@ class VariationalInequality(Problem):
         *,
         estimate: Any = None,
         has_aux: bool = False,
+        penalty: Any = None,
     ) -> None:
-        super().__init__(operator, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux)
+        super().__init__(operator, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux, penalty)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:

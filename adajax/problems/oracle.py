@@ -12,9 +12,9 @@ from adajax._base.checksum import checksum
 from adajax._base.inputs import THREEFRY
 from adajax._base.pytrees import Node, Static, restore_static_leaves
 from adajax._base.tracing import Snapshot, snapshot
-from adajax._base.trees import Point, PyTree
+from adajax._base.trees import Point, PyTree, Scalar
 from adajax._base.varying import vary, varying_axes
-from adajax.problems.base import Minimization, MinMax, Problem
+from adajax.problems.base import Minimization, MinMax, Problem, penalty_term
 from adajax.sets.geometry import Geometry
 
 
@@ -23,6 +23,7 @@ class Certificate(NamedTuple):
     operator: Point
     gap: jax.Array
     residual: jax.Array
+    loss: jax.Array | None = None  # the value without the penalty
 
 
 class Oracle(Node):
@@ -81,6 +82,7 @@ class Oracle(Node):
         return self.query(x, None)
 
     def value(self, x: Point) -> Any:
+        """The value without the penalty."""
         return self.evaluate(x)[0]
 
     def shortcuts(self) -> dict[str, Any]:
@@ -98,10 +100,13 @@ class Oracle(Node):
         return "gap" in self.functions or self.geometry.has_gap(x)
 
     def certify(self, x: Point) -> Certificate:
-        value, g = self.evaluate(x)
-        gap = self.functions["gap"](x) if "gap" in self.functions else self.geometry.gap(x, g)
+        loss, g = self.evaluate(x)
+        gap = self.functions["gap"](x) if "gap" in self.functions else self.geometry.gap(x, g, loss)
         residual = self.functions["residual"](x) if "residual" in self.functions else self.geometry.residual(x, g)
-        return Certificate(value, g, gap, residual)
+        return Certificate(None if loss is None else loss + self.penalty_term(x), g, gap, residual, loss)
+
+    def penalty_term(self, x: Point) -> Scalar:
+        return penalty_term(self.geometry, x, self.is_game, self.first_player_maximizes)
 
     def value_gradient(self, g: Point) -> Point:
         """The gradient of the value, from the operator."""
@@ -153,7 +158,7 @@ def oracle_of(
     values_match_operator = problem._overrides("value") or not problem._overrides("operator")
     kinds = isinstance(problem, Minimization), isinstance(problem, MinMax), problem._first_player_maximizes
     static = problem._kind, *kinds, values_match_operator, None if problem._facts is None else type(problem)
-    parts = x0, Geometry(problem.domain).snapshot(x0), data, functions, _observers(problem, metrics, x0, data)
+    parts = x0, problem._geometry().snapshot(x0), data, functions, _observers(problem, metrics, x0, data)
     return Oracle.tree_unflatten(static, parts)
 
 
@@ -181,7 +186,7 @@ def _snapshots(problem: Problem, functions: dict[str, Any], x0: Point, allows_fa
     def traced(role: str, key: jax.Array | None, is_precise: bool) -> Snapshot:
         def function(x: Point, key: jax.Array | None, arrays: list[Any]) -> Any:
             if role == "exact" and is_overridden:
-                value = problem.value(x) if isinstance(problem, Minimization | MinMax) else None
+                value = problem._loss(x) if isinstance(problem, Minimization | MinMax) else None
                 return trees.cast((value, problem._as_point(problem.operator(x))), trees.working_dtype(x))
             return functions[role](x, key, jax.tree.unflatten(structure, arrays))
 

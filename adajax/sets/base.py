@@ -33,12 +33,7 @@ class Set(Node):
         """
         x = as_float_tree(x, "x")
         wide = trees.widen(x)
-        if metric is not None:
-            metric = require(
-                fit(as_float_tree(metric, "metric"), wide, "metric"),
-                lambda xp, m: all_leaves(xp, lambda leaf: (leaf >= 0) & xp.isfinite(leaf), m),
-                "`metric` must be finite and at least 0 in every entry.",
-            )
+        metric = None if metric is None else checked_metric(metric, wide)
         return trees.cast_like(self._project(wide, metric), x)
 
     def support(self, g: PyTree) -> jax.Array:
@@ -132,6 +127,52 @@ class Set(Node):
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
 
 
+def checked_metric(metric: PyTree, x: PyTree) -> PyTree:
+    return require(
+        fit(as_float_tree(metric, "metric"), x, "metric"),
+        lambda xp, m: all_leaves(xp, lambda leaf: (leaf >= 0) & xp.isfinite(leaf), m),
+        "`metric` must be finite and at least 0 in every entry.",
+    )
+
+
+def refuse_metric(domain: Set, metric: PyTree) -> None:
+    if metric is not None:
+        raise TypeError(
+            f"`sets.{type(domain).__name__}` has no exact projection in a `metric`, which a per-coordinate method "
+            "needs. Leave the metric out, or use a method with one step size."
+        )
+
+
+def cone_support(cone: Set, g: PyTree) -> jax.Array:
+    """0 if g lies in the polar cone, up to rounding, and otherwise `inf`."""
+    is_polar = trees.norm(cone._project(g)) <= 16 * trees.epsilon(g) * trees.norm(g)
+    return trees.scalar(jnp.where(is_polar, 0, jnp.inf), g)
+
+
+def check_axis(x: PyTree, axis: int) -> None:
+    if any(leaf.size and not -leaf.ndim <= axis < leaf.ndim for leaf in jax.tree.leaves(x)):
+        raise ValueError(
+            f"`axis={axis}` does not fit a point of shapes {trees.describe(x)}. Give an axis that every leaf has."
+        )
+
+
+def as_rows(x: PyTree, axis: int | None) -> tuple[list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
+    """`x` as arrays that have `axis` last, or as one vector if that is None, and the way back."""
+    if optax.tree.size(x) == 0:
+        return [], lambda _: x
+    if axis is None:
+        vector, unravel = trees.ravel(x)
+        return [vector], lambda rows: unravel(rows[0])
+    check_axis(x, axis)
+    leaves, structure = jax.tree.flatten(x)
+
+    def restore(rows: list[jax.Array]) -> PyTree:
+        moved = (jnp.moveaxis(row, -1, axis) for row in rows)
+        return jax.tree.unflatten(structure, [next(moved) if leaf.size else leaf for leaf in leaves])
+
+    return [jnp.moveaxis(leaf, axis, -1) for leaf in leaves if leaf.size], restore
+
+
 def rounded_gap(x: PyTree, g: PyTree, support: jax.Array) -> jax.Array:
     """⟨g, x⟩ + support, which cancel near a solution, with the rounding of both terms added."""
     rounding = 2 * trees.epsilon(x) * (trees.abs_vdot(g, x) + jnp.abs(support))
@@ -142,6 +183,10 @@ def uniform_metric(metric: PyTree) -> PyTree:
     """One weight for all entries: the geometric mean."""
     mean = jnp.exp(trees.total(jax.tree.map(jnp.log, metric)) / max(optax.tree.size(metric), 1))
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), metric)
+
+
+def is_array(node: Any) -> bool:
+    return jax.tree_util.all_leaves([node])
 
 
 def is_masked(node: Any) -> bool:
@@ -190,9 +235,6 @@ def fit(parameter: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
                 "Give one number, or an array of the point's shape."
             )
         return xp.broadcast_to(xp.asarray(value, leaf.dtype), leaf.shape)
-
-    def is_array(node: Any) -> bool:
-        return jax.tree_util.all_leaves([node])
 
     aligned = align(parameter, x, is_array, np.zeros(()), name)
     return jax.tree.map(

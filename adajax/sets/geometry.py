@@ -14,21 +14,23 @@ from adajax.sets.custom import Custom, as_set
 
 
 class Geometry(Node):
-    """What a method sees of the domain. Its `step` is the only way in which a method moves.
+    """What a method sees of the domain, and of the penalty h if there is one. A method moves only by its `step`.
 
     Args:
         domain: A set, or None for the whole space.
     """
 
     _data: ClassVar[tuple[str, ...]] = ("domain",)
+    has_penalty: Any = False
+    penalty: Any = None
 
     def __init__(self, domain: Any = None) -> None:
         self.domain = as_set(domain)
 
     def step(self, x: Point, g: Point, step_size: Scalar, metric: Point = None) -> Point:
-        """The backward step: the y in the domain that minimises ⟨g, y⟩ + Σ metricᵢ·(yᵢ − xᵢ)²/(2η).
+        """The backward step: the y in the domain that minimises ⟨g, y⟩ + h(y) + Σ metricᵢ·(yᵢ − xᵢ)²/(2η).
 
-        Without a metric this is P(x − ηg).
+        Without a metric and a penalty this is P(x − ηg).
 
         Args:
             x: The point to step from.
@@ -37,7 +39,7 @@ class Geometry(Node):
             metric: A weight of at least 0 for each coordinate, shaped like `x`. By default all are 1.
         """
         direction = g if metric is None else jax.tree.map(trees.divide, g, metric)
-        return self.project(jax.tree.map(lambda a, b: a - step_size * b, x, direction), metric, near=x)
+        return self.backward(jax.tree.map(lambda a, b: a - step_size * b, x, direction), step_size, metric, x)
 
     def project(self, x: Point, metric: Point = None, near: Point = None) -> Point:
         """The nearest point of the domain, for a move that follows no gradient, such as an extrapolation.
@@ -70,7 +72,47 @@ class Geometry(Node):
             return self.gap(x, g) if has_gap else self.residual(x, g)
         return jnp.where(has_gap, self.gap(x, g), self.residual(x, g))
 
+    def penalty_at(self, x: Point) -> Scalar:
+        """h(x), which a method adds to `extras.value` to compare objectives. It is 0 if there is no penalty.
+
+        Args:
+            x: A point of the domain.
+        """
+        return 0.0
+
+    def weighted(self, factor: Scalar) -> "Geometry":
+        """The same domain with the penalty times `factor`. Use it to step against a weighted sum of gradients.
+
+        Args:
+            factor: The sum of the weights.
+        """
+        return self
+
     # The rest is for the library's own use.
+
+    def backward(self, x: Point, step_size: Scalar, metric: Point, near: Point, is_usable: bool = False) -> Point:
+        """`step` for g = 0. `is_usable` says that the metric comes from `usable_metric`."""
+        return self.domain._project_in_usable_metric(x, metric, near) if is_usable else self.project(x, metric, near)
+
+    def settle(self, x: Point, subgradient: Point, step_size: Scalar, near: Point) -> Point:
+        """`project`, which also stops at the penalty's kinks. x was found by taking h to have this subgradient."""
+        if not self.has_penalty:
+            return self.project(x, near=near)
+        return self.backward(optax.tree.add_scale(x, step_size, subgradient), step_size, None, near)
+
+    def without_penalty(self) -> "Geometry":
+        return Geometry(self.domain) if self.has_penalty else self
+
+    def slope(self, x: Point, g: Point) -> jax.Array:
+        """Roughly the length of the objective's gradient."""
+        if not self.has_penalty:
+            return trees.norm(g)
+        penalty = jnp.abs(self.penalty_at(x))
+        return trees.norm(g) + trees.divide(penalty, trees.norm(x), penalty)
+
+    @property
+    def may_have_gap(self) -> bool:
+        return self.is_bounded is not False
 
     @property
     def is_everything(self) -> bool:
@@ -93,9 +135,18 @@ class Geometry(Node):
         """Whether `gap` is finite for every g. It is a Python bool unless only traced values can tell."""
         return self.domain._has_gap(x)
 
-    def gap(self, x: Point, g: Point) -> jax.Array:
-        """The largest ⟨g, x − y⟩ over the domain."""
+    def gap(self, x: Point, g: Point, loss: Any = None) -> jax.Array:
+        """The largest ⟨g, x − y⟩ over the domain. `loss` is the value at x, which a penalty may need."""
         return self.domain._gap(x, g)
+
+    def model_gap(self, x: Point, value: Any, intercept: jax.Array, slope: Point) -> tuple[jax.Array, jax.Array]:
+        """The error of x if the loss is at least intercept + ⟨slope, y⟩, and the size of the terms that this adds."""
+        lowest = self.lowest(slope)
+        return value - (intercept + lowest), jnp.abs(lowest)
+
+    def gap_of_noise(self, x: Point, g: Point, loss: Any, noise: Point) -> jax.Array:
+        """Roughly the gap that a solution shows if its operator g is off by `noise`."""
+        return jax.vmap(self.gap, (None, 0))(x, jax.tree.map(lambda leaf: jnp.stack([leaf, -leaf]), noise)).mean()
 
     def residual(self, x: Point, g: Point) -> jax.Array:
         """‖x − P(x − g)‖."""
@@ -126,18 +177,18 @@ class Geometry(Node):
 
     def probing_step(self, x: Point, g: Point) -> jax.Array:
         """A step size that is short enough to be harmless, and long enough to show the curvature."""
-        return trees.divide(1e-3 * self.length_scale(x), trees.norm(g))
+        return trees.divide(1e-3 * self.length_scale(x), self.slope(x, g))
 
     def usable_scale(self, scale: Point) -> Point:
         """A scale like this one whose square is a metric in which the domain projects exactly and cheaply."""
-        return jax.tree.map(jnp.sqrt, self.domain._usable_metric(jax.tree.map(jnp.square, scale)))
+        return jax.tree.map(jnp.sqrt, self.usable_metric(jax.tree.map(jnp.square, scale)))
+
+    def usable_metric(self, metric: Point) -> Point:
+        return self.domain._usable_metric(metric)
 
     def scaled(self, scale: Point) -> "Geometry":
         """The same domain in the coordinates u = scale·x, for a `usable_scale`."""
         return _Scaled.tree_unflatten((), (self, scale))
-
-    def _project_in_usable_metric(self, x: Point, metric: Point, near: Point) -> Point:
-        return self.domain._project_in_usable_metric(x, metric, near)
 
     def snapshot(self, x: Point) -> Self:
         """The geometry for points shaped like `x`, with any code of the user's traced as it is now."""
@@ -151,9 +202,10 @@ class _Scaled(Geometry):
     original: Geometry
     scale: Point
 
-    @property
-    def domain(self) -> Any:  # type: ignore[override]
-        return self.original.domain
+    domain = property(lambda self: self.original.domain)
+    has_penalty = property(lambda self: self.original.has_penalty)
+    penalty = property(lambda self: self.original.penalty)
+    is_everything = property(lambda self: self.original.is_everything)
 
     def _scale_of(self, x: Point) -> Point:
         return jax.tree.map(lambda leaf, scale: leaf if is_masked(leaf) else scale, x, self.scale, is_leaf=is_masked)
@@ -163,21 +215,41 @@ class _Scaled(Geometry):
         return optax.tree.div(u, scale), None if g is None else optax.tree.mul(g, scale)
 
     def project(self, x: Point, metric: Point = None, near: Point = None) -> Point:
+        return self.without_penalty().backward(x, 0, metric, near)
+
+    def backward(self, x: Point, step_size: Scalar, metric: Point, near: Point, is_usable: bool = False) -> Point:
         scale, point = self._scale_of(x), self._unscaled(x)[0]
         squares, near = jax.tree.map(jnp.square, scale), point if near is None else self._unscaled(near)[0]
-        if metric is None:
-            return optax.tree.mul(self.original._project_in_usable_metric(point, squares, near), scale)
-        return optax.tree.mul(self.original.project(point, optax.tree.mul(metric, squares), near), scale)
+        joint = squares if metric is None else optax.tree.mul(metric, squares)
+        return optax.tree.mul(self.original.backward(point, step_size, joint, near, is_usable or metric is None), scale)
+
+    def without_penalty(self) -> Geometry:
+        return self.original.without_penalty().scaled(self.scale)
+
+    def penalty_at(self, x: Point) -> Scalar:
+        return self.original.penalty_at(self._unscaled(x)[0])
+
+    def weighted(self, factor: Scalar) -> Geometry:
+        return self.original.weighted(factor).scaled(self.scale)
+
+    def usable_metric(self, metric: Point) -> Point:
+        return self.original.usable_metric(metric)
+
+    def separates(self, part: PyTree) -> bool:
+        return self.original.separates(part)
 
     def diameter(self, x: Point, ord: float = 2) -> jax.Array:
         """An upper bound."""
         return self.original.diameter(x, ord) * trees.max_abs(self.scale)
 
+    def stationarity(self, x: Point, g: Point) -> jax.Array:
+        return self.original.stationarity(*self._unscaled(x, g))
+
     def has_gap(self, x: Point) -> Any:
         return self.original.has_gap(x)
 
-    def gap(self, x: Point, g: Point) -> jax.Array:
-        return self.original.gap(*self._unscaled(x, g))
+    def gap(self, x: Point, g: Point, loss: Any = None) -> jax.Array:
+        return self.original.gap(*self._unscaled(x, g), loss)
 
     def residual(self, x: Point, g: Point) -> jax.Array:
         return self.original.residual(*self._unscaled(x, g))

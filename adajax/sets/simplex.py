@@ -4,14 +4,20 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 
 from adajax._base import trees
-from adajax._base.inputs import as_number
+from adajax._base.inputs import as_axis, as_number
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, relative_metric
+from adajax.sets.base import Set, as_rows, relative_metric
 from adajax.sets.threshold import project_simplex, project_simplex_in_metric
+
+
+def simplex_gap(x: jax.Array, g: jax.Array, total: jax.Array) -> jax.Array:
+    """The gap of rows that each sum to `total`. It goes term by term, so that a constant in g cannot cancel it."""
+    least = g.min(axis=-1, keepdims=True)
+    # Rounding leaves the sum of x a little off, and the least slope is the price of that.
+    off = jnp.abs(x.sum(axis=-1, keepdims=True) - total) + trees.epsilon(x) * total
+    return jnp.sum(x * (g - least)) + jnp.sum(jnp.abs(least) * off)
 
 
 class Simplex(Set):
@@ -31,30 +37,12 @@ class Simplex(Set):
     _bounded = True
 
     def __init__(self, total: float | jax.Array = 1.0, axis: int | None = None) -> None:
-        if not isinstance(axis, int | np.integer | None):
-            raise TypeError(f"`axis` must be an integer or None, got {axis!r}.")
         self.total = as_number(total, "total")
-        self.axis = axis
+        self.axis = None if axis is None else as_axis(axis)
 
     def _rows(self, x: PyTree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
         """`x` as arrays with one simplex along each last axis, and the way back."""
-        if optax.tree.size(x) == 0:
-            return [], lambda _: x
-        if self.axis is None:
-            vector, unravel = trees.ravel(x)
-            return [vector], lambda rows: unravel(rows[0])
-        axis, (leaves, structure) = self.axis, jax.tree.flatten(x)
-        if any(leaf.size and not -leaf.ndim <= axis < leaf.ndim for leaf in leaves):
-            raise ValueError(
-                f"`axis={axis}` does not fit a point of shapes {trees.describe(x)}. "
-                "Give an axis that every leaf has, or None."
-            )
-
-        def restore(rows: list[jax.Array]) -> PyTree:
-            moved = (jnp.moveaxis(row, -1, axis) for row in rows)
-            return jax.tree.unflatten(structure, [next(moved) if leaf.size else leaf for leaf in leaves])
-
-        return [jnp.moveaxis(leaf, axis, -1) for leaf in leaves if leaf.size], restore
+        return as_rows(x, self.axis)
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         if metric is not None:
@@ -79,14 +67,8 @@ class Simplex(Set):
         return trees.scalar(self.total, g) * trees.total([row.max(axis=-1) for row in self._rows(g)[0]])
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
-        # Term by term, so that a constant in g cannot cancel the result away.
-        total, gap = trees.scalar(self.total, x), trees.scalar(0, x)
-        for weights, slopes in zip(self._rows(x)[0], self._rows(g)[0], strict=True):
-            least = slopes.min(axis=-1, keepdims=True)
-            # Rounding leaves the sum of x a little off, and the least slope is the price of that.
-            off = jnp.abs(weights.sum(axis=-1, keepdims=True) - total) + trees.epsilon(x) * total
-            gap += jnp.sum(weights * (slopes - least)) + jnp.sum(jnp.abs(least) * off)
-        return gap
+        rows = zip(self._rows(x)[0], self._rows(g)[0], strict=True)
+        return sum((simplex_gap(*row, trees.scalar(self.total, x)) for row in rows), trees.scalar(0, x))
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         simplices = sum(row.size // row.shape[-1] for row in self._rows(x)[0] if row.shape[-1] > 1)

@@ -50,7 +50,7 @@ def _project_short_rows(x: jax.Array, total: jax.Array) -> jax.Array:
         entries[i], entries[j] = jax.lax.max(entries[i], entries[j]), jax.lax.min(entries[i], entries[j])
     # From the top entry, so that a far x does not round the result away.
     top = entries[0]
-    excess = threshold = jnp.zeros_like(top) - total
+    excess = threshold = (jnp.zeros_like(x[..., :1]) - total)[..., 0]
     for count, entry in enumerate(entries[1:], 2):
         excess += entry - top
         threshold = jax.lax.max(threshold, excess / count)

@@ -74,7 +74,7 @@ def _optimal_value(oracle: Oracle, x: Point, value: jax.Array) -> jax.Array:
 
 @functools.partial(_optimal_value.defjvp, symbolic_zeros=True)
 def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """The envelope theorem: only the function's own change and the set's movement count.
+    """The envelope theorem: only the changes of the function and the penalty, and the set's movement, count.
 
     No system is solved, so this holds also where the solution is not unique.
     """
@@ -83,7 +83,8 @@ def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arra
 
     def envelope(changed: Oracle) -> jax.Array:
         moved = changed.geometry.scaled(scale).step(optax.tree.mul(x, scale), optax.tree.div(g, scale), 1.0)
-        return changed.value(x) + trees.vdot(oracle.value_gradient(g), optax.tree.div(moved, scale))
+        moved = optax.tree.div(moved, scale)
+        return changed.value(x) + trees.vdot(oracle.value_gradient(g), moved) + changed.penalty_term(moved)
 
     return _optimal_value(*primals), _directional(envelope, oracle, tangents[0])
 

@@ -68,7 +68,7 @@ def _compared_by_values(run: Run, saved: Solution, fresh: RunState) -> tuple[Any
     x = trees.select(has_record, saved.params, find_answer(state.method, state.query))
     agrees: Any = True
     if oracle.is_exact:
-        value, g, _, residual = oracle.certify(x)
+        value, g, _, residual, _ = oracle.certify(x)
         eps = trees.epsilon(x)
         if value is None:
             allowed = eps**0.5 * residual + _ROUNDING * eps * (trees.norm(x) + trees.norm(g))

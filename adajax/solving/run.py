@@ -89,7 +89,7 @@ class Run:
         Only a regular check leaves a mark on the state, so that a pause changes nothing.
         """
         x, certificate, is_kinked = self._certified_answer(state)
-        (value, g, gap, residual), state = certificate, state._replace(looks_non_smooth=is_kinked)
+        (value, g, gap, residual, _), state = certificate, state._replace(looks_non_smooth=is_kinked)
         finite = trees.all_finite((x, value, g, state.query)) & ~jnp.isnan(gap + residual)
         status, tol = status_code(Status.MAX_STEPS), self.settings.tol
         tol = trees.scalar(jnp.nan if tol is None else tol, x)
@@ -129,8 +129,8 @@ class Run:
             x = trees.select(bundle_applies, bundle.point.value, x)
         if not oracle.is_exact:
             return x, Certificate(None, None, trees.scalar(jnp.inf, x), trees.scalar(jnp.inf, x)), is_kinked
-        value, g, gap, residual = oracle.certify(x)
+        value, g, gap, residual, loss = oracle.certify(x)
         if bundle is not None:
-            from_bounds = trees.select(bundle_applies, bundle_gap(bundle, oracle.geometry, value), gap)
+            from_bounds = trees.select(bundle_applies, bundle_gap(bundle, oracle.geometry, x, loss), gap)
             gap, is_kinked = jnp.minimum(gap, from_bounds), is_kinked | (from_bounds < gap / 4)
-        return x, Certificate(value, g, gap, residual), is_kinked
+        return x, Certificate(value, g, gap, residual, loss), is_kinked

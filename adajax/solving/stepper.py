@@ -17,7 +17,15 @@ from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary, vary_alike, varying_axes
 from adajax.methods.auto.defaults import default_method, default_wrapper
-from adajax.methods.core.protocol import Method, advance, as_method, is_library_method, rule_of, rules_in
+from adajax.methods.core.protocol import (
+    Method,
+    advance,
+    as_method,
+    is_library_method,
+    ready_for_penalty,
+    rule_of,
+    rules_in,
+)
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_states
 from adajax.problems.oracle import Oracle, matmul_precision
@@ -73,8 +81,9 @@ def stepper_for(method: Method | None, oracle: Oracle, plan: Plan, **shortcuts: 
         method = as_method(restore_static_leaves(method))
         if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):
             method = default_wrapper(method)
+    method = ready_for_penalty(method) if oracle.geometry.has_penalty else method
     rule = rule_of(method)
-    has_bounds = not oracle.is_stochastic and oracle.geometry.is_bounded is not False and oracle.values_match_operator
+    has_bounds = not oracle.is_stochastic and oracle.geometry.may_have_gap and oracle.values_match_operator
     uses_bounds = has_bounds and (
         oracle.is_minimization if rule is None else rule.uses_lower_bounds(oracle.is_minimization)
     )
@@ -91,7 +100,8 @@ def stepper_for(method: Method | None, oracle: Oracle, plan: Plan, **shortcuts: 
         return trees.without_weak_types(method.init(x))
 
     def update(oracle: Oracle, key: Any, value: Any, g: Point, state: PyTree, x: Point) -> tuple[Point, PyTree]:
-        extra = dict(domain=oracle.geometry.domain, problem_kind=oracle.kind, value=value, grad=g, **shortcuts)
+        domain = oracle.geometry if oracle.geometry.has_penalty else oracle.geometry.domain
+        extra = dict(domain=domain, problem_kind=oracle.kind, value=value, grad=g, **shortcuts)
         extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
         if oracle.is_minimization:
             extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]

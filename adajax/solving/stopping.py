@@ -50,7 +50,7 @@ def judge(
 
     def probed() -> _Findings:
         sizes = accuracy.term_sizes(oracle, x, certificate.operator)
-        floor = accuracy.rounding_floor(oracle, x, sizes)
+        floor = accuracy.rounding_floor(oracle, x, certificate, sizes)
         allowance = trees.select(has_gap, accuracy.gap_allowance(oracle, x, sizes, floor), zero)
         if not is_relative:
             return _Findings(allowance, zero, error <= _NEAR_FLOOR * floor)

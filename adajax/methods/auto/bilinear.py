@@ -15,12 +15,13 @@ from adajax.methods.core.progress import restart_is_due
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import GAMES, Rule, players
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 _GROWTH, _MOST_BALANCE = 1.3, 2.0**12
 
 
-def auto_bilinear(*, initial_step: Scalar | None = None, domain: Any = None) -> Method:
+def auto_bilinear(*, initial_step: Scalar | None = None, domain: Any = None, penalty: Any = None) -> Method:
     """Restarted, reflected Halpern PDHG with nothing to tune, for f = xᵀAy plus linear terms (Lu and Yang, 2024).
 
     The PDHG map T(x, y) is x⁺ = P(x − ηFₓ(y)) and y⁺ = P(y − ηFᵧ(2x⁺ − x)). Step k of an epoch that began at z₀ is
@@ -36,12 +37,13 @@ def auto_bilinear(*, initial_step: Scalar | None = None, domain: Any = None) -> 
     Args:
         initial_step: The first step size. By default it moves x by about a thousandth of its size.
         domain: A product of one set for each player. Under `solve` and `sweep`, give it to the problem instead.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> print(adajax.solve(problems.matrix_game([[2, -1], [-1, 1]]), adajax.auto_bilinear()).converged)
         True
     """
-    return build(AutoBilinear(initial_step, domain=domain))
+    return build(AutoBilinear(initial_step, domain=penalized(domain, penalty)))
 
 
 class Evaluated(NamedTuple):

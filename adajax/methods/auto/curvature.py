@@ -1,4 +1,4 @@
-"""A limited-memory BFGS model of f, and a Newton step on it under constraints."""
+"""A limited-memory BFGS model of f, and a Newton step on it under constraints and penalties."""
 
 import functools
 from typing import NamedTuple
@@ -60,23 +60,27 @@ def may_be_too_short(before: Visit, after: Visit, step: jax.Array, scale: Point)
     return trees.total(jax.tree.map(by_entry, before.point, after.point, after.gradient, scale)) > 0
 
 
-def rise(before: Visit, after: Visit, has_values: bool) -> jax.Array:
-    """How much f rose, less what rounding explains."""
+def rise(before: Visit, after: Visit, has_values: bool, geometry: Geometry) -> jax.Array:
+    """How much the objective rose, less what rounding explains."""
     move, rounding = optax.tree.sub(after.point, before.point), 4 * trees.epsilon(after.point)
     most = trees.vdot(after.gradient, move)  # by convexity
     estimate = (trees.vdot(before.gradient, move) + most) / 2  # exact for a quadratic, and free of cancellation
     if has_values:
         estimate = jnp.maximum(estimate, after.value - before.value - rounding * jnp.abs(before.value))
     noise = rounding * trees.abs_vdot(before.gradient, before.point)
-    return jax.lax.stop_gradient(jnp.minimum(estimate, most) - noise)
+    added = geometry.penalty_at(after.point) - (1 + rounding) * geometry.penalty_at(before.point)
+    return jax.lax.stop_gradient(jnp.minimum(estimate, most) + added - noise)
 
 
-def best_share(before: Visit, after: Visit) -> jax.Array:
+def best_share(before: Visit, after: Visit, geometry: Geometry) -> jax.Array:
     """How much of a step that was too long to try next: where a parabola has its minimum, within limits."""
     move = optax.tree.sub(after.point, before.point)
     first, last = trees.vdot(before.gradient, move), trees.vdot(after.gradient, move)
     is_wall = jnp.abs(after.value - before.value) < last / 8  # far steeper at the end than a parabola is
-    return jax.lax.stop_gradient(jnp.clip(trees.divide(-first, last - first), jnp.where(is_wall, 0.3, 0.03), 0.5))
+    added = geometry.penalty_at(after.point) - geometry.penalty_at(before.point)
+    return jax.lax.stop_gradient(
+        jnp.clip(trees.divide(-first - added, last - first), jnp.where(is_wall, 0.3, 0.03), 0.5)
+    )
 
 
 def model_step(
@@ -113,7 +117,7 @@ def model_step(
     pull = jax.tree.map(lambda leaf: jnp.tensordot(alpha, leaf, 1, precision="highest"), rows)
     origin = trees.select(is_probe, optax.tree.mul(probe, scale), optax.tree.add(u, pull))
     query = scaled.step(origin, g, jnp.where(is_probe, 0, eta))
-    descends = trees.vdot(g, optax.tree.sub(query, u)) < 0
+    descends = trees.vdot(g, optax.tree.sub(query, u)) < scaled.penalty_at(u) - scaled.penalty_at(query)
     # The next η is the inverse of the newest curvature, on the face that the step lands on.
     bound = jnp.minimum(trees.divide(1.0, reduced[count, count], jnp.inf), with_moves[0, 0])
     eta = jax.lax.stop_gradient(jnp.where(is_used[0] & (bound > 0), eta * bound, eta))

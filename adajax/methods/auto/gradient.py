@@ -14,13 +14,16 @@ from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 # Chosen by measurement on benchmarks/suite.py. From a safety factor of 0.75 the full momentum turns unstable.
 _SAFETY, _GROWTH, _OVERSHOOT = 0.6, 1.1, 3.0
 
 
-def auto_gradient(*, initial_step: Scalar | None = None, domain: Any = None, average: Average = None) -> Method:
+def auto_gradient(
+    *, initial_step: Scalar | None = None, domain: Any = None, average: Average = None, penalty: Any = None
+) -> Method:
     """Accelerated projected gradient with nothing to tune, for smooth f. It evaluates only feasible points.
 
     With L = ‖Δg‖/‖Δy‖ between the last two queries, it sets η ← min(1.1η, 0.6/L), x⁺ = P(y − ηg) and
@@ -31,12 +34,13 @@ def auto_gradient(*, initial_step: Scalar | None = None, domain: Any = None, ave
         initial_step: The first step size. By default it moves x by about a thousandth of its size.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> print(adajax.solve(problems.nesterov_worst(3), adajax.auto_gradient()).params.round(2))
         [0.75 0.5  0.25]
     """
-    return build(AutoGradient(initial_step, domain=domain, average=average))
+    return build(AutoGradient(initial_step, domain=penalized(domain, penalty), average=average))
 
 
 @method_state(answer=lambda state: state.y, kept_on_restart=("step",))

@@ -15,13 +15,14 @@ from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 # Chosen by measurement on benchmarks/suite.py.
 _MEMORY, _GROWTH, _SLACK_KEPT = 3, 2.0, 0.8
 
 
-def auto_lbfgs(*, initial_step: Scalar | None = None, domain: Any = None) -> Method:
+def auto_lbfgs(*, initial_step: Scalar | None = None, domain: Any = None, penalty: Any = None) -> Method:
     """Projected L-BFGS with nothing to tune and no line search, for smooth f. It evaluates only feasible points.
 
     With the gradient mapping r = (x − P(x − ηg))/η, the next query is P(x − Hr). H is the L-BFGS inverse from the
@@ -32,12 +33,13 @@ def auto_lbfgs(*, initial_step: Scalar | None = None, domain: Any = None) -> Met
     Args:
         initial_step: The first step size. By default it moves x by about a thousandth of its size.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> print(adajax.solve(problems.nesterov_worst(3), adajax.auto_lbfgs()).params.round(2))
         [0.75 0.5  0.25]
     """
-    return build(AutoLbfgs(initial_step, domain=domain))
+    return build(AutoLbfgs(initial_step, domain=penalized(domain, penalty)))
 
 
 class Secant(NamedTuple):
@@ -73,7 +75,7 @@ class AutoLbfgs(Rule):
         value = self.extras.value
         visit, before = Visit(x, trees.scalar(0 if value is None else value, x), g), state.kept
         usable, is_first = self.extras.are_finite(g), state.step.size == 0
-        rise = curvature.rise(before, visit, value is not None)
+        rise = curvature.rise(before, visit, value is not None, geometry)
         keep = usable & (is_first | (rise <= state.slack))
         slack = jnp.where(keep & ~is_first, _SLACK_KEPT * (state.slack - rise), state.slack)
 
@@ -89,7 +91,7 @@ class AutoLbfgs(Rule):
         newest = Secant(jax.tree.map(lambda a, b: trees.divide(a - b, length), x, before.point), change)
         secants = jax.tree.map(lambda leaf: jnp.where(keep & ~is_first, leaf, 0), (newest, *state.secants[:-1]))
         direction, informed = _inverse_hessian_times(mapping, secants, step.size)
-        query = geometry.project(optax.tree.sub(x, direction), near=x)
+        query = geometry.settle(optax.tree.sub(x, direction), optax.tree.sub(mapping, g), step.size, x)
         informed &= trees.all_finite(query)
         query = trees.select(informed, query, plain)
         count = optax.safe_increment(state.count)

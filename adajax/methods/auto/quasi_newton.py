@@ -17,6 +17,7 @@ from adajax.methods.core.equilibration import Equilibration
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import count_if, method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 # Chosen by measurement on the tuning half of benchmarks/suite.py.
@@ -24,11 +25,13 @@ _SLACK_KEPT, _FLAT_GROWTH = 0.5, 100.0
 _FIRST_LOOK, _GRADIENT_SPREAD, _FIRST_REFRESH, _REFRESH_GROWTH, _FAILURES = 3, 1.0, 96, 3, 2
 
 
-def auto_quasi_newton(*, initial_step: Scalar | None = None, memory: int | None = None, domain: Any = None) -> Method:
+def auto_quasi_newton(
+    *, initial_step: Scalar | None = None, memory: int | None = None, domain: Any = None, penalty: Any = None
+) -> Method:
     """The default for smooth minimisation: constrained L-BFGS that measures the units of the variables itself.
 
     It keeps a limited-memory BFGS model of f around a diagonal metric. Each update takes one Newton step on the
-    model's optimality condition y = P(y − η∇q(y)), so that the constraints which are active shape the direction.
+    model's optimality condition y = P(y − η∇q(y)), so that active constraints and kinks shape the direction.
     If f has lost its recent gains at the new point, or is not finite there, the step is shortened.
 
     The metric starts as the identity. The method spends 3 to 24 calls on probes that estimate the Hessian's
@@ -40,16 +43,21 @@ def auto_quasi_newton(*, initial_step: Scalar | None = None, memory: int | None 
         memory: The number of secant pairs to keep. Each takes two vectors. By default it falls from 16 for small
             problems to 3 for a million parameters or more.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: (1e4 * x[0] - 1) ** 2 + (x[1] / 100 - 1) ** 2, [0.0, 0.0])
         >>> print(adajax.solve(problem, adajax.auto_quasi_newton()).params[1].round())
         100.0
     """
-    return build(AutoQuasiNewton(initial_step, None if memory is None else as_count(memory, "memory"), domain=domain))
+    return build(
+        AutoQuasiNewton(
+            initial_step, None if memory is None else as_count(memory, "memory"), domain=penalized(domain, penalty)
+        )
+    )
 
 
-@method_state(answer=lambda state: state.kept.point, kept_on_restart=("step", "scale"))
+@method_state(answer=lambda state: state.kept.point, kept_on_restart=("step", "scale", "memory"))
 class AutoQuasiNewtonState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     kept: Visit  # the latest query that was accepted
@@ -101,22 +109,24 @@ class AutoQuasiNewton(Rule):
         self, state: AutoQuasiNewtonState, visit: Visit, geometry: Geometry
     ) -> tuple[AutoQuasiNewtonState, Point]:
         """The state with this query accepted or rejected, and the point to try next if it is rejected."""
-        before, is_first, is_probe = state.kept, state.step == 0, state.searching
+        before, is_first, is_probe = state.kept, (state.step == 0) | (state.count == 0), state.searching
         usable, rise = (
             self.extras.are_finite(visit.gradient),
-            curvature.rise(before, visit, self.extras.value is not None),
+            curvature.rise(before, visit, self.extras.value is not None, geometry),
         )
         keep = usable & ~is_probe & (is_first | (rise <= state.slack))
         memory, is_curved = curvature.remember(state.memory, before, visit, keep & ~is_first)
         kept = trees.select(keep, visit, before)
 
         first = geometry.probing_step(kept.point, kept.gradient) if self.initial_step is None else self.initial_step
-        is_flat = keep & ~is_curved & curvature.may_be_too_short(before, visit, state.step, state.scale)
+        is_flat = keep & ~is_first & ~is_curved & curvature.may_be_too_short(before, visit, state.step, state.scale)
         grown = jnp.minimum(_FLAT_GROWTH * state.step, jnp.finfo(state.step.dtype).max / _FLAT_GROWTH**2)
-        step = jnp.where(is_first, first, jnp.where(is_flat, grown, state.step))
+        step = jnp.where(state.step == 0, first, jnp.where(is_flat, grown, state.step))
         is_rejected = ~keep & ~is_probe
         # An edge of f's domain is often met just at the set's boundary, so the first retreat is a small one.
-        share = jnp.where(usable, curvature.best_share(before, visit), jnp.where(state.backtracks == 0, 0.9, 0.1))
+        share = jnp.where(
+            usable, curvature.best_share(before, visit, geometry), jnp.where(state.backtracks == 0, 0.9, 0.1)
+        )
         return state._replace(
             kept=kept,
             step=jax.lax.stop_gradient(step),
@@ -137,7 +147,9 @@ class AutoQuasiNewton(Rule):
         )
 
         # The changes of the gradient so far show the units at no cost, if only roughly.
-        sizes = jax.tree.map(lambda changes: jnp.abs(changes).max(axis=0), state.memory.changes)
+        sizes = jax.tree.map(
+            lambda changes, scale: jnp.abs(changes).max(axis=0) / scale, state.memory.changes, state.scale
+        )
         looks_level = equilibration.is_level(
             jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf > 0, leaf, 1)), sizes), sizes, _GRADIENT_SPREAD
         )

@@ -4,7 +4,7 @@ These rules keep D = 1/η, as one number or as one for each coordinate. Each add
 square, which could overflow. D = 0 means that no gradient has been seen yet.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,14 @@ def accumulate(inverse_step: Sum, term: PyTree) -> Sum:
     if inverse_step.error is None:
         return Sum(jax.tree.map(trees.hypot, d, term), None)
     return add(inverse_step, term * trees.divide(term, d + trees.hypot(d, term)))
+
+
+def first_gradient(g: Point, x: Point, geometry: Geometry, is_first: Any = True) -> Point:
+    """What sets the first step size. If the start minimises the loss alone, that is the penalty's slope."""
+    if not geometry.has_penalty:
+        return g
+    evenly = optax.tree.scale(geometry.slope(x, g) / max(optax.tree.size(x), 1) ** 0.5, optax.tree.ones_like(x))
+    return trees.select(is_first & (trees.max_abs(g) == 0), evenly, g)
 
 
 class AdaptiveRule(Rule):
@@ -63,12 +71,12 @@ class AdaptiveRule(Rule):
             return jax.tree.map(lambda leaf: jnp.abs(leaf) / over, vector)
         return trees.norm(vector) / over
 
-    def initial_inverse_step(self, inverse_step: Sum, g: Point, geometry: Geometry) -> Sum:
+    def initial_inverse_step(self, inverse_step: Sum, g: Point, x: Point, geometry: Geometry) -> Sum:
         """Sets D where it is still 0: to 1/initial_step, or else to ‖g‖/R, which no rescaling of f affects."""
         if (initial_step := self.initial_step) is not None:
             first = jax.tree.map(lambda _: 1 / initial_step, inverse_step.value)
         else:
-            first = self.size(g, self.radius(g, geometry))
+            first = self.size(first_gradient(g, x, geometry), self.radius(x, geometry))
             least = trees.max_abs(first) / _FIRST_STEP_SPREAD
             first = jax.tree.map(lambda leaf: jnp.maximum(leaf, least), first)
         value = jax.tree.map(lambda d, first: jnp.where(d == 0, first, d), inverse_step.value, first)

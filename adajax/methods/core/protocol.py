@@ -1,6 +1,7 @@
 """Turns a `Rule` into an optax transformation, and runs one update of any transformation."""
 
 import dataclasses
+import functools
 from typing import Any, TypeAlias
 
 import jax
@@ -13,6 +14,7 @@ from adajax._base.tracing import is_library_function, is_library_object
 from adajax._base.trees import Point, PyTree
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import is_method_state
+from adajax.penalties.composite import geometry_of
 from adajax.sets.geometry import Geometry
 
 Method: TypeAlias = optax.GradientTransformationExtraArgs
@@ -27,6 +29,7 @@ class _ExpectsDomain:
     """Marks a method's state on its way through optax's wrappers, some of which drop the extra `domain`."""
 
     state: Any
+    has_penalty: bool = dataclasses.field(metadata=dict(static=True))
 
 
 def build(rule: Rule) -> Method:
@@ -41,8 +44,12 @@ def build(rule: Rule) -> Method:
     if not isinstance(rule, Rule):
         raise TypeError(f"`rule` must be an instance of a subclass of `extend.Rule`, got {rule!r}. Create one first.")
     checked = rule._checked()
-    _check_domain(rule, Geometry(checked.domain))
-    hidden = hide_arrays(checked)
+    _check_domain(rule, geometry_of(checked.domain))
+    return _as_transformation(checked.ready_for_penalty() if geometry_of(checked.domain).has_penalty else checked)
+
+
+def _as_transformation(rule: Rule) -> Method:
+    hidden = hide_arrays(as_static_leaves(rule))
     return Method(jax.tree_util.Partial(_init, hidden), jax.tree_util.Partial(_update, hidden))
 
 
@@ -76,6 +83,12 @@ def rules_in(method: Method) -> list[Rule]:
     return [] if rule is None else [rule, *([] if inner is None else rules_in(inner))]
 
 
+def ready_for_penalty(method: Method) -> Method:
+    """The method, as it must be built if its updates will get a penalty."""
+    rule = rule_of(method)
+    return method if rule is None or (ready := rule.ready_for_penalty()) is rule else _as_transformation(ready)
+
+
 def stays_feasible(method: Method) -> bool:
     rule = rule_of(method)
     return rule is not None and rule.queries_are_feasible()
@@ -94,7 +107,9 @@ def is_library_method(method: Method) -> bool:
         return not callable(option) or is_library_function(option)
 
     return (
-        is_library_object(rule) and not Geometry(rule.domain).has_users_code and all(map(is_own, vars(rule).values()))
+        is_library_object(rule)
+        and not geometry_of(rule.domain).has_users_code
+        and all(map(is_own, vars(rule).values()))
     )
 
 
@@ -106,8 +121,9 @@ def advance(method: Method, grads: Point, state: PyTree, params: Point, **extra:
     if (rule := rule_of(method)) is not None:
         query, state = _step(rule, grads, state, params, extra)
         return trees.cast_like(query, params), state
-    if "problem_kind" in extra and not _as_geometry(extra["domain"]).is_everything:
-        state = jax.tree.map(lambda s: _ExpectsDomain(s) if is_method_state(s) else s, state, is_leaf=is_method_state)
+    if "problem_kind" in extra and not (geometry := geometry_of(extra["domain"])).is_everything:
+        mark = functools.partial(_ExpectsDomain, has_penalty=geometry.has_penalty)
+        state = jax.tree.map(lambda s: mark(s) if is_method_state(s) else s, state, is_leaf=is_method_state)
     updates, state = method.update(grads, state, params, **extra)
     state = jax.tree.map(lambda s: s.state if _is_marked(s) else s, state, is_leaf=_is_marked)
     return optax.apply_updates(params, updates), state
@@ -115,10 +131,6 @@ def advance(method: Method, grads: Point, state: PyTree, params: Point, **extra:
 
 def _is_marked(node: Any) -> bool:
     return isinstance(node, _ExpectsDomain)
-
-
-def _as_geometry(domain: Any) -> Geometry:
-    return domain if isinstance(domain, Geometry) else Geometry(domain)
 
 
 def _init(rule: Rule, params: Point) -> PyTree:
@@ -136,14 +148,17 @@ def _init(rule: Rule, params: Point) -> PyTree:
 
 def _update(rule: Rule, updates: Point, state: PyTree, params: Point = None, **extra: Any) -> tuple[Point, PyTree]:
     rule, is_marked = as_static_leaves(rule), _is_marked(state)
-    if is_marked and "domain" not in extra and Geometry(rule.domain).is_everything:
-        raise ValueError(
-            f"`method` holds `{rule.name}` in a wrapper that drops extra arguments, so the problem's domain cannot "
-            f"reach it. Give `{rule.name}` the `domain` too. If the wrapper is `MultiSteps`, put it outermost."
-        )
-    query, state = _step(rule, updates, state.state if is_marked else state, params, extra)
+    if is_marked and "domain" not in extra:
+        own = geometry_of(rule.domain)
+        if own.is_everything or (state.has_penalty and not own.has_penalty):
+            name = "penalty" if state.has_penalty else "domain"
+            raise ValueError(
+                f"`method` holds `{rule.name}` in a wrapper that drops extra arguments, so the problem's {name} cannot "
+                f"reach it. Give `{rule.name}` the `{name}` too. If the wrapper is `MultiSteps`, put it outermost."
+            )
+    query, after = _step(rule, updates, state.state if is_marked else state, params, extra)
     updates = trees.cast_like(optax.tree.sub(query, trees.widen(params)), params)
-    return updates, _ExpectsDomain(state) if is_marked else state
+    return updates, dataclasses.replace(state, state=after) if is_marked else after
 
 
 def _step(rule: Rule, grads: Point, state: PyTree, params: Point, extra: dict[str, Any]) -> tuple[Point, PyTree]:
@@ -155,15 +170,32 @@ def _step(rule: Rule, grads: Point, state: PyTree, params: Point, extra: dict[st
             f"`grads` has shapes {trees.describe(grads)}, but `params` has {trees.describe(params)}. "
             "Pass the operator's value at `params`."
         )
-    x, own = trees.widen(params), Geometry(rule.domain)
-    geometry = own if extra.get("domain") is None else _as_geometry(extra["domain"])
+    x, own = trees.widen(params), geometry_of(rule.domain)
+    geometry = _geometry_for(own, extra)
+    if hasattr(extra.get("penalty"), "prox"):  # the geometry has taken it in
+        extra = {name: value for name, value in extra.items() if name != "penalty"}
     _check_domain(rule, geometry)
     if (kind := extra.get("problem_kind")) is not None:
         _check_fits_problem(rule, kind, own, geometry, params)
     return rule._for_update(x, extra).step(trees.cast(grads, trees.working_dtype(x)), state, x, geometry)
 
 
+def _geometry_for(own: Geometry, extra: dict[str, Any]) -> Geometry:
+    """The extras `domain` and `penalty` each override the method's own. A problem's geometry overrides both."""
+    domain, penalty = extra.get("domain"), extra["penalty"] if hasattr(extra.get("penalty"), "prox") else None
+    if isinstance(domain, Geometry) or "problem_kind" in extra:
+        return geometry_of(domain)
+    if domain is None and penalty is None:
+        return own
+    return geometry_of(own.domain if domain is None else domain, own.penalty if penalty is None else penalty)
+
+
 def _check_domain(rule: Rule, geometry: Geometry) -> None:
+    if geometry.has_penalty and not rule.takes_penalty():
+        raise ValueError(
+            f"`{rule.name}` takes no Euclidean backward step, and so cannot take a `penalty`. Use a method that does, "
+            "such as the default, `nesterov` or `extragradient`, or add a smooth penalty to the function itself."
+        )
     if not (rule.takes_domain or geometry.is_everything):
         raise ValueError(
             f"`{rule.name}` has no constrained form and cannot take a `domain`. "
@@ -186,10 +218,12 @@ def _check_fits_problem(rule: Rule, kind: str, own: Geometry, geometry: Geometry
             f"`method` is `{rule.name}`, which solves a {' or a '.join(rule.solves)}, not a {kind}. "
             "Choose another method, or leave `method` out."
         )
-    if geometry.is_everything and not own.is_everything:
+    lacks_domain = geometry.without_penalty().is_everything and not own.without_penalty().is_everything
+    if lacks_domain or (own.has_penalty and not geometry.has_penalty):
+        name = "domain" if lacks_domain else "penalty"
         raise ValueError(
-            f"`{rule.name}` was given a `domain`, but the problem has none. "
-            "Give the domain to the problem, so that the certificate accounts for it."
+            f"`{rule.name}` was given a `{name}`, but the problem has none. "
+            f"Give the {name} to the problem, so that the certificate accounts for it."
         )
     if not geometry.separates(params):
         raise ValueError(

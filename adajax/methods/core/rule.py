@@ -37,7 +37,7 @@ _SHARED_OPTIONS: dict[str, Callable[[Any, str], Any]] = {
     "diameter": check_positive,
     "inner_tol": check_positive,
     "inner_steps": check_positive,
-    "domain": as_set,
+    "domain": lambda value, name: value if isinstance(value, Geometry) else as_set(value, name),
     "average": averaging.check_average,
     "per_coordinate": lambda value, name: check_choice(value, name, (False, True)),
 }
@@ -61,7 +61,7 @@ class Rule(_Options):
     see float32 or float64 only, whatever the dtype of the parameters.
 
     Attributes:
-        domain: A set, or None. Under `solve` the problem's domain takes its place.
+        domain: A set, None, or what `extend.penalized` makes. Under `solve` the problem's domain takes its place.
         average: Which mean of the iterates is the answer.
         name: The method's name in messages. By default it is that of the class.
         solves: The kinds of problem that it accepts: `extend.MINIMIZATION`, `extend.GAMES`, or None for all.
@@ -137,6 +137,16 @@ class Rule(_Options):
         return averaging.update_mean(state.mean, self.average, state.count, step_size, visited, latest, due)
 
     # The rest is for the library's own use.
+
+    def takes_penalty(self) -> bool:
+        return self.takes_domain
+
+    def ready_for_penalty(self) -> "Rule":
+        """The rule as it must be built if its updates will get a penalty, for the few whose state depends on that."""
+        return self
+
+    def with_options(self, **options: Any) -> Self:
+        return self.tree_unflatten((), (options.get(name, getattr(self, name)) for name in self._data))
 
     def queries_are_feasible(self) -> bool:
         return self.stays_feasible

@@ -39,7 +39,8 @@ def method_state(
 
     Args:
         answer: Reads the answer from a state that keeps no mean. By default the answer is the query point.
-        kept_on_restart: The fields that outlive a restart, such as an adapted step size.
+        kept_on_restart: The fields that outlive a restart, such as an adapted step size. A field that holds
+            another method's state keeps what that state keeps.
         averages_next_query: Tells from a state whether the next query belongs in the mean of lower bounds that
             certifies a non-smooth problem. By default every query does, or the second of each pair.
         answers_with_query_mean: Tells from a state whether the mean of those queries is the answer.
@@ -90,7 +91,8 @@ def after_restart(fresh: PyTree, old: PyTree) -> PyTree:
     def merge(fresh: Any, old: Any) -> Any:
         if not is_method_state(fresh):
             return old
-        return fresh._replace(**{name: getattr(old, name) for name in fresh._adajax_readers.kept_on_restart})
+        kept = fresh._adajax_readers.kept_on_restart
+        return fresh._replace(**{name: after_restart(getattr(fresh, name), getattr(old, name)) for name in kept})
 
     return jax.tree.map(merge, fresh, old, is_leaf=is_method_state)
 

@@ -6,14 +6,17 @@ import jax
 import optax
 
 from adajax._base.trees import Point, Scalar
-from adajax.methods.core.adaptive_step import AdaptiveRule, accumulate
+from adajax.methods.core.adaptive_step import AdaptiveRule, accumulate, first_gradient
 from adajax.methods.core.averaging import Average, Mean, Sum
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
-def adagrad_norm(*, diameter: Scalar | None = None, domain: Any = None, average: Average = "uniform") -> Method:
+def adagrad_norm(
+    *, diameter: Scalar | None = None, domain: Any = None, average: Average = "uniform", penalty: Any = None
+) -> Method:
     """AdaGrad with one step size, for convex problems that may be non-smooth or noisy.
 
     It needs no Lipschitz constant. The rule is η = R/√Σ‖g‖², with this gradient included, and x ← P(x − ηg).
@@ -25,16 +28,19 @@ def adagrad_norm(*, diameter: Scalar | None = None, domain: Any = None, average:
             a solution here. Without one, R is 0.1·max(‖x‖, 1) at the current x, which suits training a network.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: jnp.abs(x - 0.3), 1.0, sets.Box(-1, 1))
         >>> print(adajax.solve(problem, adajax.adagrad_norm(), tol=0.01).converged)
         True
     """
-    return build(AdaGradNorm(diameter=diameter, domain=domain, average=average))
+    return build(AdaGradNorm(diameter=diameter, domain=penalized(domain, penalty), average=average))
 
 
-def adagrad_diagonal(*, diameter: Scalar | None = None, domain: Any = None, average: Average = "uniform") -> Method:
+def adagrad_diagonal(
+    *, diameter: Scalar | None = None, domain: Any = None, average: Average = "uniform", penalty: Any = None
+) -> Method:
     """AdaGrad with a step size for each coordinate, for gradients whose entries differ widely in size.
 
     With Dᵢ = √Σgᵢ²/R∞, the step is x ← P(x − g/D), projected in the metric D. The error of the mean is at most
@@ -45,13 +51,16 @@ def adagrad_diagonal(*, diameter: Scalar | None = None, domain: Any = None, aver
             0.1·max(‖x‖∞, 1) at the current x, and the guarantee does not apply.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: 1e6 * x[0] + x[1], [0.5, 0.5], sets.Box(0, 1))
         >>> print(adajax.solve(problem, adajax.adagrad_diagonal(average=None), max_steps=1).params)
         [0. 0.]
     """
-    return build(AdaGradDiagonal(diameter=diameter, per_coordinate=True, domain=domain, average=average))
+    return build(
+        AdaGradDiagonal(diameter=diameter, per_coordinate=True, domain=penalized(domain, penalty), average=average)
+    )
 
 
 def adagrad_plus(
@@ -61,6 +70,7 @@ def adagrad_plus(
     domain: Any = None,
     average: Average = "uniform",
     per_coordinate: bool = False,
+    penalty: Any = None,
 ) -> Method:
     """AdaGrad+, for constrained problems whose gradient does not vanish at the solution.
 
@@ -74,13 +84,16 @@ def adagrad_plus(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: (x - 3) ** 2, 0.0, sets.Box(0, 1))
         >>> print(adajax.solve(problem, adajax.adagrad_plus(), tol=0.01).converged)
         True
     """
-    return build(AdaGradPlus(initial_step, diameter, per_coordinate, domain=domain, average=average))
+    return build(
+        AdaGradPlus(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average)
+    )
 
 
 @method_state(kept_on_restart=("inverse_step",))
@@ -97,7 +110,8 @@ class AdaGradNorm(AdaptiveRule):
         return AdaGradState(zero_count(), self.start_inverse_step(x), self.start_mean(x))
 
     def step(self, g: Point, state: AdaGradState, x: Point, geometry: Geometry) -> tuple[Point, AdaGradState]:
-        d = accumulate(state.inverse_step, self.size(g, over=self.radius(x, geometry)))
+        counted = first_gradient(g, x, geometry, state.count == 0)
+        d = accumulate(state.inverse_step, self.size(counted, over=self.radius(x, geometry)))
         x_next = self.move(x, g, d, geometry)
         mean = self.update_mean(state, x, x_next, self.step_size(d))
         return x_next, AdaGradState(optax.safe_increment(state.count), d, mean)
@@ -111,7 +125,7 @@ class AdaGradPlus(AdaGradNorm):
     name, guesses_diameter = "adagrad_plus", False
 
     def step(self, g: Point, state: AdaGradState, x: Point, geometry: Geometry) -> tuple[Point, AdaGradState]:
-        d = self.initial_inverse_step(state.inverse_step, g, geometry)
+        d = self.initial_inverse_step(state.inverse_step, g, x, geometry)
         x_next = self.move(x, g, d, geometry)
         mean = self.update_mean(state, x, x_next, self.step_size(d))
         d = self.grow(d, self.size(optax.tree.sub(x_next, x)), x, geometry)

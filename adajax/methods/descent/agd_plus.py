@@ -13,10 +13,13 @@ from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum, up
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
-def agd_plus(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "linear") -> Method:
+def agd_plus(
+    learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "linear", penalty: Any = None
+) -> Method:
     """AGD+, an accelerated method for smooth f that evaluates it only at feasible points.
 
     With a = t/2 and A = Σa, it queries (A₋z̄ + az)/A, and then sets S += a·g, z = P(z₀ − ηS) and
@@ -27,13 +30,14 @@ def agd_plus(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, avera
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: Which mean of the points z is the answer. The default, `"linear"`, is z̄.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: (x - 3) ** 2, 0.0, sets.Box(0, 1))
         >>> print(adajax.solve(problem, adajax.agd_plus(0.5)).params)
         1.0
     """
-    return build(AGDPlus(learning_rate, domain=domain, average=average))
+    return build(AGDPlus(learning_rate, domain=penalized(domain, penalty), average=average))
 
 
 def ada_agd_plus(
@@ -43,6 +47,7 @@ def ada_agd_plus(
     domain: Any = None,
     average: Average = "linear",
     per_coordinate: bool = False,
+    penalty: Any = None,
 ) -> Method:
     """AdaAGD+, an accelerated method that need not be told whether f is smooth.
 
@@ -55,13 +60,14 @@ def ada_agd_plus(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: Which mean of the points z is the answer. The default, `"linear"`, is z̄.
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: jnp.sum(x**2), [1.0, 0.0], sets.Simplex())
         >>> print(adajax.solve(problem, adajax.ada_agd_plus()).params.round(2))
         [0.5 0.5]
     """
-    return build(AdaAGDPlus(initial_step, diameter, per_coordinate, domain=domain, average=average))
+    return build(AdaAGDPlus(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average))
 
 
 @method_state(answer=lambda state: state.z_bar.value, kept_on_restart=("inverse_step",))
@@ -88,7 +94,7 @@ class _DualAveraging(Rule):
         """The next query point, the new z, and the state."""
         t, mean = trees.scalar(state.count, g) + 1, state.mean
         gradient_sum = add(state.gradient_sum, optax.tree.scale(t / 2, g))
-        z = geometry.step(state.z0, gradient_sum.value, eta, metric)
+        z = geometry.weighted(t * (t + 1) / 4).step(state.z0, gradient_sum.value, eta, metric)  # the sum of the t/2
         z_bar = update_running_mean(state.z_bar, z, 2 / (t + 1))  # a/A = 2/(t + 1)
         if mean is not None:
             mean = averaging.update_mean(mean, self.average or "last", state.count, eta, z, z)
@@ -115,7 +121,7 @@ class AdaAGDPlus(_DualAveraging, AdaptiveRule):
         return super().init(x)._replace(z=x, inverse_step=self.start_inverse_step(x))
 
     def step(self, g: Point, state: Any, x: Point, geometry: Geometry) -> tuple[Point, AGDPlusState]:
-        d = self.initial_inverse_step(state.inverse_step, g, geometry)
+        d = self.initial_inverse_step(state.inverse_step, g, x, geometry)
         query, z, state = self.accelerate(g, state, geometry, self.step_size(d), self.metric(d))
         d = self.grow(d, self.size(optax.tree.sub(z, state.z)), x, geometry)
         return query, state._replace(z=z, inverse_step=d)

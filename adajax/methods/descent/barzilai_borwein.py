@@ -13,6 +13,7 @@ from adajax.methods.core.averaging import Average, Mean
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
@@ -22,6 +23,7 @@ def barzilai_borwein(
     initial_step: Scalar | None = None,
     domain: Any = None,
     average: Average = "last",
+    penalty: Any = None,
 ) -> Method:
     """Gradient descent that estimates its step size from the last two gradients (Barzilai and Borwein, 1988).
 
@@ -33,13 +35,14 @@ def barzilai_borwein(
         initial_step: The first step size. By default it moves x by about a thousandth of its size.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> print(adajax.solve(problems.nesterov_worst(10), adajax.barzilai_borwein(), tol=1e-4).converged)
         True
     """
     variant = check_choice(variant, "variant", ("long", "short"))
-    return build(BarzilaiBorwein(variant, initial_step, domain=domain, average=average))
+    return build(BarzilaiBorwein(variant, initial_step, domain=penalized(domain, penalty), average=average))
 
 
 @method_state(kept_on_restart=("step",))

@@ -8,7 +8,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.trees import Point
-from adajax.methods.core.adaptive_step import accumulate
+from adajax.methods.core.adaptive_step import accumulate, first_gradient
 from adajax.methods.core.averaging import Mean, Sum, start_sum
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
@@ -37,7 +37,7 @@ class DistanceOverGradients(Rule):
     ) -> tuple[Point, AutoSubgradientState]:
         x0 = trees.select(state.count == 0, x, state.x0)
         distance = jnp.maximum(jnp.maximum(state.distance, trees.distance(x, x0)), 1e-3 * geometry.length_scale(x0))
-        size = accumulate(state.gradient_size, trees.norm(g))
+        size = accumulate(state.gradient_size, trees.norm(first_gradient(g, x, geometry, state.count == 0)))
         eta = trees.divide(distance, size.value)
         mean = self.update_mean(state, x, x, eta)
         moved = AutoSubgradientState(optax.safe_increment(state.count), x0, x, distance, size, mean)

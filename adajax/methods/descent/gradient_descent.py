@@ -10,10 +10,13 @@ from adajax.methods.core.averaging import Average, Mean
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
-def gradient_descent(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "last") -> Method:
+def gradient_descent(
+    learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "last", penalty: Any = None
+) -> Method:
     """Projected gradient descent: x ← P(x − ηg).
 
     With a schedule and `average="step"` it is the projected subgradient method, whose error is at most
@@ -23,13 +26,14 @@ def gradient_descent(learning_rate: optax.ScalarOrSchedule, *, domain: Any = Non
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: (x - 3) ** 2, 0.0, sets.Box(0, 1))
         >>> print(adajax.solve(problem, adajax.gradient_descent(0.1)).params)
         1.0
     """
-    return build(GradientDescent(learning_rate, domain=domain, average=average))
+    return build(GradientDescent(learning_rate, domain=penalized(domain, penalty), average=average))
 
 
 @method_state()

@@ -13,6 +13,7 @@ from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
@@ -23,6 +24,7 @@ def nesterov(
     condition_number: Scalar | None = None,
     domain: Any = None,
     average: Average = None,
+    penalty: Any = None,
 ) -> Method:
     """Nesterov's accelerated method for smooth f: x⁺ = P(y − ηF(y)), and then y = x⁺ + m(x⁺ − x).
 
@@ -37,6 +39,7 @@ def nesterov(
         condition_number: κ = β/μ. Giving it selects constant momentum.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = problems.nesterov_worst(10)
@@ -50,7 +53,7 @@ def nesterov(
     if (chosen == "constant") != known:
         raise ValueError('`condition_number` and `momentum="constant"` go together. Give both or neither.')
     kappa = as_number(condition_number, "condition_number", minimum=1) if known else 1.0
-    return build(Nesterov(learning_rate, chosen, kappa, domain=domain, average=average))  # type: ignore[arg-type]
+    return build(Nesterov(learning_rate, chosen, kappa, domain=penalized(domain, penalty), average=average))  # type: ignore[arg-type]
 
 
 @method_state(answer=lambda state: state.x)

@@ -10,9 +10,12 @@ from adajax._base.trees import Point
 from adajax.methods.core.averaging import Average
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.descent.gradient_descent import GradientDescent
+from adajax.penalties.composite import penalized
 
 
-def gda(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "uniform") -> Method:
+def gda(
+    learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "uniform", penalty: Any = None
+) -> Method:
     """Gradient descent-ascent, the simplest method for a game: `gradient_descent` on its operator.
 
     The last iterate may spiral away from the solution, so the answer is the mean. At η = R/(G√T) the duality gap
@@ -22,13 +25,14 @@ def gda(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: A
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.gda(0.01), tol=0.05).converged)
         True
     """
-    return build(DescentAscent(learning_rate, domain=domain, average=average))
+    return build(DescentAscent(learning_rate, domain=penalized(domain, penalty), average=average))
 
 
 class DescentAscent(GradientDescent):

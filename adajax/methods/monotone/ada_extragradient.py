@@ -14,6 +14,7 @@ from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.states import count_if, method_state, zero_count
 from adajax.methods.core.two_calls import next_phase
 from adajax.methods.monotone.extragradient import ExtragradientState
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
@@ -24,6 +25,7 @@ def ada_extragradient(
     domain: Any = None,
     average: Average = "uniform",
     per_coordinate: bool = False,
+    penalty: Any = None,
 ) -> Method:
     """Adaptive extragradient, which has the best rate whether or not F is smooth. An iteration takes two updates.
 
@@ -37,13 +39,16 @@ def ada_extragradient(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.ada_extragradient(), tol=1e-2).converged)
         True
     """
-    return build(AdaExtragradient(initial_step, diameter, per_coordinate, domain=domain, average=average))
+    return build(
+        AdaExtragradient(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average)
+    )
 
 
 def ada_peg(
@@ -53,6 +58,7 @@ def ada_peg(
     domain: Any = None,
     average: Average = "uniform",
     per_coordinate: bool = False,
+    penalty: Any = None,
 ) -> Method:
     """Adaptive past extragradient, which does the work of `ada_extragradient` with one call an iteration.
 
@@ -65,13 +71,14 @@ def ada_peg(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.ada_peg(), tol=1e-2).converged)
         True
     """
-    return build(AdaPEG(initial_step, diameter, per_coordinate, domain=domain, average=average))
+    return build(AdaPEG(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average))
 
 
 @method_state(answer=lambda state: state.z, kept_on_restart=("inverse_step",))
@@ -100,7 +107,7 @@ class AdaExtragradient(_FromDifferences):
         return ExtragradientState(zero_count(), jnp.asarray(False), x, self.start_mean(x), d, zeros)
 
     def step(self, g: Point, state: Any, query: Point, geometry: Geometry) -> tuple[Point, ExtragradientState]:
-        d = self.initial_inverse_step(state.inverse_step, g, geometry)
+        d = self.initial_inverse_step(state.inverse_step, g, query, geometry)
         shortened = self.shorten(d, optax.tree.sub(g, state.operator_at_z), state.z, query, geometry)
         d_next, base = trees.select(state.looking_ahead, shortened, (d, query))
         next_query, eta = self.move(base, g, d_next, geometry), self.step_size(d)
@@ -115,7 +122,7 @@ class AdaPEG(_FromDifferences):
         return AdaPEGState(zero_count(), jnp.asarray(False), x, zeros, d, self.start_mean(x))
 
     def step(self, g: Point, state: AdaPEGState, x: Point, geometry: Geometry) -> tuple[Point, AdaPEGState]:
-        d = self.initial_inverse_step(state.inverse_step, g, geometry)
+        d = self.initial_inverse_step(state.inverse_step, g, x, geometry)
         d_next, base = self.shorten(d, optax.tree.sub(g, state.previous_operator), state.z, x, geometry)
         # The first update only supplies F(z₀).
         d_next, z = trees.select(state.started, (d_next, self.move(base, g, d_next, geometry)), (d, x))

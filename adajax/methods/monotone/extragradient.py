@@ -14,10 +14,13 @@ from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.core.two_calls import base_point, next_phase
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
-def extragradient(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "uniform") -> Method:
+def extragradient(
+    learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "uniform", penalty: Any = None
+) -> Method:
     """Extragradient, the standard method for games and monotone inequalities. An iteration takes two updates.
 
     It looks ahead to x = P(z − ηF(z)), and then steps with the operator there: z⁺ = P(z − ηF(x)). The error of the
@@ -28,13 +31,14 @@ def extragradient(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, 
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.extragradient(0.3), tol=1e-3).converged)
         True
     """
-    return build(Extragradient(learning_rate, domain=domain, average=average))
+    return build(Extragradient(learning_rate, domain=penalized(domain, penalty), average=average))
 
 
 def universal_extragradient(
@@ -44,6 +48,7 @@ def universal_extragradient(
     domain: Any = None,
     average: Average = "uniform",
     per_coordinate: bool = False,
+    penalty: Any = None,
 ) -> Method:
     """Extragradient that shortens its step by how far it moves, for operators that may be non-smooth or noisy.
 
@@ -56,16 +61,23 @@ def universal_extragradient(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.universal_extragradient(), tol=1e-2).converged)
         True
     """
-    return build(UniversalExtragradient(initial_step, diameter, per_coordinate, domain=domain, average=average))
+    return build(
+        UniversalExtragradient(
+            initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average
+        )
+    )
 
 
-def adaprox(*, initial_step: Scalar = 1.0, domain: Any = None, average: Average = "step") -> Method:
+def adaprox(
+    *, initial_step: Scalar = 1.0, domain: Any = None, average: Average = "step", penalty: Any = None
+) -> Method:
     """AdaProx, an adaptive extragradient method that needs no diameter, and so suits unbounded domains.
 
     The step size is η = 1/√(1/η₀² + Σ‖F(x) − F(z)‖²), summed over earlier iterations. If F is Lipschitz, η has a
@@ -76,13 +88,16 @@ def adaprox(*, initial_step: Scalar = 1.0, domain: Any = None, average: Average 
         initial_step: The first step size η₀.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = adajax.MinMax(lambda x, y: x * y, 1.0, 1.0)
         >>> print(adajax.solve(game, adajax.adaprox(), tol=1e-2).converged)
         True
     """
-    return build(AdaProx(1.0 if initial_step is None else initial_step, domain=domain, average=average))
+    return build(
+        AdaProx(1.0 if initial_step is None else initial_step, domain=penalized(domain, penalty), average=average)
+    )
 
 
 @method_state(answer=lambda state: state.z, kept_on_restart=("inverse_step",))
@@ -118,7 +133,7 @@ class UniversalExtragradient(AdaptiveRule):
         return ExtragradientState(zero_count(), jnp.asarray(False), x, self.start_mean(x), self.start_inverse_step(x))
 
     def step(self, g: Point, state: Any, query: Point, geometry: Geometry) -> tuple[Point, ExtragradientState]:
-        z, d = base_point(state, query), self.initial_inverse_step(state.inverse_step, g, geometry)
+        z, d = base_point(state, query), self.initial_inverse_step(state.inverse_step, g, query, geometry)
         next_query = self.move(z, g, d, geometry)
         distances = (self.size(optax.tree.sub(query, end), over=2**0.5) for end in (z, next_query))
         d_next = trees.select(state.looking_ahead, self.grow(d, jax.tree.map(trees.hypot, *distances), z, geometry), d)
@@ -132,7 +147,7 @@ class AdaProx(UniversalExtragradient):
         return super().init(x)._replace(operator_at_z=optax.tree.zeros_like(x))
 
     def step(self, g: Point, state: Any, query: Point, geometry: Geometry) -> tuple[Point, ExtragradientState]:
-        d = self.initial_inverse_step(state.inverse_step, g, geometry)
+        d = self.initial_inverse_step(state.inverse_step, g, query, geometry)
         next_query = self.move(base_point(state, query), g, d, geometry)
         d_next = trees.select(state.looking_ahead, accumulate(d, trees.distance(g, state.operator_at_z)), d)
         return next_query, next_phase(

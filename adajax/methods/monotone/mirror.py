@@ -8,12 +8,14 @@ import optax
 
 from adajax._base import trees
 from adajax._base.inputs import check_choice
+from adajax._base.pytrees import restore_static_leaves
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.core.two_calls import base_point, next_phase
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 MirrorMap = Literal["entropic", "euclidean"]
@@ -25,6 +27,7 @@ def mirror_descent(
     mirror_map: MirrorMap = "entropic",
     domain: Any = None,
     average: Average = "uniform",
+    penalty: Any = None,
 ) -> Method:
     """Mirror descent, whose error on a simplex grows only with the logarithm of the dimension.
 
@@ -38,13 +41,16 @@ def mirror_descent(
             `gradient_descent`.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: x[0], [0.5, 0.5], sets.Simplex())
         >>> print(adajax.solve(problem, adajax.mirror_descent(1.0), tol=1e-2).converged)
         True
     """
-    return build(MirrorDescent(learning_rate, _is_entropic(mirror_map), domain=domain, average=average))
+    return build(
+        MirrorDescent(learning_rate, _is_entropic(mirror_map), domain=penalized(domain, penalty), average=average)
+    )
 
 
 def mirror_prox(
@@ -53,6 +59,7 @@ def mirror_prox(
     mirror_map: MirrorMap = "entropic",
     domain: Any = None,
     average: Average = "uniform",
+    penalty: Any = None,
 ) -> Method:
     """Mirror prox, for games on simplices: `extragradient` with both steps taken as in `mirror_descent`.
 
@@ -64,13 +71,16 @@ def mirror_prox(
         mirror_map: `"entropic"`, for a simplex or a product of them, or `"euclidean"`, which gives `extragradient`.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.mirror_prox(0.5), tol=1e-3).converged)
         True
     """
-    return build(MirrorProx(learning_rate, _is_entropic(mirror_map), domain=domain, average=average))
+    return build(
+        MirrorProx(learning_rate, _is_entropic(mirror_map), domain=penalized(domain, penalty), average=average)
+    )
 
 
 def _is_entropic(mirror_map: MirrorMap) -> bool:
@@ -96,6 +106,9 @@ class MirrorProxState(NamedTuple):
 class _Mirror(Rule):
     learning_rate: optax.ScalarOrSchedule
     entropic: bool
+
+    def takes_penalty(self) -> bool:
+        return not restore_static_leaves(self.entropic)
 
     def start_logarithm(self, x: Point) -> Sum | None:
         if not self.entropic:

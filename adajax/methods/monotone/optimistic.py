@@ -11,10 +11,13 @@ from adajax.methods.core.averaging import Average, Mean
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
-def optimistic_gda(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "last") -> Method:
+def optimistic_gda(
+    learning_rate: optax.ScalarOrSchedule, *, domain: Any = None, average: Average = "last", penalty: Any = None
+) -> Method:
     """Optimistic GDA, which does the work of extragradient with one call an iteration.
 
     The rule is z ← P(z − η(2F(z) − F(z₋))), with F(z₋) = F(z) at the first step. At a step size below 1/(2β), the
@@ -24,13 +27,14 @@ def optimistic_gda(learning_rate: optax.ScalarOrSchedule, *, domain: Any = None,
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = adajax.MinMax(lambda x, y: x * y, 1.0, 1.0)
         >>> print(adajax.solve(game, adajax.optimistic_gda(0.4), tol=1e-6).converged)
         True
     """
-    return build(Optimistic(learning_rate, domain=domain, average=average))
+    return build(Optimistic(learning_rate, domain=penalized(domain, penalty), average=average))
 
 
 @method_state()

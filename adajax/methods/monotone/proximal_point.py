@@ -15,6 +15,7 @@ from adajax.methods.core.contraction import ProjectionContraction
 from adajax.methods.core.inner_solves import InnerSolveRule, SecondOrderState
 from adajax.methods.core.linear import gain
 from adajax.methods.core.protocol import Method, advance, build
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
@@ -25,6 +26,7 @@ def proximal_point(
     inner_steps: int = 10_000,
     domain: Any = None,
     average: Average = "last",
+    penalty: Any = None,
 ) -> Method:
     """The proximal point method, which is stable at every step size: z⁺ = P(z − ηF(z⁺)).
 
@@ -38,6 +40,7 @@ def proximal_point(
         inner_steps: The most iterations of one inner solve.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = adajax.MinMax(lambda x, y: x * y, 1.0, 1.0)
@@ -46,7 +49,13 @@ def proximal_point(
         0.2
     """
     return build(
-        ProximalPoint(learning_rate, inner_tol=inner_tol, inner_steps=inner_steps, domain=domain, average=average)
+        ProximalPoint(
+            learning_rate,
+            inner_tol=inner_tol,
+            inner_steps=inner_steps,
+            domain=penalized(domain, penalty),
+            average=average,
+        )
     )
 
 
@@ -57,6 +66,7 @@ class ProximalPoint(InnerSolveRule):
 
     def step(self, g: Point, state: SecondOrderState, z: Point, geometry: Geometry) -> tuple[Point, SecondOrderState]:
         eta, operator = self.rate(self.learning_rate, state.count), self.extras.operator
+        geometry = geometry.weighted(eta)  # the inner problem is η times the outer one
         shift = optax.tree.sub(g, operator(z))  # 0, unless an earlier transformation in a chain changed the gradient
 
         def regularized(u: Point) -> Point:

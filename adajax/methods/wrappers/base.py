@@ -4,18 +4,22 @@ from typing import Any
 
 import optax
 
+from adajax._base.pytrees import restore_static_leaves
 from adajax._base.trees import Point
-from adajax.methods.core.protocol import Method, as_method, rule_of, stays_feasible
+from adajax.methods.core.protocol import Method, as_method, ready_for_penalty, rule_of, stays_feasible
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_states
+from adajax.penalties.composite import geometry_of, penalized
 from adajax.sets.geometry import Geometry
 
 
-def method_and_domain(method: Any, domain: Any) -> tuple[Method, Any]:
-    """The checked method, and the wrapper's domain. A wrapper that is given none takes the method's."""
+def method_and_domain(method: Any, domain: Any, penalty: Any) -> tuple[Method, Any]:
+    """The checked method, and the wrapper's domain and penalty. One that it is not given is the method's."""
     inner = as_method(method)
     rule = rule_of(inner)
-    return inner, rule.domain if domain is None and rule is not None else domain
+    own = geometry_of(None if rule is None else rule.domain)
+    domain, penalty = own.domain if domain is None else domain, own.penalty if penalty is None else penalty
+    return inner if penalty is None else ready_for_penalty(inner), penalized(domain, penalty)
 
 
 class Wrapper(Rule):
@@ -30,6 +34,9 @@ class Wrapper(Rule):
     def inner_extras(self, geometry: Geometry) -> dict[str, Any]:
         """The wrapped method keeps its own domain, unless the wrapper has one."""
         return self.extras.keywords | ({} if geometry.is_everything else {"domain": geometry})
+
+    def ready_for_penalty(self) -> Rule:
+        return self.with_options(inner=ready_for_penalty(restore_static_leaves(self.inner)))
 
     def queries_are_feasible(self) -> bool:
         return stays_feasible(self.inner)

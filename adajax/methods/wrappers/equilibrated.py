@@ -23,7 +23,7 @@ from adajax.sets.geometry import Geometry
 _BATCH, _REFRESH_GROWTH = 8, 4
 
 
-def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None) -> Method:
+def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None, penalty: Any = None) -> Method:
     """Makes a method indifferent to the units of the variables, by running it in rescaled coordinates.
 
     If a run lasts `after` updates, it spends 8 to 64 calls on small perturbations of its latest point. The
@@ -36,13 +36,14 @@ def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None) -> Met
         method: An adajax method, alone or inside optax wrappers.
         after: The number of updates before the first measurement.
         domain: A set to stay in. By default it is that of `method`.
+        penalty: A penalty to add to the objective. By default it is that of `method`.
 
     Examples:
         >>> game = problems.matrix_game([[2e3, -1e3, 1e2], [-1, 1, 0.1], [0, -1e-2, 1e-2]])
         >>> print(adajax.solve(game, adajax.equilibrated(adajax.auto_bilinear()), tol=1e-3).converged)
         True
     """
-    inner, domain = method_and_domain(method, domain)
+    inner, domain = method_and_domain(method, domain, penalty)
     return build(Equilibrated(inner, as_number(after, "after"), domain=domain))
 
 

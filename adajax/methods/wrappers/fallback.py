@@ -17,7 +17,7 @@ from adajax.methods.wrappers.base import Wrapper, method_and_domain
 from adajax.sets.geometry import Geometry
 
 
-def with_fallback(method: Any, *, domain: Any = None) -> Method:
+def with_fallback(method: Any, *, domain: Any = None, penalty: Any = None) -> Method:
     """Makes a method for smooth problems converge on non-smooth ones too.
 
     A method is stalled when its error has not fallen by a tenth during the latter half of the run. It then takes
@@ -28,13 +28,14 @@ def with_fallback(method: Any, *, domain: Any = None) -> Method:
     Args:
         method: An adajax method, alone or inside optax wrappers.
         domain: A set to stay in. By default it is that of `method`.
+        penalty: A penalty to add to the objective. By default it is that of `method`.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: jnp.abs(x - 0.3), 1.0, sets.Box(-1, 1))
         >>> print(adajax.solve(problem, adajax.with_fallback(adajax.auto_lbfgs()), tol=1e-2).converged)
         True
     """
-    inner, domain = method_and_domain(method, domain)
+    inner, domain = method_and_domain(method, domain, penalty)
     return build(WithFallback(inner, domain=domain))
 
 
@@ -55,7 +56,10 @@ def _answer(state: Any) -> Point:
 
 
 @method_state(
-    answer=_answer, averages_next_query=lambda state: state.on_fallback, answers_with_query_mean=_fallback_leads
+    answer=_answer,
+    kept_on_restart=("inner",),
+    averages_next_query=lambda state: state.on_fallback,
+    answers_with_query_mean=_fallback_leads,
 )
 class FallbackState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]

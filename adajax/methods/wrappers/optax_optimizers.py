@@ -11,6 +11,8 @@ from adajax._base.trees import Point
 from adajax.methods.core.extras import Extras
 from adajax.methods.core.protocol import OWN_EXTRAS, Method
 from adajax.methods.core.states import method_states
+from adajax.methods.wrappers import proximal_updates
+from adajax.methods.wrappers.proximal_updates import WithSubgradient
 from adajax.sets.geometry import Geometry
 
 # The optimizers that no run can drive, by the class of their state.
@@ -21,6 +23,15 @@ _REFUSED = {
     ),
 }
 
+# These judge or move a point by the loss alone.
+_OWN_ITERATES = (
+    optax.LookaheadState,
+    optax.contrib.ScheduleFreeState,
+    optax.contrib.SAMState,
+    optax.ScaleByBacktrackingLinesearchState,
+    optax.ScaleByZoomLinesearchState,
+)
+
 
 class WithSlowWeights(NamedTuple):
     """The state of `optax.lookahead`, with the second copy of the parameters that it expects its caller to keep."""
@@ -29,7 +40,7 @@ class WithSlowWeights(NamedTuple):
     state: optax.OptState
 
 
-def init(optimizer: Method, x: Point, wrapper_name: str) -> optax.OptState:
+def init(optimizer: Method, x: Point, wrapper_name: str, expects_penalty: bool) -> optax.OptState:
     state = optimizer.init(x)
     if method_states(state):
         raise TypeError(
@@ -39,7 +50,14 @@ def init(optimizer: Method, x: Point, wrapper_name: str) -> optax.OptState:
     for kind, reason in _REFUSED.items():
         if _states_of(kind, state):
             raise TypeError(reason)
-    if _states_of(optax.LookaheadState, state):
+    if expects_penalty:
+        if _states_of(_OWN_ITERATES, state):
+            raise ValueError(
+                f"`{wrapper_name}` cannot add a `penalty` to an `optimizer` with a line search or with iterates of its "
+                "own, such as `lbfgs`, `lookahead`, `sam` or `schedule_free`. Use a plain one, or the default method."
+            )
+        state = proximal_updates.start(state, x)
+    elif _states_of(optax.LookaheadState, state):
         state = WithSlowWeights(x, state)
     return trees.without_weak_types(state)
 
@@ -49,6 +67,16 @@ def step(
 ) -> tuple[Point, optax.OptState]:
     """P(x + update), and the optimizer's next state."""
     keywords = _keywords_for(optimizer, state, extras)
+    if isinstance(state, WithSubgradient):
+        d = optax.tree.add(g, state.subgradient)
+        updates, after = optimizer.update(d, state.state, x, **keywords)
+        state = state._replace(state=trees.cast_like(after, state.state))
+        return proximal_updates.step(state, d, trees.cast_like(updates, x), x, geometry)
+    if geometry.has_penalty:
+        raise ValueError(
+            "`projected` and `extrapolated` must know of a `penalty` when they make their state. Inside another "
+            "optax wrapper or your own loop, give it to them too, as in `projected(optimizer, penalty=penalty)`."
+        )
     if isinstance(state, WithSlowWeights):
         updates, after = optimizer.update(g, state.state, optax.LookaheadParams(x, state.slow), **keywords)
         updates, after = (
@@ -89,5 +117,5 @@ def _keywords_for(optimizer: Method, state: optax.OptState, extras: Extras) -> d
     return {key: value for key, value in keywords.items() if key in parameters}
 
 
-def _states_of(kind: type, state: optax.OptState) -> list[Any]:
+def _states_of(kind: type | tuple[type, ...], state: optax.OptState) -> list[Any]:
     return find_all(state, lambda node: isinstance(node, kind))

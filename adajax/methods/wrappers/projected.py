@@ -13,20 +13,26 @@ from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.core.two_calls import base_point, next_phase
 from adajax.methods.wrappers import optax_optimizers
+from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 
-def projected(optimizer: Any, domain: Any = None, *, average: Average = "last") -> Method:
+def projected(optimizer: Any, domain: Any = None, *, average: Average = "last", penalty: Any = None) -> Method:
     """Keeps an optax optimizer inside a set, by projecting after every update: x ← P(x + update).
 
     The projection is Euclidean. After an update that scales each coordinate, as Adam's does, the result is
     feasible, but it may settle at a wrong point unless the set is a box. `adagrad_diagonal` has no such fault.
+
+    With a penalty the step is proximal, gives exact zeros, and settles only at a solution, on any set. The optimizer
+    then sees the gradient plus a subgradient of the penalty, and the state holds four more vectors. Around SGD this
+    is ISTA.
 
     Args:
         optimizer: A plain optax optimizer. The last iterate of `schedule_free` is its evaluation point, and that
             of `lookahead` is its slow weights.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> opt = adajax.projected(optax.sgd(1.0), sets.Box(0, 1))
@@ -35,10 +41,10 @@ def projected(optimizer: Any, domain: Any = None, *, average: Average = "last") 
         >>> print(optax.apply_updates(params, updates))
         [0.]
     """
-    return build(Projected(as_method(optimizer, "optimizer"), domain=domain, average=average))
+    return build(Projected(as_method(optimizer, "optimizer"), domain=penalized(domain, penalty), average=average))
 
 
-def extrapolated(optimizer: Any, domain: Any = None, *, average: Average = None) -> Method:
+def extrapolated(optimizer: Any, domain: Any = None, *, average: Average = None, penalty: Any = None) -> Method:
     """Gives an optax optimizer the look-ahead of extragradient, which stops it from cycling on a game.
 
     An iteration takes two updates. With u the optimizer's update, they are x = P(z + u(F(z))) and
@@ -49,13 +55,14 @@ def extrapolated(optimizer: Any, domain: Any = None, *, average: Average = None)
         optimizer: A plain optax optimizer.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"` or `"linear"` mean, or the last iterate (`"last"` or None).
+        penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
 
     Examples:
         >>> game = adajax.MinMax(lambda x, y: x * y, 1.0, 1.0)
         >>> print(adajax.solve(game, adajax.extrapolated(optax.adam(0.1, b1=0)), tol=1e-3).converged)
         True
     """
-    return build(Extrapolated(as_method(optimizer, "optimizer"), domain=domain, average=average))
+    return build(Extrapolated(as_method(optimizer, "optimizer"), domain=penalized(domain, penalty), average=average))
 
 
 @method_state()
@@ -76,10 +83,17 @@ class ExtrapolatedState(NamedTuple):
 
 class _AroundOptimizer(Rule):
     inner: Method
+    expects_penalty: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.average, str) and self.average == "step":
             raise ValueError(f'`average="step"` needs a step size, which `{self.name}` cannot see. Use "uniform".')
+
+    def ready_for_penalty(self) -> Rule:
+        return self.with_options(expects_penalty=True)
+
+    def start_optimizer(self, x: Point) -> optax.OptState:
+        return optax_optimizers.init(self.inner, x, self.name, self.expects_penalty)
 
     def uses_lower_bounds(self, is_minimization: bool) -> bool:
         return is_minimization
@@ -89,7 +103,7 @@ class Projected(_AroundOptimizer):
     name = "projected"
 
     def init(self, x: Point) -> ProjectedState:
-        return ProjectedState(zero_count(), optax_optimizers.init(self.inner, x, self.name), self.start_mean(x))
+        return ProjectedState(zero_count(), self.start_optimizer(x), self.start_mean(x))
 
     def step(self, g: Point, state: ProjectedState, x: Point, geometry: Geometry) -> tuple[Point, ProjectedState]:
         x_next, inner = optax_optimizers.step(self.inner, g, state.inner, x, geometry, self.extras)
@@ -101,8 +115,7 @@ class Extrapolated(_AroundOptimizer):
     name, alternates = "extrapolated", True
 
     def init(self, x: Point) -> ExtrapolatedState:
-        inner = optax_optimizers.init(self.inner, x, self.name)
-        return ExtrapolatedState(zero_count(), jnp.asarray(False), x, inner, self.start_mean(x))
+        return ExtrapolatedState(zero_count(), jnp.asarray(False), x, self.start_optimizer(x), self.start_mean(x))
 
     def step(
         self, g: Point, state: ExtrapolatedState, query: Point, geometry: Geometry

@@ -17,7 +17,7 @@ from adajax.methods.wrappers.base import Wrapper, method_and_domain
 from adajax.sets.geometry import Geometry
 
 
-def restarted(method: Any, *, period: Scalar = 40, domain: Any = None) -> Method:
+def restarted(method: Any, *, period: Scalar = 40, domain: Any = None, penalty: Any = None) -> Method:
     """Restarts a method as its error falls. On games and strongly monotone problems this makes 1/T a linear rate.
 
     After every `period` updates it spends one call on the method's answer, and compares the error there with that
@@ -30,13 +30,14 @@ def restarted(method: Any, *, period: Scalar = 40, domain: Any = None) -> Method
         method: An adajax method, alone or inside optax wrappers.
         period: The number of updates between two tests for a restart.
         domain: A set to stay in. By default it is that of `method`.
+        penalty: A penalty to add to the objective. By default it is that of `method`.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.restarted(adajax.ada_peg()), tol=1e-6).converged)
         True
     """
-    inner, domain = method_and_domain(method, domain)
+    inner, domain = method_and_domain(method, domain, penalty)
     return build(Restarted(inner, as_number(period, "period", minimum=2), domain=domain))
 
 

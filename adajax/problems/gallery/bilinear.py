@@ -12,7 +12,6 @@ from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix
 from adajax._base.trees import PyTree
 from adajax.problems.base import Known, MinMax
 from adajax.sets import Simplex
-from adajax.sets.geometry import Geometry
 
 _LARGE_MATRIX = 2**17  # entries; a smaller one stays in a core's own cache
 
@@ -92,6 +91,8 @@ def bilinear_game(
     x_domain: Any = None,
     y_domain: Any = None,
     start: tuple[Any, Any] | None = None,
+    x_penalty: Any = None,
+    y_penalty: Any = None,
 ) -> MinMax:
     """Builds a game that is linear in each player, on any two sets.
 
@@ -105,6 +106,8 @@ def bilinear_game(
         x_domain: The set that x must lie in. By default there is no constraint.
         y_domain: The set that y must lie in. By default there is no constraint.
         start: The starting pair `(x, y)`. By default every entry is 1.
+        x_penalty: A penalty that x pays.
+        y_penalty: A penalty that y pays.
 
     Examples:
         >>> print(*problems.bilinear_game([[2.0]], b=[2.0], c=[-6.0]).known.solution)
@@ -113,7 +116,9 @@ def bilinear_game(
     matrix = as_matrix(matrix, "matrix")
     x0, y0 = (np.ones(n, matrix.dtype) for n in matrix.shape) if start is None else _checked_start(start, matrix)
     args = matrix, _linear_term(b, "b", x0), _linear_term(c, "c", y0)
-    return BilinearGame(_bilinear, x0, y0, x_domain, y_domain, args)._knowing(_bilinear_facts)
+    return BilinearGame(_bilinear, x0, y0, x_domain, y_domain, args, x_penalty=x_penalty, y_penalty=y_penalty)._knowing(
+        _bilinear_facts
+    )
 
 
 def _checked_start(start: Any, matrix: Any) -> list[Any]:
@@ -144,7 +149,7 @@ def _matrix_facts(game: MinMax) -> Known:
 
 def _bilinear_facts(game: MinMax) -> Known:
     (x0, y0), (matrix, b, c), facts = game.x0, game.args, _matrix_facts(game)
-    if not Geometry(game.domain).is_everything or x0.size != y0.size:
+    if not game._geometry().is_everything or x0.size != y0.size:
         return facts
     if is_readable(matrix) and jnp.linalg.matrix_rank(as_dense(matrix)) < x0.size:
         return facts

@@ -11,7 +11,7 @@ from adajax.problems.base import Known, Minimization
 
 
 def logistic_regression(
-    features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None
+    features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None, penalty: Any = None
 ) -> Minimization:
     """Builds the problem of fitting a linear classifier with the logistic loss.
 
@@ -25,25 +25,26 @@ def logistic_regression(
         l2: The weight of the squared-norm penalty.
         batch_size: If given, the problem is stochastic, and each call draws this many rows with replacement.
             The features must then be dense.
+        penalty: A penalty to add, such as `penalties.L1(0.01)`.
 
     Examples:
         >>> problem = problems.logistic_regression([[1, 0], [-1, 1]], [1, 0], sets.L1Ball(2))
         >>> print(adajax.solve(problem).params.round(2))
         [2. 0.]
     """
-    return _classifier(_logistic, features, labels, domain, l2, batch_size)._knowing(_logistic_facts)
+    return _classifier(_logistic, features, labels, domain, l2, batch_size, penalty)._knowing(_logistic_facts)
 
 
 def svm(
-    features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None
+    features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None, penalty: Any = None
 ) -> Minimization:
     """Builds the problem of fitting a linear soft-margin support vector machine.
 
     The objective is the mean of max(0, 1 − yᵢ⟨xᵢ, w⟩) over the n examples, plus (l2/2)‖w‖², where yᵢ is the label
     as −1 or 1. It is not smooth, and corresponds to the usual parameter C = 1/(n·l2). The weights w start at 0.
 
-    A gap needs a bounded domain. The unconstrained solution lies in `sets.Ball(l2 ** -0.5)`, so that domain gives
-    the run a certificate without changing the answer.
+    A gap needs a bounded domain or a `penalty`. The unconstrained solution lies in `sets.Ball(l2 ** -0.5)`, so that
+    domain gives the run a certificate without changing the answer.
 
     Args:
         features: A dense or sparse matrix with one row xᵢ for each example. Add a column of ones for an intercept.
@@ -52,11 +53,14 @@ def svm(
         l2: The weight of the squared-norm penalty.
         batch_size: If given, the problem is stochastic, and each call draws this many rows with replacement.
             The features must then be dense.
+        penalty: A penalty to add, such as `penalties.L1(0.01)`.
     """
-    return _classifier(_hinge, features, labels, domain, l2, batch_size)._knowing(_hinge_facts)
+    return _classifier(_hinge, features, labels, domain, l2, batch_size, penalty)._knowing(_hinge_facts)
 
 
-def _classifier(loss: Any, features: Any, labels: Any, domain: Any, l2: Any, batch_size: Any) -> Minimization:
+def _classifier(
+    loss: Any, features: Any, labels: Any, domain: Any, l2: Any, batch_size: Any, penalty: Any
+) -> Minimization:
     features = as_matrix(features, "features")
     labels = require(
         as_vector(labels, "labels", features.shape[0]),
@@ -70,7 +74,15 @@ def _classifier(loss: Any, features: Any, labels: Any, domain: Any, l2: Any, bat
             raise TypeError("`batch_size` needs dense `features`. Convert them, or leave `batch_size` out.")
         # The index array only carries the batch's size, as a shape.
         estimate = jax.tree_util.Partial(_on_batch, loss, np.zeros(as_count(batch_size, "batch_size"), np.int8))
-    return Minimization(loss, np.zeros(features.shape[1], features.dtype), domain, args, estimate=estimate)
+    return Minimization(
+        loss,
+        np.zeros(features.shape[1], features.dtype),
+        domain,
+        args,
+        estimate=estimate,
+        penalty=penalty,
+        lower_bound=0.0,
+    )
 
 
 def _on_batch(loss: Any, batch: jax.Array, w: jax.Array, key: jax.Array, features: Any, signs: Any, l2: Any) -> Any:

@@ -18,7 +18,6 @@ from adajax._base.inputs import (
     require,
 )
 from adajax.problems.base import Known, Minimization, MinMax
-from adajax.sets.geometry import Geometry
 
 
 def quadratic(key: jax.Array, spectrum: Any, domain: Any = None) -> Minimization:
@@ -52,17 +51,18 @@ def _quadratic(x: jax.Array, hessian: jax.Array, center: jax.Array, _: jax.Array
 
 def _spectrum_facts(problem: Minimization) -> Known:
     _, center, spectrum = problem.args
-    solution, value = (center, 0.0) if Geometry(problem.domain).is_everything else (None, None)
+    solution, value = (center, 0.0) if problem._geometry().is_everything else (None, None)
     return Known(solution, value, spectrum.max(), spectrum.min())
 
 
-def least_squares(matrix: Any, target: Any, domain: Any = None) -> Minimization:
+def least_squares(matrix: Any, target: Any, domain: Any = None, *, penalty: Any = None) -> Minimization:
     """Builds the problem of minimising ½‖Ax − b‖² over a set, starting from 0.
 
     Args:
         matrix: The matrix A, dense or sparse.
         target: The vector b, with one entry for each row of A.
         domain: The set that x must lie in. By default there is no constraint.
+        penalty: A penalty to add.
 
     Examples:
         >>> print(adajax.solve(problems.least_squares([[1, 0], [0, 1]], [2, -1], sets.NonNegative())).params)
@@ -70,7 +70,9 @@ def least_squares(matrix: Any, target: Any, domain: Any = None) -> Minimization:
     """
     matrix = as_matrix(matrix, "matrix")
     args = matrix, as_vector(target, "target", matrix.shape[0]).astype(matrix.dtype)
-    return Minimization(_squares, np.zeros(matrix.shape[1], matrix.dtype), domain, args)._knowing(_squares_facts)
+    return Minimization(
+        _squares, np.zeros(matrix.shape[1], matrix.dtype), domain, args, penalty=penalty, lower_bound=0.0
+    )._knowing(_squares_facts)
 
 
 def random_least_squares(key: jax.Array, rows: int = 200, columns: int = 100, domain: Any = None) -> Minimization:
@@ -103,9 +105,7 @@ def _squares_facts(problem: Minimization) -> Known:
     solution, singular = (jnp.asarray(found[index], matrix.dtype) for index in (0, 3))
     facts = Known(None, None, singular[0] ** 2, singular[-1] ** 2 if singular.size == solution.size else 0.0)
     return (
-        facts._replace(solution=solution, value=problem.value(solution))
-        if Geometry(problem.domain).is_everything
-        else facts
+        facts._replace(solution=solution, value=problem.value(solution)) if problem._geometry().is_everything else facts
     )
 
 

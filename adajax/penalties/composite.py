@@ -1,0 +1,156 @@
+"""The geometry of a problem that has a penalty: its backward step is a proximal step."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.pytrees import find_all
+from adajax._base.trees import Point, PyTree, Scalar
+from adajax.penalties.base import Penalty, positive
+from adajax.penalties.custom import Custom, as_penalty
+from adajax.penalties.pairs import Pair
+from adajax.penalties.parts import is_pair, pairs_for
+from adajax.penalties.separable import Separable
+from adajax.sets.base import is_masked
+from adajax.sets.custom import as_set
+from adajax.sets.geometry import Geometry
+
+
+def penalized(domain: Any, penalty: Any) -> Any:
+    """Joins a set and a penalty into what a `Rule` takes as its `domain`. Each `geometry.step` is then proximal.
+
+    Args:
+        domain: A set, or None for the whole space.
+        penalty: A penalty. If it is None, the result is `domain` itself.
+
+    Examples:
+        >>> geometry = adajax.extend.penalized(sets.Box(0, 1), penalties.L1(1))
+        >>> print(geometry.step(jnp.array([0.5, 3.0]), jnp.zeros(2), 1.0))
+        [0. 1.]
+    """
+    return domain if penalty is None else Composite(domain, penalty)
+
+
+def geometry_of(domain: Any, penalty: Any = None, loss_bound: Any = None) -> Geometry:
+    if penalty is not None:
+        return Composite(domain, penalty, loss_bound)
+    return domain if isinstance(domain, Geometry) else Geometry(domain)
+
+
+class Composite(Geometry):
+    """A set, and `strength` times a penalty h.
+
+    Attributes:
+        loss_bound: A number that the loss is known to stay above, or None.
+    """
+
+    _data = ("domain", "penalty", "loss_bound", "strength")
+    has_penalty = True
+
+    def __init__(self, domain: Any, penalty: Any, loss_bound: Any = None) -> None:
+        self.domain, self.loss_bound = as_set(domain), loss_bound
+        self.penalty: Penalty = as_penalty(penalty)
+        self.strength: Scalar = 1.0
+
+    def _map(self, function: Callable[..., Any], x: Point, *others: Point) -> PyTree:
+        """`function(pair, part of x, parts of others)` for each part that has entries. An `other` may be None."""
+
+        def apply(pair: Pair, part: Point, *parts: Point) -> Any:
+            given = iter(parts)
+            parts = tuple(None if other is None else next(given) for other in others)
+            return function(pair, part, *parts) if jax.tree.leaves(part) else part
+
+        pairs = pairs_for(self.domain, self.penalty, x)
+        return jax.tree.map(apply, pairs, x, *(other for other in others if other is not None), is_leaf=is_pair)
+
+    def _gather(self, function: Callable[..., Any], x: Point, *others: Point) -> jax.Array:
+        return jnp.array(jax.tree.leaves(self._map(function, x, *others)), trees.working_dtype(x))
+
+    def backward(self, x: Point, step_size: Scalar, metric: Point, near: Point, is_usable: bool = False) -> Point:
+        if isinstance(step_size, int | float) and step_size < 0:
+            raise ValueError("A `penalty` needs a step size of at least 0. Step against a gradient, not along a move.")
+        step = trees.scalar(step_size, x) * trees.scalar(self.strength, x)
+        metric = metric if metric is None or is_usable else positive(metric)
+        return self._map(lambda pair, *parts: pair.backward(parts[0], step, *parts[1:], is_usable), x, metric, near)
+
+    def penalty_at(self, x: Point) -> jax.Array:
+        return trees.scalar(self.strength, x) * self._gather(lambda pair, part: pair.penalty._value(part), x).sum()
+
+    def weighted(self, factor: Scalar) -> Geometry:
+        return self.tree_unflatten((), (self.domain, self.penalty, None, self.strength * factor))
+
+    def stationarity(self, x: Point, g: Point) -> jax.Array:
+        return self.gap(x, g) if self.is_bounded and self.has_gap(x) is True else self.residual(x, g)
+
+    @property
+    def is_everything(self) -> bool:
+        return False
+
+    @property
+    def may_have_gap(self) -> bool:
+        return True
+
+    @property
+    def has_users_code(self) -> bool:
+        return super().has_users_code or bool(find_all(self.penalty, lambda node: isinstance(node, Custom)))
+
+    def has_gap(self, x: Point) -> Any:
+        answers = jax.tree.leaves(self._map(lambda pair, part: pair.has_gap(part, self.loss_bound is not None), x))
+        return not any(answer is False for answer in answers) and functools.reduce(operator.and_, answers, True)
+
+    def gap(self, x: Point, g: Point, loss: Any = None) -> jax.Array:
+        """f ≥ (1 − s)·loss_bound + s·(its tangent at x) for every s in [0, 1], and s makes H*(−sg) finite."""
+        if (has_gap := self.has_gap(x)) is False:
+            return trees.scalar(jnp.inf, x)
+        share, height = trees.scalar(1, x), trees.scalar(0, x)
+        if self.loss_bound is not None:
+            share = jnp.minimum(
+                self._gather(lambda pair, part: pair.share(part), g).min() * (1 - 2 * trees.epsilon(x)), 1
+            )
+            height = trees.scalar(jnp.inf, x) if loss is None else self._height(loss, x)
+        gap = self._gather(lambda pair, *parts: pair.gap(*parts), x, optax.tree.scale(share, g)).sum()
+        return trees.select(has_gap, gap + (1 - share) * jnp.where(share < 1, height, 0), trees.scalar(jnp.inf, x))
+
+    def _height(self, loss: jax.Array, x: Point) -> jax.Array:
+        return jnp.maximum(loss - trees.scalar(self.loss_bound, x), 0)
+
+    def model_gap(self, x: Point, value: Any, intercept: jax.Array, slope: Point) -> tuple[jax.Array, jax.Array]:
+        at_x = intercept + trees.vdot(slope, x)
+        # The model's height matters with its sign, which `gap` cuts off at 0; that only loosens the bound.
+        gap = self.gap(x, slope, at_x)
+        return value - at_x + gap, trees.abs_vdot(slope, x)
+
+    def gap_of_noise(self, x: Point, g: Point, loss: Any, noise: Point) -> jax.Array:
+        slopes = jax.tree.map(lambda g, noise: jnp.stack([g, g + noise, g - noise]), g, noise)
+        gaps = jax.vmap(lambda slope: self.gap(x, slope, loss))(slopes)
+        rounding = 4 * trees.epsilon(x) * (self.penalty_at(x) + trees.abs_vdot(g, x))
+        return jnp.abs(gaps[1:] - gaps[0]).mean() + rounding
+
+    def residual(self, x: Point, g: Point) -> jax.Array:
+        strength = trees.scalar(self.strength, x)
+        return trees.norm(self._gather(lambda pair, *parts: pair.residual(*parts, strength), x, g))
+
+    def separates(self, part: PyTree) -> bool:
+        def is_separate(pair: Pair, part: PyTree) -> bool:
+            is_whole = not any(map(is_masked, jax.tree.leaves(part, is_leaf=is_masked)))
+            return pair.set.separates(part) and (is_whole or isinstance(pair.penalty, Separable))
+
+        return all(jax.tree.leaves(self._map(is_separate, part)))
+
+    def check_fits(self, x: Point) -> None:
+        super().check_fits(x)
+        self.penalty._check_fits(x)
+        pairs_for(self.domain, self.penalty, x)
+
+    def usable_metric(self, metric: Point) -> Point:
+        return self._map(lambda pair, part: pair.usable_metric(part), metric)
+
+    def snapshot(self, x: Point) -> Self:
+        domain = Geometry(self.domain).snapshot(x).domain
+        return self.tree_unflatten((), (domain, self.penalty._snapshot(x), self.loss_bound, self.strength))
