@@ -7,24 +7,18 @@ import adajax
 from output import panels, save
 
 
-def main(rate=0.2, iterations=100):
+def main(rate=0.2, steps=200):
     game = adajax.MinMax(jnp.multiply, 1.0, 1.0)
-    solutions = {}
-    for build, calls in (
-        (adajax.gda, 1),
-        (adajax.extragradient, 2),
-        (adajax.optimistic_gda, 1),
-        (adajax.proximal_point, 1),
-    ):
-        options = dict(max_steps=calls * iterations, record_every=calls, record_params=True, tol=0)
-        solutions[build.__name__] = solution = adajax.solve(game, build(rate, average=None), **options)
-        print(f"{build.__name__}: {solution.residual:.3g} from the saddle after {iterations} iterations")
+    builders = adajax.gda, adajax.extragradient, adajax.optimistic_gda, adajax.proximal_point
+    methods = {build.__name__: build(rate, average=None) for build in builders}
+    comparison = adajax.compare(game, methods, max_steps=steps, tol=0, record_every=2, record_params=True)
+    print(comparison)  # in this game the residual is the distance to the saddle
+
     figure, (left, right) = panels(2)
-    adajax.plot.trajectory(solutions, problem=game, limit=2.5, ax=left)
-    adajax.plot.convergence(solutions, ax=right).set(xscale="linear", xlabel="updates", ylabel="distance to the saddle")
-    left.get_legend().remove()
+    adajax.plot.trajectory(comparison, problem=game, limit=2.5, ax=left).get_legend().remove()
+    adajax.plot.convergence(comparison, ax=right).set(xscale="linear", ylabel="distance to the saddle")
     save(figure, "bilinear_spiral")
-    return solutions
+    return comparison
 
 
 if __name__ == "__main__":

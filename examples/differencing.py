@@ -19,7 +19,7 @@ def main():
             "Nesterov": adajax.nesterov(1 / known.lipschitz),
             "Barzilai-Borwein": adajax.barzilai_borwein(),
         }
-        runs = {name: adajax.solve(problem, m, max_steps=steps, tol=0, record_every=1) for name, m in methods.items()}
+        runs = adajax.compare(problem, methods, max_steps=steps, tol=0, record_every=1)
         errors[size] = {name: float(run.value - known.value) for name, run in runs.items()}
         print(f"n = {size}, f − f* after {steps} steps:", ", ".join(f"{k} {v:.0e}" for k, v in errors[size].items()))
         adajax.plot.convergence(runs, metric="value", optimum=known.value, ax=ax).set(

@@ -51,18 +51,18 @@ def main(steps=10_000):
     keys = jax.random.split(jax.random.key(0), 4)
     start = jax.jit(GENERATOR.init)(keys[0], jnp.zeros(NOISE_SIZE)), jax.jit(CRITIC.init)(keys[1], jnp.zeros(2))
     game, adam = adajax.MinMax(None, *start, estimate=minibatch_value), optax.adam(1e-2)
+    methods = {"GDA": adam, "extragradient": adajax.extrapolated(adam)}
+    comparison = adajax.compare(game, methods, key=keys[2], max_steps=steps, tol=0)
     figure, axes = panels(2, width=3.9)
-    solutions = {}
-    for ax, (name, method) in zip(axes, {"GDA": adam, "extragradient": adajax.extrapolated(adam)}.items(), strict=True):
-        solutions[name] = adajax.solve(game, method, key=keys[2], max_steps=steps, tol=0)
-        points = np.asarray(jax.jit(fake, static_argnums=2)(solutions[name].params[0], keys[3], 2000))
+    for ax, (name, run) in zip(axes, comparison.items(), strict=True):
+        points = np.asarray(jax.jit(fake, static_argnums=2)(run.params[0], keys[3], 2000))
         modes, share = quality(points)
         print(f"{name}: {modes} of 8 modes after {steps} calls, and {share:.0%} of its points near one")
         ax.scatter(*points.T, s=3, alpha=0.4)
         ax.scatter(*CENTERS.T, marker="x", color="C3")
         ax.set(title=f"{name}: {modes} modes, {share:.0%} near one", xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
     save(figure, "gan")
-    return game, solutions
+    return game, comparison
 
 
 if __name__ == "__main__":

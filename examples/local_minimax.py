@@ -11,17 +11,17 @@ GAMES = {
 
 
 def main(steps=400):
+    builders = adajax.gda, adajax.extragradient, adajax.follow_the_ridge
+    methods = {build.__name__: build(0.05, average=None) for build in builders}
     figure, axes = panels(2)
     outcomes = []
     for ax, (title, function) in zip(axes, GAMES.items(), strict=True):
-        game, solutions = adajax.MinMax(function, 5.0, 7.0), {}
-        for build in adajax.gda, adajax.extragradient, adajax.follow_the_ridge:
-            options = dict(max_steps=steps, tol=0, record_every=1, record_params=True)
-            solutions[build.__name__] = adajax.solve(game, build(0.05, average=None), **options)
-        outcomes.append({name: float(solution.residual) for name, solution in solutions.items()})
+        game = adajax.MinMax(function, 5.0, 7.0)
+        comparison = adajax.compare(game, methods, max_steps=steps, tol=0, record_every=1, record_params=True)
+        outcomes.append({name: float(run.residual) for name, run in comparison.items()})
         print(f"{title}. ‖F‖ at the end:", ", ".join(f"{name} {size:.0e}" for name, size in outcomes[-1].items()))
-        adajax.plot.trajectory(solutions, problem=game, limit=15, ax=ax).set(title=title)
-        ax.legend(loc="lower right", fontsize="small")
+        adajax.plot.trajectory(comparison, problem=game, limit=15, ax=ax).set(title=title)
+        ax.get_legend().set_loc("lower right")
     save(figure, "local_minimax")
     return outcomes
 

@@ -1,6 +1,4 @@
-"""A certified fit, a game, and a sweep of step sizes beside the methods that need none."""
-
-import functools
+"""A certified fit, a game, and a comparison of tuned methods with those that need no step size."""
 
 import jax
 import numpy as np
@@ -21,25 +19,24 @@ def main(games=32, size=100, steps=1000):
     game = adajax.solve(problems.matrix_game([[3, -1, 0], [-2, 4, 1]]))
     print(f"A matrix game, with the strategies {game.params[0]} and {game.params[1]}\n{game}\n")
 
+    methods = {
+        "extragradient, tuned": (adajax.extragradient, {"learning_rate": np.logspace(-3, 0, 16)}),
+        "ada_peg": adajax.ada_peg(),
+        "adaprox": adajax.adaprox(),
+        "default": None,
+    }
     payoffs = jax.random.normal(jax.random.key(0), (games, size, size))
-    sweep = functools.partial(
-        adajax.sweep, problems.matrix_game, instances=payoffs, max_steps=steps, tol=0, record_every=10
+    comparison = adajax.compare(
+        problems.matrix_game, methods, instances=payoffs, max_steps=steps, tol=0, record_every=10
     )
-    tuned = sweep(adajax.extragradient, grid={"learning_rate": np.logspace(-3, 0, 16)})
-    adaptive = {"ada_peg": sweep(adajax.ada_peg()), "adaprox": sweep(adajax.adaprox()), "default": sweep()}
-    best = tuned.best()["learning_rate"]
-    at_best = tuned[:, np.argmax(tuned.hyperparams["learning_rate"][0] == best)]
-    curves = {f"extragradient at its best step, {best:.2g}": at_best} | adaptive
-    for name, result in curves.items():
-        print(f"{name}: median gap {np.median(result.gap):.1e} after {steps} calls")
+    print(comparison)
 
     figure, (left, right) = panels(2)
-    adajax.plot.convergence(curves, ax=left)
-    adajax.plot.step_sensitivity({"extragradient": tuned} | adaptive, ax=right)
-    right.legend(loc=(0.03, 0.1), fontsize="small")
+    adajax.plot.convergence(comparison, ax=left)
+    adajax.plot.step_sensitivity(comparison, ax=right).get_legend().remove()
     figure.suptitle(f"{games} random {size} × {size} games")
     save(figure, "quickstart")
-    return fit, game, at_best, adaptive["default"]
+    return fit, game, comparison
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@ import importlib
 import jax
 import numpy as np
 import pytest
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Lasso
 
 from helpers import ROOT, assert_close, flat
 
@@ -22,17 +24,17 @@ def test_every_example_has_a_test():
 
 
 def test_quickstart(run):
-    fit, game, tuned, default = run(games=4, size=20, steps=300)
+    fit, game, comparison = run(games=4, size=20, steps=300)
     assert fit.converged and fit.gap < 1e-4
     assert game.value == pytest.approx(0.5, abs=1e-4)
-    assert np.median(default.gap) < np.median(tuned.gap)
+    assert np.median(comparison["default"].gap) < np.median(comparison.at_best("extragradient, tuned").gap)
 
 
 def test_bilinear_spiral(run):
     distance = {name: solution.residual for name, solution in run().items()}
     assert distance["gda"] > 5
     assert distance["proximal_point"] < distance["extragradient"] < 0.25
-    assert distance["optimistic_gda"] == pytest.approx(float(distance["proximal_point"]), rel=0.25)
+    assert distance["optimistic_gda"] == pytest.approx(float(distance["proximal_point"]), rel=0.3)
 
 
 def test_rock_paper_scissors(run):
@@ -83,6 +85,28 @@ def test_traffic(run):
 def test_learn_radius(run):
     path, curve = run(scan=15)
     assert path[-1, 1] < curve.min() + 1e-3 < path[0, 1]
+
+
+def test_lasso_path(run):
+    weights, paths, errors, chosen = run(count=12, folds=3)
+    assert paths.converged.all() and errors[chosen] < 0.6 * errors[0]
+    data = load_diabetes(return_X_y=True, scaled=False)
+    expected = np.array([Lasso(weight, tol=1e-10, max_iter=100_000).fit(*data).coef_ for weight in weights])
+    # At the first weight, rounding decides whether one coefficient has left 0.
+    assert np.array_equal(paths.params[-1, 1:] != 0, expected[1:] != 0)
+    assert_close(paths.params[-1, : chosen + 1], expected[: chosen + 1], 0.02)
+
+
+def test_matrix_completion(run):
+    solution, rank, errors = run(size=48)
+    assert solution.converged and solution.gap < 1e-3 * solution.value
+    assert rank < 30 and errors["completion"] < 0.7 * errors["mean"]
+
+
+def test_total_variation(run):
+    path, chosen, pieces, errors = run(noise=0.1, count=13)
+    assert path.converged.all() and pieces < 160
+    assert errors[chosen] < 0.06 < min(errors[0], errors[-1])
 
 
 def test_sharded_sweep(run):
