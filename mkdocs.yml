@@ -21,10 +21,12 @@ nav:
   - methods.md
   - optax.md
   - sets.md
+  - penalties.md
   - problems.md
   - certificates.md
   - derivatives.md
   - sweeps.md
+  - comparing.md
   - saving.md
   - jaxopt.md
   - extending.md
