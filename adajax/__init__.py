@@ -35,7 +35,9 @@ from adajax.methods.wrappers.fallback import with_fallback
 from adajax.methods.wrappers.projected import extrapolated, projected
 from adajax.methods.wrappers.restarted import restarted
 from adajax.problems.base import Minimization, MinMax, VariationalInequality
+from adajax.problems.constraints import Constraint, LinearConstraint
 from adajax.problems.diagnosis.search import diagnose
+from adajax.problems.lagrangian import lagrangian
 from adajax.solving.solution import Solution, Status
 from adajax.solving.solve import solve
 
@@ -45,6 +47,8 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Comparison",
+    "Constraint",
+    "LinearConstraint",
     "MinMax",
     "Minimization",
     "Solution",
@@ -83,6 +87,7 @@ __all__ = [
     "game_newton",
     "gda",
     "gradient_descent",
+    "lagrangian",
     "mirror_descent",
     "mirror_prox",
     "nesterov",

@@ -8,10 +8,12 @@ from adajax import penalties, sets
 from adajax.certificates.lower_bounds import Bundle
 from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
+from adajax.methods.auto.augmented_lagrangian import AugmentedLagrangianState, Round
 from adajax.methods.auto.bilinear import AutoBilinearState, Evaluated
 from adajax.methods.auto.curvature import Memory, Visit
 from adajax.methods.auto.gradient import AutoGradientState
 from adajax.methods.auto.lbfgs import AutoLbfgsState, Secant
+from adajax.methods.auto.programs import Epoch, HalpernPDHGState
 from adajax.methods.auto.quasi_newton import AutoQuasiNewtonState
 from adajax.methods.core.averaging import Mean, Sum
 from adajax.methods.core.contraction import AutoExtragradientState
@@ -35,7 +37,7 @@ from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
 from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
 from adajax.methods.wrappers.proximal_updates import WithSubgradient
 from adajax.methods.wrappers.restarted import Candidate, RestartedState
-from adajax.solving.solution import History, ObservedHistory, RunState, Solution, Status
+from adajax.solving.solution import History, ObservedHistory, RaySearch, RunState, Solution, Status
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:
     _class.__module__ = "adajax" if _class in (Comparison, Solution, Status, SweepResult) else __name__

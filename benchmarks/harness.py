@@ -53,5 +53,5 @@ def main(*sections):
     print(f"\n# {sys.argv[0]}: JAX {jax.__version__}, Python {platform.python_version()}, ", end="")
     print(f"{jax.device_count()} × {device.device_kind}, {os.cpu_count()} cores")
     for section in sections:
-        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+        if section.__name__ in sys.argv or not any(other.__name__ in sys.argv for other in sections):
             section()

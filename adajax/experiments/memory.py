@@ -40,7 +40,7 @@ def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     solution, identity = outline(run)
     solution, key = unwrap_keys(solution), recipe.settings.key if run.oracle.is_stochastic else None
     making = _largest_value(lambda: jax.tree.leaves(recipe.make_oracle(case))[:1]) if jax.tree.leaves(case) else 0
-    calling = _largest_value(lambda: run.oracle.query(solution.params, key))
+    calling = _largest_value(lambda: run.oracle.query(solution.state.query, key))
     per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)
     return Outline(solution, identity, Static(per_instance), Static(per_run))
 

@@ -24,6 +24,8 @@ from adajax.solving.loops import run_to_end
 from adajax.solving.settings import DEFAULT_MAX_STEPS, checked_settings
 from adajax.solving.solution import Solution, Status, solution_fields
 
+_NO_START = Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED  # after these, the next run starts as this one did
+
 
 @without_nan_checks()
 def path(
@@ -102,8 +104,8 @@ def _run_path(recipe: Recipe, values: jax.Array) -> Solution:
         fresh = run.start(last.params)
         warm = fresh.state._replace(method=after_restart(fresh.state.method, last.state.method))
         solution = run_to_end(run, dataclasses.replace(fresh, state=warm))
-        carried = dataclasses.replace(last, params=solution.params, state=solution.state)
-        return trees.select(solution.status == Status.NON_FINITE.value, last, carried), solution
+        carried = dataclasses.replace(last, params=oracle.point_of(solution), state=solution.state)
+        return trees.select(jnp.isin(solution.status, jnp.array(_NO_START, jnp.int32)), last, carried), solution
 
     start = dataclasses.replace(recipe.run_for(first, jnp.int32(0), {}).start(), history=None)
     return jax.lax.scan(solve_next, start, (jnp.arange(len(values), dtype=jnp.int32), values))[1]

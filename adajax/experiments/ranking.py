@@ -19,7 +19,10 @@ class Choice(NamedTuple):
 
 
 def error_name(sources: Iterable[Any]) -> str:
-    """ "gap", or "residual" if some run or row of these has only that."""
+    """ "gap", or "residual" if some run or row of these has only that. Under constraints a small gap is not enough."""
+    sources = list(sources)
+    if any(source.violation is not None for source in sources):
+        return "residual"
     lacks_gap = (np.isinf(np.asarray(source.gap)) & np.isfinite(np.asarray(source.residual)) for source in sources)
     return "residual" if any(map(np.any, lacks_gap)) else "gap"
 

@@ -11,7 +11,9 @@ from adajax._base.tracing import is_library_function, snapshot
 from adajax._base.trees import PyTree
 from adajax.methods.core.protocol import as_method
 from adajax.problems.base import Problem, check_problem
-from adajax.problems.oracle import Oracle, oracle_of
+from adajax.problems.constrained import oracle_for
+from adajax.problems.oracle import Oracle
+from adajax.solving.constrained_run import run_of
 from adajax.solving.observing import bound_metrics
 from adajax.solving.run import Run
 from adajax.solving.settings import Plan, Settings
@@ -35,7 +37,7 @@ class Recipe(NamedTuple):
 
     def run_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Run:
         key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
-        return Run(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
+        return run_of(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
 
 
 def recipe_for(
@@ -72,7 +74,7 @@ def _oracle_from(make_problem: Static, metrics: Static, plan: Plan, case: Case) 
 
 def _oracle_of(problem: Problem, metrics: Any, plan: Plan, case: Case) -> Oracle:
     offered = {"problem": problem, **case.parameters} | ({} if case.instance is None else {"instance": case.instance})
-    return oracle_of(problem, plan.fixed_steps is not None, metrics=bound_metrics(metrics, offered))
+    return oracle_for(problem, plan.fixed_steps is not None, metrics=bound_metrics(metrics, offered))
 
 
 def _method_from(factory: Static, plan: Plan, oracle: Oracle, point: dict[str, Any]) -> Any:

@@ -8,6 +8,7 @@ from adajax.problems.gallery.bilinear import bilinear_game, matrix_game, random_
 from adajax.problems.gallery.classification import logistic_regression, svm
 from adajax.problems.gallery.equilibria import braess, nash_cournot
 from adajax.problems.gallery.penalized import lasso, matrix_completion, total_variation_denoising
+from adajax.problems.gallery.programs import linear_program, quadratic_program
 from adajax.problems.gallery.quadratic import (
     differencing_least_squares,
     least_squares,
@@ -23,6 +24,7 @@ __all__ = [
     "differencing_least_squares",
     "lasso",
     "least_squares",
+    "linear_program",
     "logistic_regression",
     "matrix_completion",
     "matrix_game",
@@ -30,6 +32,7 @@ __all__ = [
     "nesterov_worst",
     "quadratic",
     "quadratic_game",
+    "quadratic_program",
     "random_least_squares",
     "random_matrix_game",
     "svm",

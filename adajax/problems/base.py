@@ -16,7 +16,8 @@ from adajax._base.tracing import is_library_object
 from adajax._base.trees import PyTree, Scalar
 from adajax.penalties.composite import geometry_of
 from adajax.penalties.custom import as_penalty
-from adajax.sets import Product
+from adajax.problems.constraints import checked_constraints, without_far_bounds
+from adajax.sets import Box, Product
 from adajax.sets.base import Set
 from adajax.sets.custom import checked_set
 from adajax.sets.geometry import Geometry
@@ -45,9 +46,10 @@ class Problem(Node):
         x0: The start, with all leaves in the widest of their float types, and at least float32.
         domain: The set.
         penalty: The penalty, or None. For a game it is the product of the players' penalties.
+        constraints: The general constraints, or None.
     """
 
-    _data = ("x0", "domain", "_args", "_fun", "_estimate", "_aux", "_penalty", "_lower_bound")
+    _data = ("x0", "domain", "_args", "_fun", "_estimate", "_aux", "_penalty", "_lower_bound", "_constraints")
     _static = ("_facts",)
     _kind: ClassVar[str]
     _fun_name: ClassVar[str] = "fun"
@@ -74,6 +76,7 @@ class Problem(Node):
         self.domain = domain
         self._penalty = None if penalty is None else as_penalty(penalty)
         self._lower_bound = None if lower_bound is None else as_number(lower_bound, "lower_bound", minimum=-np.inf)
+        self._constraints: Any = None
         self._geometry().check_fits(self.x0)
         if penalty is not None and self._overrides("value"):
             raise TypeError("A problem that overrides `value` cannot take a `penalty`. Pass the loss as `fun` instead.")
@@ -93,8 +96,8 @@ class Problem(Node):
 
     def __getattr__(self, name: str) -> Any:
         # Not a property, which would stop a subclass from using this name for an attribute of its own.
-        if name == "penalty":
-            return self._penalty
+        if name in ("penalty", "constraints"):
+            return vars(self)[f"_{name}"]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
@@ -134,6 +137,7 @@ class Problem(Node):
         Args:
             x: A point of the domain.
         """
+        self._refuse_constraints("gap")
         loss = None if self._lower_bound is None else self._loss(x)
         return self._geometry().gap(self._as_point(x), self._as_point(self.operator(x)), loss)
 
@@ -144,12 +148,20 @@ class Problem(Node):
         Args:
             x: A point of the domain.
         """
+        self._refuse_constraints("residual")
         return self._geometry().residual(self._as_point(x), self._as_point(self.operator(x)))
 
     def _geometry(self) -> Geometry:
-        if "penalty" in vars(self) and is_library_object(self):
-            raise AttributeError("A problem's `penalty` cannot be assigned. Build a new problem with `penalty=`.")
+        if (assigned := {"penalty", "constraints"} & vars(self).keys()) and is_library_object(self):
+            raise AttributeError(f"A problem's `{min(assigned)}` cannot be assigned. Build a new problem with it.")
         return geometry_of(self.domain, self._penalty, self._lower_bound)
+
+    def _refuse_constraints(self, name: str) -> None:
+        if self._constraints:
+            raise ValueError(
+                f"Under `constraints` a point has a `{name}` only together with multipliers. Read `solution.{name}`, "
+                f"or call `adajax.lagrangian(problem).{name}((x, multipliers))`."
+            )
 
     def _loss(self, x: PyTree) -> Any:
         return self.value(x) if self._penalty is None else self._evaluate(self._as_point(x))[0]
@@ -244,6 +256,8 @@ class Minimization(Problem):
         penalty: A convex term to add to `fun`, such as `penalties.L1(0.1)`. It need not be smooth.
         lower_bound: A number that `fun` itself is known never to go below, such as 0 for a squared error. With a
             norm as the penalty, it gives the run a gap although the domain is unbounded.
+        constraints: A list of `LinearConstraint` and `Constraint`, or a dict of them by name. Unlike the domain,
+            they hold only at the end of a run, and only within the tolerance.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x, c: jnp.sum((x - c) ** 2), [0, 0], sets.Ball(5), ([6, 8],))
@@ -264,10 +278,14 @@ class Minimization(Problem):
         has_aux: bool = False,
         penalty: Any = None,
         lower_bound: Any = None,
+        constraints: Any = None,
     ) -> None:
+        if constraints is not None and type(domain) is Box:
+            domain = without_far_bounds(domain.lower, domain.upper)
         super().__init__(
             fun, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux, penalty, lower_bound
         )
+        self._constraints = None if constraints is None else checked_constraints(constraints, self.x0)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:

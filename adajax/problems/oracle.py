@@ -60,6 +60,11 @@ class Oracle(Node):
         return "estimate" in self.functions
 
     @property
+    def method_kind(self) -> str:
+        """What decides the default method."""
+        return self.kind
+
+    @property
     def has_values(self) -> bool:
         return self.is_minimization or self.is_game
 
@@ -90,10 +95,14 @@ class Oracle(Node):
         change = None if self.ready_made is None else self.ready_made._rough_change(self.data)
         return {} if change is None else {"change_fn": change}
 
-    def observe(self, x: Point, key: jax.Array | None) -> dict[str, PyTree]:
-        """The user's own quantities at x. The key is for an aux that only an estimate gives."""
+    def point_of(self, solution: Any) -> Point:
+        """The point that a run moves, from the fields that `report` filled in."""
+        return solution.params
+
+    def report(self, x: Point, key: jax.Array | None) -> dict[str, PyTree]:
+        """The fields of a solution that follow from its point. The key is for an aux that only an estimate gives."""
         key = None if self.is_exact else key
-        return {name: observer(x, key, self.data) for name, observer in self.observers.items()}
+        return {"params": x} | {name: observer(x, key, self.data) for name, observer in self.observers.items()}
 
     def has_gap(self, x: Point) -> Any:
         """Whether the gap decides convergence. It is a Python bool unless only traced values can tell."""
@@ -107,6 +116,13 @@ class Oracle(Node):
 
     def penalty_term(self, x: Point) -> Scalar:
         return penalty_term(self.geometry, x, self.is_game, self.first_player_maximizes)
+
+    def envelope(self, changed: Any, x: Point, g: Point, moved: Point) -> jax.Array:
+        """A function of the `changed` problem whose derivative is that of the optimal value, which is at x here.
+
+        `moved` is the changed problem's backward step from x against this problem's operator g.
+        """
+        return changed.value(x) + trees.vdot(self.value_gradient(g), moved) + changed.penalty_term(moved)
 
     def value_gradient(self, g: Point) -> Point:
         """The gradient of the value, from the operator."""

@@ -13,7 +13,6 @@ import jax
 import optax
 from jax.custom_derivatives import SymbolicZero
 
-from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_traced
 from adajax._base.trees import Point, PyTree
@@ -35,7 +34,7 @@ def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
     """The same solution, whose `params`, `value`, `aux` and `metrics` now have derivatives by the problem."""
     if not oracle.is_exact:
         return solution
-    params, value = _attach(oracle, solution.params, solution.value)
+    params, value = _attach(oracle, oracle.point_of(solution), solution.value)
     return with_observations(oracle, dataclasses.replace(solution, params=params, value=value))
 
 
@@ -83,8 +82,7 @@ def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arra
 
     def envelope(changed: Oracle) -> jax.Array:
         moved = changed.geometry.scaled(scale).step(optax.tree.mul(x, scale), optax.tree.div(g, scale), 1.0)
-        moved = optax.tree.div(moved, scale)
-        return changed.value(x) + trees.vdot(oracle.value_gradient(g), moved) + changed.penalty_term(moved)
+        return oracle.envelope(changed, x, g, optax.tree.div(moved, scale))
 
     return _optimal_value(*primals), _directional(envelope, oracle, tangents[0])
 

@@ -90,17 +90,19 @@ def _next_row(run: Run, solution: Solution, old: AnyHistory, is_final: jax.Array
     """The user's own quantities may be costly, so they wait for the last version of a row."""
     with_params = run.settings.plan.record_params
     if not run.oracle.observers:
-        return row_of(solution, with_params)
+        return row_of(run.observed(solution), with_params)
     return when(is_final, lambda: row_of(run.observed(solution), with_params), old)
 
 
 def _check_period(run: Run, state: RunState) -> Any:
-    """A check costs about two steps, and a late one wastes half a period. So longer runs check less often."""
     if run.settings.check_every is not None:
         return run.settings.check_every
     if inner_solves_in(state.method):  # a check costs little beside an inner solve
         return 1
-    return jnp.where(state.steps < 120, 10, jnp.where(state.steps < 600, 20, 40)).astype(jnp.int32)
+    period = jnp.int32(run.check_periods[-1][1])
+    for limit, shorter in run.check_periods[-2::-1]:
+        period = jnp.where(state.steps < limit, shorter, period)
+    return period
 
 
 def _row_index(solution: Solution, begin: jax.Array, plan: Any) -> jax.Array:

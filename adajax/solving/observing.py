@@ -49,7 +49,11 @@ def sample_key(state: RunState, index: jax.Array) -> jax.Array | None:
 
 
 def with_observations(oracle: Oracle, solution: Solution) -> Solution:
-    if not oracle.observers:
-        return solution
-    found = oracle.observe(solution.params, sample_key(solution.state, solution.steps))
-    return dataclasses.replace(solution, **trees.without_weak_types(found))
+    """The solution as the user sees it. Inside the loop, `params` is the whole point and nothing is observed."""
+    key = sample_key(solution.state, solution.steps) if oracle.observers else None
+    return dataclasses.replace(solution, **trees.without_weak_types(oracle.report(solution.params, key)))
+
+
+def without_observations(oracle: Oracle, solution: Solution) -> Solution:
+    absent: dict[str, Any] = dict.fromkeys(("aux", "metrics", "multipliers", "violation"))
+    return dataclasses.replace(solution, params=oracle.point_of(solution), **absent)

@@ -12,6 +12,7 @@ from adajax._base.control import when
 from adajax._base.inputs import is_readable
 from adajax._base.varying import vary_alike
 from adajax.methods.core.states import find_answer, looking_ahead
+from adajax.solving.observing import without_observations
 from adajax.solving.run import Run
 from adajax.solving.settings import Settings
 from adajax.solving.solution import AnyHistory, RunState, Solution, Status, row_of, status_code
@@ -36,6 +37,7 @@ def settings_for(saved: Solution, identity: int, settings: Settings) -> Settings
 
 def reopened(run: Run, saved: Solution) -> Solution:
     """The saved run, ready for its next check, with an empty history."""
+    saved = without_observations(run.oracle, saved)
     fresh = run.start(trees.select(trees.all_finite(saved.params), saved.params, run.oracle.x0))
     old, new = saved.state, fresh.state
     # A checksum is missing from format 1, and cannot see the data behind a callback.
@@ -48,9 +50,7 @@ def reopened(run: Run, saved: Solution) -> Solution:
         steps=old.steps, seed=old.seed, probed_at=old.steps, progress=new.progress._replace(step=old.steps)
     )
     warm_start = dataclasses.replace(fresh, steps=saved.steps, state=warm, history=None)
-    going_on = dataclasses.replace(
-        saved, state=old._replace(problem_id=new.problem_id), history=None, aux=None, metrics=None
-    )
+    going_on = dataclasses.replace(saved, state=old._replace(problem_id=new.problem_id), history=None)
     # Where the method could not be compared before compilation, a wrong one fails the run.
     failed = (is_same & (saved.status == Status.NON_FINITE.value)) | (old.method_id != new.method_id)
     status = jnp.where(failed, status_code(Status.NON_FINITE), status_code(Status.NOT_RUN))

@@ -18,24 +18,42 @@ from adajax.solving.observing import sample_key, with_observations
 from adajax.solving.settings import Settings
 from adajax.solving.solution import RunState, Solution, Status, row_of, status_code
 from adajax.solving.stepper import Stepper, stepper_for
-from adajax.solving.stopping import judge
+from adajax.solving.stopping import Verdict, judge
 
 
 class Run:
     """A problem, a method and the settings, inside one trace."""
 
+    # Up to each count of steps, the steps between two checks. One costs about two steps, and a late one wastes half
+    # a period. So longer runs check less often.
+    check_periods: tuple[tuple[Any, int], ...] = (120, 10), (600, 20), (None, 40)
+
     def __init__(self, oracle: Oracle, method: Any, settings: Settings) -> None:
         self.oracle, self.settings = oracle, settings
         self.stops_early = settings.plan.fixed_steps is None
-        if not isinstance(method, Stepper):  # derivatives through the steps need exact ones
-            method = stepper_for(method, oracle, settings.plan, **(oracle.shortcuts() if self.stops_early else {}))
+        if not isinstance(method, Stepper):
+            method = stepper_for(method, oracle, settings.plan, **self._hints(is_default=method is None))
         self.stepper = method
+
+    def _hints(self, is_default: bool) -> dict[str, Any]:
+        """Extras for the method that are worked out once. Derivatives through the steps allow no shortcuts."""
+        return self.oracle.shortcuts() if self.stops_early else {}
 
     def start(self, x0: Point = None) -> Solution:
         """A solution at the projection of `x0`, or of the problem's start. It is not yet checked."""
-        oracle, plan, key = self.oracle, self.settings.plan, self.settings.key
+        oracle, plan = self.oracle, self.settings.plan
         x = oracle.geometry.project(trees.widen(oracle.x0 if x0 is None else x0))
-        inner, nan, infinity = self.stepper.init(x), trees.scalar(jnp.nan, x), trees.scalar(jnp.inf, x)
+        nan, infinity, zero = trees.scalar(jnp.nan, x), trees.scalar(jnp.inf, x), states.zero_count()
+        state = self._first_state(x)
+        solution = Solution(x, nan, infinity, infinity, zero, status_code(Status.NOT_RUN), nan, zero, None, state)
+        if plan.rows:
+            row = row_of(self.observed(solution), plan.record_params)
+            history = jax.tree.map(lambda leaf: jnp.zeros((plan.rows, *leaf.shape), leaf.dtype), row)
+            solution = dataclasses.replace(solution, history=history)
+        return vary_alike(solution)
+
+    def _first_state(self, x: Point) -> RunState:
+        oracle, key, inner = self.oracle, self.settings.key, self.stepper.init(x)
         bundle, seed, zero = None, None, states.zero_count()
         if self.stepper.traits.uses_lower_bounds:
             bundle = start_bundle(x, with_point=not oracle.is_minimization)
@@ -44,18 +62,18 @@ class Run:
                 raise ValueError("The problem has an `estimate`, so it needs `key`. Pass `key=jax.random.key(0)`.")
             seed = jax.random.bits(key, (2,), jnp.uint32)
         identities = jnp.asarray(self.method_id(inner), jnp.uint32), oracle.checksum()
-        state = RunState(
+        return RunState(
             x, inner, zero, trees.scalar(-1, x), start_progress(x), bundle, seed, *identities, zero, jnp.asarray(False)
         )
-        solution = Solution(x, nan, infinity, infinity, zero, status_code(Status.NOT_RUN), nan, zero, None, state)
-        if plan.rows:
-            row = row_of(self.observed(solution), plan.record_params)
-            history = jax.tree.map(lambda leaf: jnp.zeros((plan.rows, *leaf.shape), leaf.dtype), row)
-            solution = dataclasses.replace(solution, history=history)
-        return vary_alike(solution)
+
+    def _oracle_at(self, state: RunState) -> Oracle:
+        return self.oracle
+
+    def _judge(self, state: RunState, x: Point, certificate: Certificate, is_regular: Any) -> tuple[Point, Verdict]:
+        """The point to report, and the verdict on it."""
+        return x, judge(self.oracle, self.settings, state, x, certificate, is_regular)
 
     def observed(self, solution: Solution) -> Solution:
-        """The solution with its `aux` and `metrics`. Inside the loop it has neither."""
         return with_observations(self.oracle, solution)
 
     def method_id(self, inner: PyTree) -> int:
@@ -64,11 +82,11 @@ class Run:
 
     def step(self, state: RunState) -> RunState:
         """One call of the operator, and one update."""
-        key, bundle = self._sample_key(state), state.bundle
-        value, g = self.oracle.query(state.query, key, self.stepper.traits.is_precise)
+        oracle, key, bundle = self._oracle_at(state), self._sample_key(state), state.bundle
+        value, g = oracle.query(state.query, key, self.stepper.traits.is_precise)
         if self.stops_early:  # its derivative is implicit
             value, g = jax.lax.stop_gradient((value, g))
-        query, inner = self.stepper.update(self.oracle, key, value, g, state.method, state.query)
+        query, inner = self.stepper.update(oracle, key, value, g, state.method, state.query)
         if bundle is not None:
             bundle = take_in(bundle, state.query, value, g, states.averages_next_query(state.method))
         return vary_alike(state._replace(query=query, method=inner, bundle=bundle, steps=state.steps + 1))
@@ -95,7 +113,7 @@ class Run:
         tol = trees.scalar(jnp.nan if tol is None else tol, x)
         if g is not None:
             if self.stops_early:
-                status, tol, allowance, state = judge(self.oracle, self.settings, state, x, certificate, is_regular)
+                x, (status, tol, allowance, state) = self._judge(state, x, certificate, is_regular)
                 gap += allowance
             else:
                 error = trees.select(self.oracle.has_gap(x), gap, residual)

@@ -61,7 +61,11 @@ def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch
     """A run observes its answer anew, so only old rows and an interrupted sweep tie it to the same `metrics`."""
 
     def observed(leaves: dict[str, Any]) -> set[str]:
-        return {path for path in leaves if path.removeprefix("history.").partition(".")[0] in ("aux", "metrics")}
+        return {
+            path
+            for path in leaves
+            if path.removeprefix("history.").partition(".")[0] in ("aux", "metrics", "violation")
+        }
 
     if observed(saved) == observed(wanted):
         return saved
@@ -103,7 +107,9 @@ def read_with_its_default(
 def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...]) -> dict[str, Any]:
     """The leaves of a solution that has not been checked, from those of its state."""
     saved = {f"state.{path}": leaf for path, leaf in state.items()}
-    saved |= {"params" + path.removeprefix("query"): leaf for path, leaf in state.items() if path.startswith("query")}
+    parts = {"query": "params"} if like.multipliers is None else {"query.0": "params", "query.1": "multipliers"}
+    for old, new in parts.items():
+        saved |= {new + path.removeprefix(old): leaf for path, leaf in state.items() if path.startswith(old)}
     saved |= {name: np.full(batch, np.inf, like.gap.dtype) for name in ("value", "gap", "residual", "tol")}
     saved |= {name: np.full(batch, Status.MAX_STEPS.value, np.int32) for name in ("status", "inner_failures")}
     return saved | {"steps": state["steps"]}

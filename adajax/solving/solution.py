@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
         PRECISION_LIMIT: Rounding keeps the certificate above `tol`.
         INNER_SOLVE_FAILED: The steps ran out, and an inner solve had missed its tolerance.
         NOT_RUN: A sweep was interrupted before this run.
+        INFEASIBLE: No point satisfies the constraints. `multipliers` holds the proof.
+        UNBOUNDED: `params` is feasible, and the objective falls without limit along a ray.
     """
 
     CONVERGED = 0
@@ -33,6 +35,8 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 3
     INNER_SOLVE_FAILED = 4
     NOT_RUN = 5
+    INFEASIBLE = 6
+    UNBOUNDED = 7
 
 
 def status_code(status: Status) -> jax.Array:
@@ -48,6 +52,10 @@ _MESSAGES = {
     Status.PRECISION_LIMIT: "Rounding keeps the certificate above `tol`. Raise `tol` or `rtol`",
     Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
     Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
+    Status.UNBOUNDED: (
+        "The problem is unbounded: this point is feasible, and the objective falls without limit along a ray. "
+        "Check the objective's sign, and add the bound or constraint that is missing."
+    ),
 }
 
 
@@ -78,9 +86,14 @@ class History(NamedTuple):
         """Each metric at each row's answer, if `metrics` was given."""
         return None
 
+    @property
+    def violation(self) -> jax.Array | None:
+        """The largest violation at each row's answer, if the problem has `constraints`."""
+        return None
+
 
 class ObservedHistory(NamedTuple):
-    """A `History` with the user's own quantities. It is a class apart so that a plain one still unpacks into five."""
+    """A `History` with the optional fields. It is a class apart so that a plain one still unpacks into five."""
 
     steps: jax.Array
     value: jax.Array
@@ -89,9 +102,18 @@ class ObservedHistory(NamedTuple):
     params: PyTree
     aux: PyTree = None
     metrics: dict[str, jax.Array] | None = None
+    violation: jax.Array | None = None
 
 
 AnyHistory: TypeAlias = History | ObservedHistory
+
+
+class RaySearch(NamedTuple):
+    """What a run with general constraints keeps in order to find out that there is no solution."""
+
+    checks: jax.Array
+    earlier: PyTree  # the answer at the latest regular check
+    has_descent_ray: jax.Array
 
 
 class RunState(NamedTuple):
@@ -109,6 +131,7 @@ class RunState(NamedTuple):
     problem_id: Any = None  # a checksum of the problem, or 0 if it is unknown
     probed_at: Any = None  # the step at which `default_tol` was measured
     looks_non_smooth: Any = None
+    rays: RaySearch | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -120,7 +143,7 @@ class Solution:
         params: The answer.
         value: The objective there; NaN for a variational inequality.
         gap: An upper bound on the error, if the problem is convex or monotone; `inf` where none exists.
-        residual: ‖x − P(x − F(x))‖.
+        residual: ‖x − P(x − F(x))‖. Under `constraints`, it is the largest of the errors in the KKT conditions.
         steps: The number of updates, each of which is one call of the operator.
         status: A `Status`, as an integer array.
         tol: The tolerance that applied to the gap, or on an unbounded set to the residual. Under `rtol` or the
@@ -130,6 +153,9 @@ class Solution:
         state: What `resume=` needs. `state.method` is the optax state, and `state.query` its parameters.
         aux: The function's aux at the answer, if the problem has `has_aux=True`.
         metrics: Each metric at the answer, if `metrics` was given.
+        multipliers: One entry for each of the problem's `constraints`, such that ∇f + Σ Jᵀy = 0. They are at least 0
+            at an upper bound and at most 0 at a lower one, so the value's derivative by an active bound is −y.
+        violation: The largest violation of any constraint, in that constraint's own units.
     """
 
     params: PyTree
@@ -144,6 +170,8 @@ class Solution:
     state: RunState
     aux: PyTree = dataclasses.field(default=None, kw_only=True)
     metrics: dict[str, jax.Array] | None = dataclasses.field(default=None, kw_only=True)
+    multipliers: PyTree = dataclasses.field(default=None, kw_only=True)
+    violation: jax.Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def converged(self) -> jax.Array:
@@ -159,11 +187,28 @@ class Solution:
         status = Status(int(self.status))
         if status is Status.NON_FINITE and self.steps == 0:
             return "NaN or infinity at the start. Check the data, and give an `x0` where value and gradient are finite."
+        if status is Status.INFEASIBLE:
+            return self._what_conflicts()
         x64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
         ending = "." if self.gap.dtype == np.float64 else x64
         if status is Status.MAX_STEPS:
             return self._why_steps_ran_out(ending)
         return _MESSAGES[status] + (ending if status is Status.PRECISION_LIMIT else "")
+
+    def _what_conflicts(self) -> str:
+        names = []
+        for name, ray in (
+            self.multipliers.items() if isinstance(self.multipliers, dict) else enumerate(self.multipliers)
+        ):
+            entries = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(ray))])
+            rows = [f"{row}" for row in np.flatnonzero(entries)]
+            shown = ", ".join(rows[:8]) + (f" and {len(rows) - 8} more" if len(rows) > 8 else "")
+            detail = f" (row{'s' * (len(rows) > 1)} {shown})" if entries.size > 1 else ""
+            names += [f"constraints[{name!r}]{detail}"] if rows else []
+        return (
+            f"The problem is infeasible: no point of the domain satisfies {' and '.join(names)}. Relax one of these, "
+            "or the domain. `multipliers` holds the weights with which they add up to a contradiction."
+        )
 
     def _why_steps_ran_out(self, precision_advice: str) -> str:
         state, go_on = self.state, "Raise `max_steps`, or go on with `resume=`."
@@ -211,15 +256,18 @@ def solution_fields(solution: Solution) -> dict[str, Any]:
 def row_of(solution: Solution, with_params: bool) -> AnyHistory:
     """The solution as one row of a history."""
     row = solution.steps, solution.value, solution.gap, solution.residual, solution.params if with_params else None
-    if solution.aux is None and solution.metrics is None:
-        return History(*row)
-    return ObservedHistory(*row, solution.aux, solution.metrics)
+    optional = solution.aux, solution.metrics, solution.violation
+    return History(*row) if all(field is None for field in optional) else ObservedHistory(*row, *optional)
 
 
 def own_numbers(source: Solution | AnyHistory) -> dict[str, Any]:
-    """The entries of `aux` and `metrics` that are one number for each run or row, by name."""
+    """The violation, and the entries of `aux` and `metrics` that are one number for each run or row, by name."""
     aux = source.aux if isinstance(source.aux, dict) else {"aux": source.aux}
-    pairs = (pair for tree in (aux, source.metrics) for pair in jax.tree.leaves_with_path(tree))
+    pairs = (
+        pair
+        for tree in (aux, source.metrics, {"violation": source.violation})
+        for pair in jax.tree.leaves_with_path(tree)
+    )
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in pairs

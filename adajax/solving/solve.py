@@ -11,8 +11,10 @@ from adajax._base.pytrees import Static
 from adajax._base.trees import Scalar
 from adajax._base.varying import is_in_shard_map, varying_axes
 from adajax.problems.base import Problem, check_problem
-from adajax.problems.oracle import Oracle, oracle_of
+from adajax.problems.constrained import oracle_for
+from adajax.problems.oracle import Oracle
 from adajax.solving import bar
+from adajax.solving.constrained_run import run_of
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
@@ -49,7 +51,7 @@ def solve(
         method: Any optax transformation. By default it is one that needs no tuning and no rescaling of the data.
         tol: Stop when the gap, or on an unbounded set the residual, is at most this. With `tol=0` and no `rtol`,
             all steps run as a `lax.scan`, and derivatives go through them. Otherwise they are those of the exact
-            solution.
+            solution. Under `constraints`, it bounds the violation, the stationarity and the complementarity.
         rtol: Stop when the error is at most this share of |value| at the returned point, or for a variational
             inequality of the size of the terms in ⟨F(x), x⟩. If neither tolerance is given, it is 1e-4 in float32
             and 1e-7 in float64, or a tenth of that for an inequality, and a point at the limit of rounding counts
@@ -112,7 +114,7 @@ def _snapshots(
     problem: Problem, method: Any, metrics: Any, settings: Settings, axes: frozenset[Any]
 ) -> tuple[Oracle, Any]:
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
-    oracle = oracle_of(problem, settings.plan.fixed_steps is not None, axes, metrics)
+    oracle = oracle_for(problem, settings.plan.fixed_steps is not None, axes, metrics)
     prepared = snapshot_method(method, lambda: oracle, settings.plan)
     if is_in_shard_map():
         # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.
@@ -130,12 +132,12 @@ def outline(run: Run) -> tuple[Solution, Static]:
 
 @Compiled
 def _outline(oracle: Oracle, method: Any, settings: Settings) -> tuple[Solution, Static]:
-    return outline(Run(oracle, method, settings))
+    return outline(run_of(oracle, method, settings))
 
 
 @Compiled
 def _solve(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> Solution:
-    run = Run(oracle, method, settings)
+    run = run_of(oracle, method, settings)
     if saved is None:
         return run_to_end(run, run.start())
     return joined(saved.history, run_to_end(run, reopened(run, saved)))

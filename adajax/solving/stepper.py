@@ -26,7 +26,7 @@ from adajax.methods.core.protocol import (
     rule_of,
     rules_in,
 )
-from adajax.methods.core.rule import Rule
+from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_states
 from adajax.problems.oracle import Oracle, matmul_precision
 from adajax.solving.settings import Plan
@@ -76,13 +76,18 @@ def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> A
 def stepper_for(method: Method | None, oracle: Oracle, plan: Plan, **shortcuts: Any) -> Stepper:
     """Takes the default for None, and constrains an optimizer that knows no domain."""
     if method is None:
-        method = default_method(oracle.kind, oracle.geometry, oracle.is_stochastic, plan.default_of)
+        method = default_method(oracle.method_kind, oracle.geometry, oracle.is_stochastic, plan.default_of)
     elif rule_of(method) is None:
         method = as_method(restore_static_leaves(method))
         if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):
             method = default_wrapper(method)
     method = ready_for_penalty(method) if oracle.geometry.has_penalty else method
     rule = rule_of(method)
+    if oracle.method_kind != oracle.kind and rule is not None and rule.solves == MINIMIZATION:
+        raise TypeError(
+            f"`method` is `{rule.name}`, which cannot find the multipliers of `constraints`. Leave `method` out, or "
+            "choose one for games, such as `extragradient`, which then runs on the Lagrangian."
+        )
     has_bounds = not oracle.is_stochastic and oracle.geometry.may_have_gap and oracle.values_match_operator
     uses_bounds = has_bounds and (
         oracle.is_minimization if rule is None else rule.uses_lower_bounds(oracle.is_minimization)

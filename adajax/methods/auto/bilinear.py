@@ -9,6 +9,7 @@ import optax
 from adajax._base import trees
 from adajax._base.control import when
 from adajax._base.trees import Point, Scalar
+from adajax.methods.auto.halpern import reflected_halpern
 from adajax.methods.core import local_step
 from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.progress import restart_is_due
@@ -114,7 +115,7 @@ class AutoBilinear(Rule):
             return local_step.ready(step, anchor.point, direction, geometry, self.initial_step), balance
 
         step, balance = when(restart, adapted, (state.step, state.balance))
-        halpern = trees.lerp(trees.lerp(state.z, image, 2), anchor, 1 / (trees.scalar(state.epoch_length, g) + 2))
+        halpern = reflected_halpern(state.z, image, anchor, state.epoch_length)
         z = trees.select(restart, anchor, halpern)
         query, y_operator, step = self._pdhg(z, step, balance, state.count == 0, geometry)
         z, anchor = (

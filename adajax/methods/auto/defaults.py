@@ -1,11 +1,13 @@
 """The one table from a problem to its default method."""
 
+from adajax.methods.auto.augmented_lagrangian import AugmentedLagrangian, RowHints, first_penalties
 from adajax.methods.auto.bilinear import auto_bilinear
 from adajax.methods.auto.extragradient import auto_extragradient
 from adajax.methods.auto.lbfgs import auto_lbfgs
+from adajax.methods.auto.programs import HalpernPDHG, precondition
 from adajax.methods.auto.quasi_newton import auto_quasi_newton
 from adajax.methods.auto.subgradient import auto_subgradient
-from adajax.methods.core.protocol import Method
+from adajax.methods.core.protocol import Method, build
 from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
 from adajax.methods.wrappers.equilibrated import equilibrated
 from adajax.methods.wrappers.fallback import with_fallback
@@ -13,11 +15,15 @@ from adajax.methods.wrappers.projected import projected
 from adajax.methods.wrappers.restarted import restarted
 from adajax.sets.geometry import Geometry
 
+__all__ = ["RELEASES", "RowHints", "default_method", "default_wrapper", "first_penalties", "precondition"]
+
 # A run that an earlier release saved goes on with the default that it began with.
 RELEASES = ("0.2", "0.1")
 
 
 def default_method(kind: str, geometry: Geometry, is_stochastic: bool, release: str) -> Method:
+    if kind in ("program", "constrained"):
+        return build(HalpernPDHG() if kind == "program" else AugmentedLagrangian())
     if is_stochastic:
         if kind == "Minimization":
             return auto_subgradient()

@@ -1,0 +1,129 @@
+"""The default for general constraints: the method of multipliers, around the default minimiser.
+
+With estimates ȳ and a penalty ρ for each row, let y(x) = ȳ + ρ(c(x) − P(c(x) + ȳ/ρ)). The augmented Lagrangian is
+f + Σ(y² − ȳ²)/2ρ, and its gradient is ∇f + Jᵀy. So a query at (x, y(x)) is one call of it. A round minimises it
+until what is left to gain is small beside the gain of the update ȳ ← y (Rockafellar, 1976). Then, as in ALPAQA, a
+row whose violation has not fallen enough gets up to ten times its penalty.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.control import when
+from adajax._base.trees import Point, PyTree
+from adajax.methods.auto.quasi_newton import AutoQuasiNewtonState, auto_quasi_newton
+from adajax.methods.core.protocol import advance
+from adajax.methods.core.rule import Rule
+from adajax.methods.core.states import after_restart, method_state, zero_count
+from adajax.sets.geometry import Geometry
+
+_FIRST_PENALTY, _ENOUGH_FALL, _MOST_GROWTH = 10.0, 0.25, 10.0
+_INEXACTNESS, _GAIN_KEPT, _SHORTEST_ROUND = 1e-3, 0.3, 4
+_MOST_BACKTRACKS, _STIFFEST = 12, 0.1
+
+
+class RowHints(NamedTuple):
+    """What the method needs to know of the problem besides its operator."""
+
+    primal: Geometry
+    first_penalties: PyTree
+    term_sizes: Callable[[Point], PyTree]  # of each row at x
+    objective_size: Callable[[Point], jax.Array]
+
+
+def first_penalties(x: Point, gradient_size: jax.Array, violations: PyTree, slopes: PyTree) -> PyTree:
+    """Each row is scaled by its slope, as in Algencan. Then a violation as large as x outweighs the objective."""
+    distance = jnp.maximum(
+        trees.max_abs(x), trees.scalar(trees.max_abs(jax.tree.map(trees.divide, violations, slopes)), x)
+    )
+    stiffness = _FIRST_PENALTY * jnp.where(gradient_size > 0, gradient_size, 1) / jnp.where(distance > 0, distance, 1)
+    return jax.tree.map(lambda slope: stiffness / jnp.where(slope > 0, slope, 1) ** 2, slopes)
+
+
+class Round(NamedTuple):
+    estimates: PyTree  # ȳ
+    penalties: PyTree  # ρ, or 0 before the first update
+    violation: jax.Array  # the largest of the round before, each row in its own scale
+    gain: jax.Array  # a running mean of what the minimiser's steps were expected to gain
+
+
+@method_state(answer=lambda state: (state.inner.kept.point, state.multipliers), kept_on_restart=("inner",))
+class AugmentedLagrangianState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    inner: AutoQuasiNewtonState
+    multipliers: PyTree  # y at the minimiser's answer
+    round: Round
+
+
+class AugmentedLagrangian(Rule):
+    """It needs the extras `value`, `operator_fn` and `row_hints`. An update evaluates the constraints twice."""
+
+    name = "augmented_lagrangian"
+
+    def init(self, z: Point) -> AugmentedLagrangianState:
+        (x, y), infinity = z, trees.scalar(jnp.inf, z)
+        first = Round(y, optax.tree.zeros_like(y), infinity, trees.scalar(0, z))
+        return AugmentedLagrangianState(zero_count(), auto_quasi_newton().init(x), y, first)  # type: ignore[arg-type]
+
+    def step(self, g: Point, state: Any, z: Point, geometry: Geometry) -> tuple[Point, AugmentedLagrangianState]:
+        (x, y), hints, is_first = z, self.extras.keywords["row_hints"], state.count == 0
+        round_ = state.round._replace(penalties=trees.select(is_first, hints.first_penalties, state.round.penalties))
+        move, total = optax.tree.sub(y, round_.estimates), optax.tree.add(y, round_.estimates)
+        value = self.extras.value + trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), x) / 2
+        x_next, inner = advance(auto_quasi_newton(), g[0], state.inner, x, domain=hints.primal, value=value)
+        is_kept = trees.max_abs(optax.tree.sub(inner.kept.point, x)) == 0
+        multipliers = trees.select(is_kept, y, state.multipliers)
+
+        kept, is_step = inner.kept, ~inner.searching & (inner.backtracks == 0)
+        gain = trees.vdot(kept.gradient, optax.tree.sub(kept.point, x_next))
+        gain = jnp.abs(gain + hints.primal.penalty_at(kept.point) - hints.primal.penalty_at(x_next))
+        round_ = round_._replace(gain=jnp.where(is_step, jnp.maximum(gain, _GAIN_KEPT * round_.gain), round_.gain))
+        update = optax.tree.sub(multipliers, round_.estimates)
+        dual_gain = trees.scalar(trees.vdot(update, optax.tree.div(update, round_.penalties)), x)
+        is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
+        is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
+
+        round_ = when(is_over, lambda: self._next_round(round_, kept.point, multipliers, geometry), round_)
+        # The first query had the start's y, and not y(x), so the minimiser begins after it.
+        start = trees.select(is_first, x, kept.point)
+        fresh = after_restart(auto_quasi_newton().init(start), trees.select(is_first, state.inner, inner))
+        x_next, inner = trees.select(is_over | is_first, (start, fresh), (x_next, inner))
+
+        absent, metric = optax.MaskedNode(), jax.tree.map(jnp.reciprocal, round_.penalties)
+        moved = optax.tree.sub(round_.estimates, optax.tree.mul(round_.penalties, self.extras.operator((x_next, y))[1]))
+        y_next = geometry.backward((absent, moved), 1.0, (absent, metric), None, True)[1]
+        count = optax.safe_increment(state.count)
+        return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_)
+
+    def _next_round(self, last: Round, x: Point, y: PyTree, geometry: Geometry) -> Round:
+        hints, eps = self.extras.keywords["row_hints"], trees.epsilon(x)
+        terms = hints.term_sizes(x)
+        off = jax.tree.map(lambda y, old, penalty: jnp.abs(y - old) / penalty, y, last.estimates, last.penalties)
+        scaled = jax.tree.map(
+            lambda off, terms, first: jnp.maximum(off - 16 * eps * terms, 0) * jnp.sqrt(first),
+            off,
+            terms,
+            hints.first_penalties,
+        )
+        worst = trees.scalar(trees.max_abs(scaled), x)
+        # Past this limit, the rounding of c(x) would drown the multipliers.
+        most = _STIFFEST * eps**-0.5 * (hints.objective_size(x) + trees.scalar(trees.abs_vdot(y, terms), x))
+
+        def raised(penalty: jax.Array, off: jax.Array, terms: jax.Array, first: jax.Array) -> jax.Array:
+            growth = jnp.where(
+                off > _ENOUGH_FALL * last.violation, jnp.maximum(_MOST_GROWTH * trees.divide(off, worst), 1), 1
+            )
+            limit = jnp.where((terms > 0) & (most > 0), most / terms / terms, first / eps**2)
+            return jnp.minimum(penalty * growth, jnp.maximum(limit, penalty / _MOST_GROWTH))
+
+        penalties, absent = (
+            jax.tree.map(raised, last.penalties, scaled, terms, hints.first_penalties),
+            optax.MaskedNode(),
+        )
+        penalties = jax.lax.stop_gradient(geometry.usable_metric((absent, penalties))[1])
+        return Round(y, penalties, worst, last.gain)

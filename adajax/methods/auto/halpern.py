@@ -1,0 +1,11 @@
+"""The iteration that the methods for bilinear games and for linear programs share."""
+
+import jax
+
+from adajax._base import trees
+from adajax._base.trees import PyTree
+
+
+def reflected_halpern(z: PyTree, image: PyTree, anchor: PyTree, k: jax.Array) -> PyTree:
+    """((k + 1)(2T(z) − z) + z₀)/(k + 2), for the image T(z) and the anchor z₀ (Lu and Yang, 2024)."""
+    return trees.lerp(trees.lerp(z, image, 2), anchor, 1 / (trees.scalar(k, z) + 2))

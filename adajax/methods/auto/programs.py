@@ -1,0 +1,141 @@
+"""The default for linear and quadratic programs: restarted, reflected Halpern PDHG, as in cuPDLPx.
+
+The PDHG map T is x⁺ = P(x − Fₓ(z)/Mₓ) and y⁺ = prox(y − Fᵧ(2x⁺ − x)/Mᵧ), in diagonal metrics. For a quadratic
+objective, Mₓ also covers the Hessian. T is then still a proximal step in some norm, so that it may be reflected.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import matrices, trees
+from adajax._base.control import when
+from adajax._base.trees import Point
+from adajax._base.varying import vary_alike
+from adajax.methods.auto.halpern import reflected_halpern
+from adajax.methods.core.progress import restart_is_due
+from adajax.methods.core.rule import Rule
+from adajax.methods.core.states import method_state, zero_count
+from adajax.sets.geometry import Geometry
+
+_RUIZ_ROUNDS, _STEP, _NORM_MARGIN = 10, 0.998, 1.005
+_PERIOD, _NECESSARY = 40, 0.5  # steps between two tests for a restart; the fall after which a rise causes one
+_PROPORTIONAL, _INTEGRAL, _INTEGRAL_KEPT = 0.99, 0.01, 0.3
+_MOST_ERROR, _STILL_ERROR = 4.0, 0.0  # in logarithms of the weight; the second is for a player who has not moved
+
+
+class Preconditioner(NamedTuple):
+    """With the primal weight ω, the metrics are Mₓ = curvature + ω·columns and Mᵧ = rows/ω."""
+
+    columns: jax.Array
+    rows: jax.Array
+    curvature: jax.Array
+
+
+def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, geometry: Geometry) -> Preconditioner:
+    """Ruiz's equilibration and then Pock and Chambolle's. At ω = 1, cost and bounds are over 1 + their norms."""
+
+    def rescaled(scales: tuple[jax.Array, jax.Array], measure: Any) -> tuple[jax.Array, jax.Array]:
+        rows, columns = scales
+        sizes = rows * measure(matrix, columns), columns * measure(matrix, rows, transposed=True)
+        return jax.tree.map(lambda scale, size: scale * jax.lax.rsqrt(jnp.where(size > 0, size, 1)), scales, sizes)
+
+    ones = vary_alike((jnp.ones_like(bounds), jnp.ones_like(cost)), (hessian, cost, matrix, bounds))
+    scales = jax.lax.fori_loop(0, _RUIZ_ROUNDS, lambda _, scales: rescaled(scales, matrices.largest_terms), ones)
+    rows, columns = rescaled(scales, matrices.term_sums)
+    columns = 1 / geometry.usable_scale(1 / columns)
+
+    def gram(v: jax.Array) -> jax.Array:
+        return columns * matrices.product(matrix, rows**2 * matrices.product(matrix, columns * v), transposed=True)
+
+    norm = jnp.sqrt(matrices.largest_eigenvalue(gram, cost)) * _NORM_MARGIN / _STEP
+    norm, weight = jnp.where(norm > 0, norm, 1), (1 + trees.norm(columns * cost)) / (1 + trees.norm(rows * bounds))
+    return Preconditioner(norm * weight / columns**2, norm / weight / rows**2, _curvature(hessian, cost, geometry))
+
+
+def _curvature(hessian: Any, like: jax.Array, geometry: Geometry) -> jax.Array:
+    """A diagonal that is at least the Hessian."""
+    if hessian is None:
+        return jnp.zeros_like(like)
+    diagonal = jnp.abs(jnp.asarray(matrices.diagonal(hessian), like.dtype))
+    least = trees.epsilon(like) ** 2 * jnp.where(diagonal.max() > 0, diagonal.max(), 1)
+    scale = geometry.usable_scale(jnp.sqrt(jnp.maximum(diagonal, least)))
+    top = matrices.largest_eigenvalue(lambda v: matrices.product(hessian, v / scale) / scale, like)
+    return _NORM_MARGIN**2 * top * scale**2
+
+
+class Epoch(NamedTuple):
+    anchor: Point
+    length: jax.Array
+    first_error: jax.Array
+    last_error: jax.Array
+    log_weight: jax.Array
+    integral: jax.Array  # of the controller's errors
+
+
+@method_state(answer=lambda state: state.latest)
+class HalpernPDHGState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    latest: Point  # T(z); the query is z
+    epoch: Epoch
+
+
+class HalpernPDHG(Rule):
+    """It needs the extras `operator_fn` and `preconditioner`. An update costs one product with each matrix."""
+
+    name, reads_all_of_grads = "halpern_pdhg", False
+
+    def init(self, z: Point) -> HalpernPDHGState:
+        zero = trees.scalar(0, z)
+        return HalpernPDHGState(zero_count(), z, Epoch(z, zero_count(), zero, zero, zero, zero))
+
+    def step(self, g: Point, state: HalpernPDHGState, z: Point, geometry: Geometry) -> tuple[Point, HalpernPDHGState]:
+        (x, y), epoch, absent = z, state.epoch, optax.MaskedNode()
+        scales, weight = self.extras.keywords["preconditioner"], jnp.exp(epoch.log_weight)
+        metric = scales.curvature + weight * scales.columns, (scales.rows / weight,)
+        x_next = geometry.backward((x - g[0] / metric[0], absent), 1.0, (metric[0], absent), (x, absent), True)[0]
+        gy = self.extras.operator((2 * x_next - x, y))[1]
+        image = x_next, geometry.step((absent, y), (absent, gy), 1.0, (absent, metric[1]))[1]
+
+        query = reflected_halpern(z, image, epoch.anchor, epoch.length)
+        epoch, count = epoch._replace(length=optax.safe_increment(epoch.length)), optax.safe_increment(state.count)
+        is_due = (count % _PERIOD == 0) | (epoch.length == 1)
+        query, epoch = when(is_due, lambda: self._test_restart(z, image, metric, query, epoch, count), (query, epoch))
+        return query, HalpernPDHGState(count, image, epoch)
+
+    def _test_restart(
+        self, z: Point, image: Point, metric: Point, query: Point, epoch: Epoch, count: jax.Array
+    ) -> tuple[Point, Epoch]:
+        move = optax.tree.sub(image, z)
+        change = optax.tree.sub(self.extras.operator(move), self.extras.operator(optax.tree.zeros_like(z)))
+        square = (
+            trees.vdot(move, optax.tree.mul(metric, move))
+            - trees.vdot(move[0], change[0])
+            + trees.vdot(move[1], change[1])
+        )
+        error = jax.lax.stop_gradient(trees.sqrt(jnp.abs(square)))  # the length of z − T(z), in PDHG's norm
+        first_error = jnp.where(epoch.length == 1, error, epoch.first_error)
+        has_turned = (error <= _NECESSARY * first_error) & (error > epoch.last_error)
+        restart = (epoch.length > 1) & (restart_is_due(error, first_error, epoch.length, count) | has_turned)
+        fresh = Epoch(image, zero_count(), error, error, *self._steer(epoch, image))
+        return trees.select(restart, (image, fresh), (query, epoch._replace(first_error=first_error, last_error=error)))
+
+    def _steer(self, epoch: Epoch, end: Point) -> tuple[jax.Array, jax.Array]:
+        """A controller moves the primal weight toward that at which both players moved alike in this epoch."""
+        scales, eps = self.extras.keywords["preconditioner"], trees.epsilon(end)
+
+        def lengths(z: Point) -> jax.Array:
+            return jnp.stack([trees.norm(z[0] * jnp.sqrt(scales.columns)), trees.norm(z[1][0] * jnp.sqrt(scales.rows))])
+
+        moves = lengths(optax.tree.sub(end, epoch.anchor))
+        is_still = moves <= 16 * eps * lengths(end)
+        error = jnp.clip(jnp.log(moves[1]) - jnp.log(moves[0]) - epoch.log_weight, -_MOST_ERROR, _MOST_ERROR)
+        error = jnp.where(
+            is_still.any(), jnp.where(is_still.all(), 0, jnp.where(is_still[0], 1, -1)) * _STILL_ERROR, error
+        )
+        integral, limit = _INTEGRAL_KEPT * epoch.integral + error, -0.6 * math.log(eps)
+        log_weight = jnp.clip(epoch.log_weight + _PROPORTIONAL * error + _INTEGRAL * integral, -limit, limit)
+        return jax.lax.stop_gradient((log_weight, integral))
