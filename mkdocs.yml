@@ -21,6 +21,7 @@ nav:
   - methods.md
   - optax.md
   - sets.md
+  - constraints.md
   - penalties.md
   - problems.md
   - certificates.md

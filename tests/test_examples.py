@@ -5,8 +5,11 @@ import importlib
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, linprog, minimize
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
+
+from adajax import Status
 
 from helpers import ROOT, assert_close, flat
 
@@ -107,6 +110,33 @@ def test_total_variation(run):
     path, chosen, pieces, errors = run(noise=0.1, count=13)
     assert path.converged.all() and pieces < 160
     assert errors[chosen] < 0.06 < min(errors[0], errors[-1])
+
+
+def test_efficient_frontier(run):
+    (means, covariance, members), floors, result = run(count=9, per_sector=2)
+    rows = [(np.ones_like(means), 1, 1), (members, -np.inf, 0.4)]  # in shares of the budget
+    highest = -1e6 * linprog(-means, members, np.full(5, 0.4), [np.ones_like(means)], [1]).fun
+    assert floors[3] < highest < floors[-1]
+    assert np.array_equal(result.status, np.where(floors < highest, Status.CONVERGED, Status.INFEASIBLE))
+    constraints = [LinearConstraint(*row) for row in (*rows, (means, floors[3] / 1e6))]
+    least = minimize(lambda x: x @ covariance @ x, means, bounds=[(0, 1)] * 10, constraints=constraints, tol=1e-12)
+    assert result.value[3] == pytest.approx(1e12 * least.fun, rel=1e-3)
+
+
+def test_transport(run):
+    solution, (cost, capacity, demand), (flows, rents, prices) = run(plants=3, markets=8)
+    assert solution.converged and rents.max() > 1 and min(flows.min(), rents.min()) >= 0
+    # The flows and the prices are both feasible and have the same value, so both are optimal.
+    assert np.all(flows.sum(axis=1) < 1.001 * capacity) and np.all(flows.sum(axis=0) > 0.999 * demand)
+    assert np.all(rents[:, None] + cost > 0.999 * prices)
+    assert prices @ demand - rents @ capacity == pytest.approx(np.sum(cost * flows), rel=1e-3)
+
+
+def test_fair_classifier(run):
+    metrics = run(limits=(0.02, 0.4), steps=1000).metrics
+    assert abs(metrics["disparity"][0]) < 0.04 and metrics["disparity"][1] > 0.2
+    assert 0.78 < metrics["accuracy"][0] < metrics["accuracy"][1]
+    assert metrics["multiplier"][0] > 0.5 and abs(metrics["multiplier"][1]) < 1e-3
 
 
 def test_sharded_sweep(run):
