@@ -99,10 +99,8 @@ def run_collection(name, target):
         )
         ratios += [times[-1] / times[0]] if all(rights[-1][:2]) else []
         status = Status(int(solution.status)).name.lower()
-        print(
-            f"  {p.name:<10}{status:<11}{solution.steps:>7} steps  seconds {np.round(times, 3)}  right {np.array(rights[-1])}",
-            flush=True,
-        )
+        outcome = f"seconds {np.round(times, 3)}  right {np.array(rights[-1])}"
+        print(f"  {p.name:<10}{status:<11}{solution.steps:>7} steps  {outcome}", flush=True)
         jax.clear_caches()
     if rights:
         counts = np.sum(rights, axis=0)

@@ -34,7 +34,19 @@ def sweep_result(steps, resume=None):
     return adajax.sweep(problem, adajax.gda, resume=resume, **options)
 
 
+def program(steps, resume=None):
+    problem = problems.linear_program([-3, -2], [[1, 1], [1, 0]], upper=[4, 1])
+    return adajax.solve(problem, max_steps=steps, tol=0, record_every=3, resume=resume, metrics=lambda x: {"x": x[0]})
+
+
+def constrained(steps, resume=None):
+    disc = {"disc": adajax.Constraint(lambda x: x @ x, upper=1)}
+    problem = adajax.Minimization(lambda x: ((x - 2) ** 2).sum(), [1, 0], constraints=disc)
+    return adajax.solve(problem, max_steps=steps, tol=0, resume=resume)
+
+
 RUNS = {"solution": solution, "sweep_result": sweep_result, "solution-format-2": solution}
+RUNS |= {"solution-program": program, "solution-constrained": constrained}
 
 
 def layout(tree):
@@ -67,6 +79,12 @@ def test_a_saved_result_goes_on(name):
     assert_close((resumed.params, resumed.history), (unbroken.params, unbroken.history), tol)
 
 
+def test_format_1_opens_with_the_new_fields_empty():
+    for old in load("solution"), load("sweep_result")[0]:
+        assert (old.aux, old.metrics, old.multipliers, old.violation) == (None,) * 4 and old.status == 1
+    assert load("sweep_result").problem_axes == () and len(load("sweep_result").to_pandas()) == 2
+
+
 def test_format_1_resumes_from_orbax(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "old", load("solution"))
@@ -74,7 +92,7 @@ def test_format_1_resumes_from_orbax(tmp_path):
 
 
 def test_new_pickles_name_only_public_modules():
-    saved = [solution(3), sweep_result(3), *(entry.build().init(start()) for entry in CATALOGUE.values())]
+    saved = [*(run(3) for run in RUNS.values()), *(entry.build().init(start()) for entry in CATALOGUE.values())]
     words = {argument for _, argument, _ in pickletools.genops(pickle.dumps(saved)) if isinstance(argument, str)}
     assert {word for word in words if word.startswith("adajax")} == {"adajax", "adajax.stored"}
 

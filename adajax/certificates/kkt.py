@@ -54,6 +54,7 @@ def measure(oracle: ConstrainedOracle, z: Point, certificate: Certificate, multi
     projected, pressing, slackness = _split_gradient(oracle, x, g, sizes)
     terms, sizes = (jax.tree.map(lambda a, b: a + jnp.abs(b), part, pressing) for part in (terms, sizes))
     value_terms = trees.abs_vdot(own_terms, x) + eps * trees.max_abs(own_terms)
+    assert certificate.value is not None
     value_size = jnp.abs(certificate.value) + jnp.where(has_objective, jnp.minimum(_BORROWED * value_terms, 1), 1)
 
     def errors(multiple: jax.Array) -> Errors:

@@ -25,7 +25,7 @@ _LINES, _POINTS = 8, 24  # on which convexity is sampled, and the points on eith
 
 
 def _tolerance(x: Point) -> float:
-    return 1e-9 if trees.working_dtype(x) == jnp.float64 else 1e-5
+    return 1e-8 if trees.working_dtype(x) == jnp.float64 else 1e-5
 
 
 def _horizon(x: Point) -> float:
@@ -64,7 +64,8 @@ def farkas_ray(oracle: ConstrainedOracle, x: Point, candidate: PyTree) -> tuple[
     this tangent exceeds σ(d) all over the domain.
     """
     domain, tolerance = oracle.primal.geometry.without_penalty(), _tolerance(x)
-    weights = jax.tree.map(lambda slope: jnp.where(slope > 0, slope, 1), oracle.slopes(x))
+    slopes = oracle.slopes(x)
+    weights = jax.tree.map(lambda slope: jnp.where(slope > 0, slope, 1), slopes)
     d = oracle.map_rows(lambda rows, d: optax.tree.sub(d, _recession_part(rows.allowed, d)), candidate)
     d = _cleaned(d, weights, tolerance / 10)
     (c, slope), (row_terms, slope_terms) = oracle.constraints(x, d), oracle.term_sizes(x, d)
@@ -74,7 +75,7 @@ def farkas_ray(oracle: ConstrainedOracle, x: Point, candidate: PyTree) -> tuple[
     terms = trees.abs_vdot(d, row_terms) + trees.total(jax.tree.map(jnp.abs, supports))
     holds = _is_negligible(endless, slope_terms, tolerance) & (margin > 2 * tolerance * terms)
     if not all(rows.is_linear for rows in find_all(oracle.rows, is_rows)):
-        holds = when(holds, lambda: _looks_convex(oracle, x, d, terms), holds)
+        holds = when(holds, lambda: _looks_convex(oracle, x, d, slopes), holds)
     return holds, d
 
 
@@ -87,8 +88,13 @@ def _gap(domain: Geometry, x: Point, slope: Point) -> jax.Array:
     return jnp.where(jnp.isfinite(exact := domain.gap(x, slope)), exact, touched)
 
 
-def _looks_convex(oracle: ConstrainedOracle, x: Point, d: PyTree, terms: jax.Array) -> jax.Array:
-    """Whether the slope of ⟨d, c⟩ only rises between samples on some lines through x, out to 10,000 times its size."""
+def _looks_convex(oracle: ConstrainedOracle, x: Point, d: PyTree, slopes: PyTree) -> jax.Array:
+    """Whether the slope of ⟨d, c⟩ only rises between samples on some lines through x, out to 10,000 times its size.
+
+    A function that is flat around x shows nothing either way, and does not count as convex.
+    """
+    d = oracle.map_rows(lambda rows, d: optax.tree.zeros_like(d) if rows.is_linear else d, d)
+    are_seen = all_leaves(jnp, lambda d, slope: (d == 0) | (slope > 0), d, slopes)
     domain = oracle.primal.geometry.without_penalty()
     distances = jnp.geomspace(1e-2, 1e4, _POINTS, dtype=trees.working_dtype(x))
     offsets = jnp.concatenate([-distances[::-1], jnp.zeros_like(distances[:1]), distances]) * jnp.maximum(
@@ -97,21 +103,22 @@ def _looks_convex(oracle: ConstrainedOracle, x: Point, d: PyTree, terms: jax.Arr
 
     def sample(number: jax.Array) -> tuple[Point, Point]:
         line = trees.irregular_like(x, number // len(offsets))
+        line = trees.select(number < len(offsets), jax.tree.map(jnp.abs, line), line)  # one enters the positive orthant
         point = domain.project(optax.tree.add_scale(x, offsets[number % len(offsets)], line))
         return point, oracle.constraints(point, d)[1]
 
     def is_monotone(carry: Any, number: jax.Array) -> tuple[Any, jax.Array]:
         now = sample(number)
         move, change = optax.tree.sub(now, carry)
-        noise = _tolerance(x) * (trees.abs_vdot(move, now[1]) + trees.abs_vdot(move, carry[1]) + terms)
+        noise = _tolerance(x) * (trees.abs_vdot(move, now[1]) + trees.abs_vdot(move, carry[1]))
         return now, ~(trees.vdot(move, change) < -noise)  # where c is not defined, no point is feasible either
 
     numbers = jnp.arange(_LINES * len(offsets), dtype=jnp.int32)
-    return jax.lax.scan(is_monotone, (x, oracle.constraints(x, d)[1]), numbers)[1].all()
+    return are_seen & jax.lax.scan(is_monotone, (x, oracle.constraints(x, d)[1]), numbers)[1].all()
 
 
-def descent_ray(oracle: ConstrainedOracle, x: Point, candidate: Point) -> jax.Array:
-    """Whether the objective falls at a steady rate along the candidate, while no constraint comes nearer."""
+def descent_ray(oracle: ConstrainedOracle, x: Point, candidate: Point) -> tuple[jax.Array, Point]:
+    """Whether f falls steadily along the candidate while no constraint comes nearer, and the ray as it was checked."""
     primal, tolerance, horizon, y = oracle.primal, _tolerance(x), _horizon(x), oracle.x0[1]
     domain, start = primal.geometry.without_penalty(), primal.geometry.project(oracle.x0[0])
     d = _cleaned(_recession_part(domain, candidate), optax.tree.ones_like(x), tolerance / 10)
@@ -130,6 +137,5 @@ def descent_ray(oracle: ConstrainedOracle, x: Point, candidate: Point) -> jax.Ar
     holds = is_straight & (slope < -(tolerance**0.5) * trees.abs_vdot(g, d))
     holds &= all_leaves(jnp, jnp.all, [True, oracle.map_rows(stays_allowed, y)])
     # Of any other function only samples are known, so the run itself must have gone far.
-    return holds & (
-        oracle.is_program | (trees.max_abs(x) * trees.epsilon(x) ** 0.6 > jnp.maximum(trees.max_abs(start), 1))
-    )
+    has_gone_far = trees.max_abs(x) * trees.epsilon(x) ** 0.6 > jnp.maximum(trees.max_abs(start), 1)
+    return holds & (oracle.is_program | has_gone_far), d

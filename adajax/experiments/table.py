@@ -1,5 +1,6 @@
 """A comparison as text."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,12 @@ def comparison_table(comparison: Any) -> str:
             for column, seconds in (("run time", cost.run_time), ("compile time", cost.compile_time)):
                 row[column] = "" if any(index) else f"{seconds:.3g} s"
             rows.append(row)
-    notes = ["Each entry is a median over the instances [with the quartiles]. Run time covers a method's whole grid."]
+    notes = ["Each entry is a median over the instances [with the quartiles, if they differ]."] * (
+        "instance" in first.axes
+    )
+    notes += ["Run time covers all of a method's runs, at every point of the grids."] * any(
+        (*points.values(), parameters)
+    )
     if any(cost.extra_calls for cost in comparison.costs.values()):
         notes.append(
             "* Its steps call the function again, in a line search or an inner solve. Those calls are not counted."
@@ -43,14 +49,19 @@ def _summary(runs: Any, index: tuple[Any, ...], error: str) -> dict[str, str]:
     # A run that never converged shows only that its calls were not enough.
     unsolved = f">{steps[~solved].max(initial=0)}" if not is_lost.all() else "failed"
     cells = {
-        "solved": f"{solved.mean():.0%}" if has_goal else "-",
-        error: "{:.1e} [{:.1e}, {:.1e}]".format(*_quartiles(errors)),
-        "calls": "{} [{}, {}]".format(*(f"{count:.0f}" if np.isfinite(count) else unsolved for count in calls)),
+        "solved": f"{solved.mean():.0%}" if has_goal else "",
+        error: _cell(f"{value:.1e}" for value in _quartiles(errors)),
+        "calls": _cell(f"{count:.0f}" if np.isfinite(count) else unsolved for count in calls),
     }
     for name, values in own_numbers(runs).items():
         column = f"metric {name}" if name in (*cells, "method") else name
-        cells[column] = "{:.3g} [{:.3g}, {:.3g}]".format(*_quartiles(np.asarray(values, float)[index]))
+        cells[column] = _cell(f"{value:.3g}" for value in _quartiles(np.asarray(values, float)[index]))
     return cells
+
+
+def _cell(quartiles: Iterable[str]) -> str:
+    median, low, high = quartiles
+    return median if low == high else f"{median} [{low}, {high}]"
 
 
 def _quartiles(values: np.ndarray) -> np.ndarray:

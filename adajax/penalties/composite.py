@@ -105,30 +105,41 @@ class Composite(Geometry):
         return not any(answer is False for answer in answers) and functools.reduce(operator.and_, answers, True)
 
     def gap(self, x: Point, g: Point, loss: Any = None) -> jax.Array:
-        """f ≥ (1 − s)·loss_bound + s·(its tangent at x) for every s in [0, 1], and s makes H*(−sg) finite."""
+        return self.tangent_gap(x, loss, loss, g)
+
+    def tangent_gap(self, x: Point, loss: Any, level: Any, slope: Point) -> jax.Array:
+        return jnp.where(self._disproves_bound(x, slope, loss), jnp.inf, self._gap(x, slope, level))
+
+    def _disproves_bound(self, x: Point, g: Point, loss: Any) -> Any:
+        """Whether the loss is below its stated bound, which voids every gap that rests on it."""
+        if loss is None or self.loss_bound is None:
+            return False
+        bound = trees.scalar(self.loss_bound, x)
+        return loss < bound - trees.epsilon(x) ** 0.5 * (jnp.abs(bound) + trees.abs_vdot(g, x) + self.penalty_at(x))
+
+    def _gap(self, x: Point, g: Point, level: Any) -> jax.Array:
+        """The loss is at least level + ⟨g, y − x⟩, and so at least s times that plus (1 − s)·loss_bound, for every s
+        in [0, 1]. The largest s is taken for which H*(−sg) is finite.
+        """
         if (has_gap := self.has_gap(x)) is False:
             return trees.scalar(jnp.inf, x)
         share, height = trees.scalar(1, x), trees.scalar(0, x)
         if self.loss_bound is not None:
-            share = jnp.minimum(
-                self._gather(lambda pair, part: pair.share(part), g).min() * (1 - 2 * trees.epsilon(x)), 1
+            share = self._gather(lambda pair, part: pair.share(part), g).min()
+            share = jnp.minimum(share * (1 - 2 * trees.epsilon(x)), 1)
+            height = trees.scalar(
+                jnp.inf if level is None else jnp.maximum(level - trees.scalar(self.loss_bound, x), 0), x
             )
-            height = trees.scalar(jnp.inf, x) if loss is None else self._height(loss, x)
         gap = self._gather(lambda pair, *parts: pair.gap(*parts), x, optax.tree.scale(share, g)).sum()
         return trees.select(has_gap, gap + (1 - share) * jnp.where(share < 1, height, 0), trees.scalar(jnp.inf, x))
 
-    def _height(self, loss: jax.Array, x: Point) -> jax.Array:
-        return jnp.maximum(loss - trees.scalar(self.loss_bound, x), 0)
-
     def model_gap(self, x: Point, value: Any, intercept: jax.Array, slope: Point) -> tuple[jax.Array, jax.Array]:
         at_x = intercept + trees.vdot(slope, x)
-        # The model's height matters with its sign, which `gap` cuts off at 0; that only loosens the bound.
-        gap = self.gap(x, slope, at_x)
-        return value - at_x + gap, trees.abs_vdot(slope, x)
+        return value - at_x + self.tangent_gap(x, value, at_x, slope), trees.abs_vdot(slope, x)
 
     def gap_of_noise(self, x: Point, g: Point, loss: Any, noise: Point) -> jax.Array:
         slopes = jax.tree.map(lambda g, noise: jnp.stack([g, g + noise, g - noise]), g, noise)
-        gaps = jax.vmap(lambda slope: self.gap(x, slope, loss))(slopes)
+        gaps = jax.vmap(lambda slope: self._gap(x, slope, loss))(slopes)
         rounding = 4 * trees.epsilon(x) * (self.penalty_at(x) + trees.abs_vdot(g, x))
         return jnp.abs(gaps[1:] - gaps[0]).mean() + rounding
 

@@ -11,14 +11,16 @@ from adajax.experiments.comparison import Comparison
 from adajax.plot.drawing import axes_or_new, colour_scale, draw_median, with_legend
 from adajax.plot.results import Metric, at_best, by_label, grid_of, history_of, spans
 
-_LONGEST_LEGEND = 6
+_LONGEST_LEGEND, _DASHES = 6, ("-", "--", ":", "-.")
 
 
 def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None) -> Any:
     """Plots the error against the number of operator calls, to show how fast methods converge.
 
-    A curve is the median over the instances, and a band around it spans the 10th to the 90th percentile. A
-    comparison gets one curve for each method, at its best grid point and over all its problems. A sweep gets one for
+    A curve is the median over the instances, and a band around it spans the 10th to the 90th percentile. It
+    ends where half of the runs have stopped.
+
+    A comparison gets one curve for each method, at its best grid point and over all its problems. A sweep gets one for
     each grid point. If that makes more than six, one sweep gets a colour bar, and several are drawn as a comparison.
 
     Args:
@@ -41,6 +43,7 @@ def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, 
     for label, result in labelled.items():
         grid, history = {} if is_pooled else grid_of(result), history_of(result)
         colours = None
+        styles: dict[str, str] = {}  # the dashes for the axes that have no colour
         if is_crowded and grid:
             coloured = max(grid, key=lambda name: len(grid[name]))
             colours = colour_scale(grid[coloured], spans(grid[coloured]))
@@ -49,13 +52,30 @@ def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, 
         for index in np.ndindex(*map(len, grid.values())):
             point = {name: values[at] for (name, values), at in zip(grid.items(), index, strict=True)}
             steps, errors = (curve[..., *index, :].reshape(-1, curve.shape[-1]) for curve in curves)
+            steps, errors = _until_most_stop(steps, errors)
             if colours is None:
                 names = filter(None, (label, *(f"{name}={value:.3g}" for name, value in point.items())))
-                draw_median(ax, steps.max(axis=0), errors, label=", ".join(names))
+                draw_median(ax, steps, errors, label=", ".join(names))
             else:
-                draw_median(ax, steps.max(axis=0), errors, with_band=False, color=colours.to_rgba(point[coloured]))
+                others = ", ".join(f"{name}={value:.3g}" for name, value in point.items() if name != coloured)
+                is_new, dashes = others not in styles, styles.setdefault(others, _DASHES[len(styles) % len(_DASHES)])
+                named = (
+                    others
+                    if is_new and math.prod(map(len, grid.values())) <= len(_DASHES) * len(grid[coloured])
+                    else ""
+                )
+                draw_median(
+                    ax, steps, errors, False, color=colours.to_rgba(point[coloured]), linestyle=dashes, label=named
+                )
     ax.set(xscale="log", yscale=shown.scale, xlabel="operator calls", ylabel=shown.label)
     return with_legend(ax)
+
+
+def _until_most_stop(steps: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The calls and errors of the rows up to the median run's end. After it, the median would look like a stall."""
+    calls = steps.max(axis=0)
+    rows = np.searchsorted(calls, np.quantile(steps[:, -1], 0.5, method="higher")) + 1
+    return calls[:rows], errors[:, :rows]
 
 
 def profile(results: Any, *, tol: float | None = None, ax: Any = None) -> Any:

@@ -31,5 +31,5 @@ def with_legend(ax: Any) -> Any:
     labels = ax.get_legend_handles_labels()[1]
     if labels:
         has_star = any(label.endswith("*") for label in labels)
-        ax.legend(fontsize="small", title="* makes uncounted calls" if has_star else None, title_fontsize="x-small")
+        ax.legend(fontsize="small", title="name*: has uncounted calls" if has_star else None, title_fontsize="x-small")
     return ax

@@ -88,14 +88,15 @@ class ConstrainedOracle(Oracle):
     def certify(self, z: Point) -> Certificate:
         """The residual is the largest of the three errors in the KKT conditions."""
         (x, y), (loss, g), geometry = z, self.evaluate(z), self.primal.geometry
+        assert loss is not None
         c = optax.tree.scale(-1, g[1])
         errors = self.violation(c), geometry.residual(x, g[0]), trees.scalar(trees.abs_vdot(y, self.slack(c, y)), x)
         # On feasible points f is at least the Lagrangian, and that is at least its tangent at x.
         supports = self.map_rows(lambda rows, y: rows.support(y), y)
         rounding = 2 * trees.epsilon(x) * (trees.abs_vdot(y, c) + trees.total(jax.tree.map(jnp.abs, supports)))
         below = trees.scalar(trees.total(supports) - trees.vdot(y, c) + rounding, x)
-        gap = jnp.maximum(below + geometry.gap(x, g[0], loss - below), 0)
-        gap = jnp.where(jnp.isinf(below), jnp.inf, gap)
+        gap = geometry.tangent_gap(x, loss, loss - jnp.where(jnp.isinf(below), 0, below), g[0])
+        gap = jnp.maximum(below + gap, 0)
         return Certificate(loss + geometry.penalty_at(x), g, gap, functools.reduce(jnp.maximum, errors), loss)
 
     def envelope(self, changed: Any, z: Point, g: Point, moved: Point) -> jax.Array:
@@ -119,6 +120,7 @@ def _pressed_finite(rows: Rows, c: PyTree, y: PyTree) -> PyTree:
 
 def _summed(rows: PyTree, name: str, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
     """Each constraint's first result, and the sum of their second ones."""
+    structure: Any
     listed, structure = jax.tree.flatten(rows, is_leaf=is_rows)
     found = [getattr(own, name)(x, part, data) for own, part in zip(listed, structure.flatten_up_to(y), strict=True)]
     pulls = [pair[1] for pair in found] or [optax.tree.zeros_like(x)]
@@ -128,7 +130,7 @@ def _summed(rows: PyTree, name: str, x: Point, y: PyTree, data: PyTree) -> tuple
 def _operator(z: Point, key: None, data: tuple[Oracle, PyTree, Scalar]) -> tuple[jax.Array, Point]:
     primal, rows, weight = data
     loss, gradient = optax.tree.scale(trees.scalar(weight, z), primal.evaluate(z[0]))
-    c, pull = _summed(rows, "evaluate", *z, primal.data)
+    c, pull = _summed(rows, "evaluate", z[0], z[1], primal.data)
     return loss, (optax.tree.add(gradient, pull), optax.tree.scale(-1, c))
 
 

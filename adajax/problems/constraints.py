@@ -168,13 +168,12 @@ def checked_constraints(constraints: Any, x0: PyTree) -> Any:
     """A tuple or a dict of constraints. The multipliers come in the same container."""
     constraints = (constraints,) if is_constraint(constraints) else constraints
     is_named = isinstance(constraints, dict)
-    if not isinstance(constraints, dict | list | tuple) or not all(
-        map(is_constraint, constraints.values() if is_named else constraints)
-    ):
+    named = dict(enumerate(constraints)) if isinstance(constraints, list | tuple) else constraints
+    if not isinstance(named, dict) or not all(map(is_constraint, named.values())):
         raise TypeError(
             "`constraints` must be a list or a dict of `adajax.LinearConstraint` and `adajax.Constraint`. "
             "Pass a set as the `domain`, or as `adajax.Constraint(lambda x: x, within=the_set)`."
         )
-    for name, constraint in constraints.items() if is_named else enumerate(constraints):
+    for name, constraint in named.items():
         constraint._check_fits(x0, f"constraints[{name!r}]")
     return dict(constraints) if is_named else tuple(constraints)

@@ -101,7 +101,8 @@ class TracedRows(Rows):
             signs = jax.tree.map(
                 lambda u: jnp.where(u < 0, -share, share).astype(u.dtype), trees.irregular_like(sizes, number)
             )
-            found = self.evaluate(*optax.tree.add((x, y), optax.tree.mul(signs, sizes)), data)
+            moved = optax.tree.add((x, y), optax.tree.mul(signs, sizes))
+            found = self.evaluate(moved[0], moved[1], data)
             return jax.tree.map(lambda new, old: jnp.nan_to_num(jnp.abs(new - old) / share, posinf=0), found, base)
 
         return jax.tree.map(lambda leaf: leaf.max(axis=0), jax.lax.map(response, jnp.arange(_PROBES, dtype=jnp.int32)))

@@ -139,6 +139,10 @@ class Geometry(Node):
         """The largest ⟨g, x − y⟩ over the domain. `loss` is the value at x, which a penalty may need."""
         return self.domain._gap(x, g)
 
+    def tangent_gap(self, x: Point, loss: Any, level: Any, slope: Point) -> jax.Array:
+        """The gap of a linear bound below the loss, which has this level at x."""
+        return self.gap(x, slope)
+
     def model_gap(self, x: Point, value: Any, intercept: jax.Array, slope: Point) -> tuple[jax.Array, jax.Array]:
         """The error of x if the loss is at least intercept + ⟨slope, y⟩, and the size of the terms that this adds."""
         lowest = self.lowest(slope)

@@ -39,7 +39,11 @@ class ConstrainedRun(Run):
         return hints_for(self.oracle) if is_default else {}
 
     def _first_state(self, x: Point) -> RunState:
-        return super()._first_state(x)._replace(rays=RaySearch(zero_count(), x, jnp.asarray(False)))
+        return (
+            super()
+            ._first_state(x)
+            ._replace(rays=RaySearch(zero_count(), x, jnp.asarray(False), optax.tree.zeros_like(x[0])))
+        )
 
     def _oracle_at(self, state: Any) -> Oracle:
         return self.oracle.with_objective_weight(trees.scalar(~state.rays.has_descent_ray, state.query))
@@ -59,10 +63,9 @@ class ConstrainedRun(Run):
         converged = ~has_ray & ((certificate.residual <= tol) | (is_relative & (worst[forgiven] <= rtol)))
         is_feasible = errors.feasibility[1] <= default
         at_limit = ~has_ray & stalled & (worst[3] <= (rtol if is_relative else 0))
-        is_infeasible, farkas, found_ray = when(
-            is_regular & ~converged,
-            lambda: self._find_rays(state.rays, z),
-            (jnp.asarray(False), z[1], jnp.asarray(False)),
+        nothing = (jnp.asarray(False), z[1]), (jnp.asarray(False), z[0])
+        (is_infeasible, farkas), (found_ray, ray) = when(
+            is_regular & ~converged, lambda: self._find_rays(state.rays, z), nothing
         )
         is_infeasible &= ~is_feasible
         outcomes = {
@@ -74,24 +77,25 @@ class ConstrainedRun(Run):
         }
         status = jnp.select(list(outcomes.values()), list(map(status_code, outcomes)), status_code(Status.MAX_STEPS))
 
-        search = RaySearch(
-            count_if(is_regular, state.rays.checks),
-            trees.select(is_regular, z, state.rays.earlier),
-            has_ray | found_ray,
-        )
-        fresh = self._first_state(oracle.geometry.project(trees.widen(oracle.x0)))
-        query, method, progress = trees.select(
-            found_ray & ~has_ray,
-            (fresh.query, fresh.method, start_progress(z)._replace(step=state.steps)),
-            (state.query, state.method, progress),
-        )
-        state = vary_alike(state._replace(query=query, method=method, progress=progress, rays=search))
+        state = self._after_check(state._replace(progress=progress), z, is_regular, found_ray & ~has_ray, ray)
         if is_relative:  # the residual at which the relative test was met, or is expected to be
             share = jnp.where(converged, 1, jnp.minimum(trees.divide(rtol, worst[1], 1.0), 0.5))
             tol = jnp.maximum(tol, jnp.nan_to_num(share * certificate.residual))
         return (z[0], trees.select(is_infeasible, farkas, z[1])), Verdict(status, tol, zero, state)
 
-    def _find_rays(self, search: RaySearch, z: Point) -> tuple[jax.Array, Point, jax.Array]:
+    def _after_check(self, state: Any, z: Point, is_regular: Any, has_new_ray: jax.Array, ray: Point) -> RunState:
+        checks, earlier = count_if(is_regular, state.rays.checks), trees.select(is_regular, z, state.rays.earlier)
+        state = state._replace(rays=state.rays._replace(checks=checks, earlier=earlier))
+        start = self.oracle.geometry.project(trees.widen(self.oracle.x0))
+        seeking_a_point = state._replace(
+            query=start,
+            method=self.stepper.init(start),
+            progress=start_progress(z)._replace(step=state.steps),
+            rays=RaySearch(checks, earlier, jnp.asarray(True), ray),
+        )
+        return vary_alike(trees.select(has_new_ray, seeking_a_point, state))
+
+    def _find_rays(self, search: RaySearch, z: Point) -> tuple[tuple[jax.Array, Point], ...]:
         """Iterates run off along a ray. The checks try their latest move and their whole displacement in turn."""
         x, y = optax.tree.sub(z, trees.select(search.checks % 2 == 0, search.earlier, trees.widen(self.oracle.x0)))
-        return *rays.farkas_ray(self.oracle, z[0], y), rays.descent_ray(self.oracle, z[0], x)
+        return rays.farkas_ray(self.oracle, z[0], y), rays.descent_ray(self.oracle, z[0], x)

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax.custom_derivatives import SymbolicZero
 
+from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_traced
 from adajax._base.trees import Point, PyTree
@@ -20,7 +22,7 @@ from adajax.methods.core.equilibration import equilibrate, power_of_two
 from adajax.problems.oracle import Oracle
 from adajax.solving.implicit_system import solve_checked
 from adajax.solving.observing import with_observations
-from adajax.solving.solution import Solution
+from adajax.solving.solution import Solution, Status
 
 
 def held_constant(tree: PyTree) -> PyTree:
@@ -35,7 +37,18 @@ def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
     if not oracle.is_exact:
         return solution
     params, value = _attach(oracle, oracle.point_of(solution), solution.value)
+    if solution.multipliers is not None:
+        has_none = (solution.status == Status.INFEASIBLE.value) | (solution.status == Status.UNBOUNDED.value)
+        params, value = _times_in_derivatives((params, value), trees.scalar(jnp.where(has_none, jnp.nan, 1), value))
     return with_observations(oracle, dataclasses.replace(solution, params=params, value=value))
+
+
+@jax.custom_jvp
+def _times_in_derivatives(tree: PyTree, factor: jax.Array) -> PyTree:
+    return tree
+
+
+_times_in_derivatives.defjvp(lambda primals, tangents: (primals[0], optax.tree.scale(primals[1], tangents[0])))
 
 
 @Compiled

@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
         INNER_SOLVE_FAILED: The steps ran out, and an inner solve had missed its tolerance.
         NOT_RUN: A sweep was interrupted before this run.
         INFEASIBLE: No point satisfies the constraints. `multipliers` holds the proof.
-        UNBOUNDED: `params` is feasible, and the objective falls without limit along a ray.
+        UNBOUNDED: `params` is feasible, and the objective falls without limit along `state.rays.descent_ray`.
     """
 
     CONVERGED = 0
@@ -53,8 +53,8 @@ _MESSAGES = {
     Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
     Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
     Status.UNBOUNDED: (
-        "The problem is unbounded: this point is feasible, and the objective falls without limit along a ray. "
-        "Check the objective's sign, and add the bound or constraint that is missing."
+        "The problem is unbounded: this point is feasible, and the objective falls without limit along "
+        "`state.rays.descent_ray`. Check the objective's sign, and add the bound or constraint that is missing."
     ),
 }
 
@@ -114,6 +114,7 @@ class RaySearch(NamedTuple):
     checks: jax.Array
     earlier: PyTree  # the answer at the latest regular check
     has_descent_ray: jax.Array
+    descent_ray: PyTree
 
 
 class RunState(NamedTuple):
@@ -186,7 +187,7 @@ class Solution:
             return ", ".join(f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True))
         status = Status(int(self.status))
         if status is Status.NON_FINITE and self.steps == 0:
-            return "NaN or infinity at the start. Check the data, and give an `x0` where value and gradient are finite."
+            return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
         if status is Status.INFEASIBLE:
             return self._what_conflicts()
         x64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
@@ -224,6 +225,12 @@ class Solution:
                 "The steps ran out, and the problem looks non-smooth: its gradient does not settle. The error then "
                 "falls only as 1/√steps, and only a bounded `domain` certifies it. Ask for about `rtol=1e-2`, "
                 "or smooth the kinks."
+            )
+        if has_stalled(state.progress, state.steps) and self.violation is not None and self.violation > self.tol:
+            return (
+                "The steps ran out, and the run had stalled at a point that violates the constraints. If they are not "
+                "convex, start elsewhere, or keep the domain away from points where their gradient vanishes. "
+                "Otherwise the problem may be infeasible or barely feasible: relax it" + precision_advice
             )
         if has_stalled(state.progress, state.steps):
             return (

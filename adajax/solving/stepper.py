@@ -88,6 +88,11 @@ def stepper_for(method: Method | None, oracle: Oracle, plan: Plan, **shortcuts: 
             f"`method` is `{rule.name}`, which cannot find the multipliers of `constraints`. Leave `method` out, or "
             "choose one for games, such as `extragradient`, which then runs on the Lagrangian."
         )
+    if oracle.method_kind != oracle.kind and rule is not None and not rule.takes_penalty():
+        raise TypeError(
+            f"`method` is `{rule.name}`, which cannot project the multipliers of `constraints`. Leave `method` out, or "
+            "choose one that projects. If all constraints are equations, run it on `adajax.lagrangian(problem)`."
+        )
     has_bounds = not oracle.is_stochastic and oracle.geometry.may_have_gap and oracle.values_match_operator
     uses_bounds = has_bounds and (
         oracle.is_minimization if rule is None else rule.uses_lower_bounds(oracle.is_minimization)

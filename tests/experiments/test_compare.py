@@ -88,8 +88,8 @@ def test_metrics_and_aux_are_those_of_each_row(comparison):
 def test_the_table(comparison):
     lines = [" ".join(line.split()) for line in repr(comparison).splitlines()]
     assert lines[0].startswith("method curvature solved residual calls first distance nearness hyperparameters run")
-    assert lines[1].startswith("descent 1 100%") and " 6 [6, 6] " in lines[1] and "learning_rate=0.75" in lines[1]
-    assert lines[2].startswith("sgd 1 0%") and ">20 [>20, >20]" in lines[2]
+    assert lines[1].startswith("descent 1 100%") and " 6 " in lines[1] and "learning_rate=0.75" in lines[1]
+    assert lines[2].startswith("sgd 1 0%") and " >20 " in lines[2]
     assert lines[3].startswith("newton* 1 100%") and lines[-1].startswith("* Its steps call the function again")
     frame = comparison.to_pandas()
     assert frame.groupby("method").size().to_dict() == {"descent": 24, "sgd": 6, "newton": 6}
@@ -132,7 +132,8 @@ def test_figures_of_a_comparison(comparison):
 def test_a_long_grid_gets_a_colour_bar_and_two_axes_a_heat_map(comparison):
     result = comparison["descent"]
     ax = plot.convergence(result)
-    assert ax.get_legend() is None and len(ax.lines) == 8 and ax.figure.axes[1].get_ylabel() == "learning_rate"
+    assert ax.get_legend_handles_labels()[1] == ["curvature=1", "curvature=4"]
+    assert len(ax.lines) == 8 and ax.figure.axes[1].get_ylabel() == "learning_rate"
     ax = plot.step_sensitivity(result)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("curvature", "learning_rate")
     assert_close(ax.images[0].get_array()[0].data, [2 * 0.95**20, 8 * 0.8**20], 1e-4)

@@ -33,7 +33,7 @@ def test_lasso_and_elastic_net_on_unscaled_data(dtype, tol):
             problem = problems.lasso(X, Y, l1, l2=l2, intercept=True)
             same_fit(problem, solution := adajax.solve(problem), expected.coef_, tol)
             assert solution.aux["intercept"] == pytest.approx(expected.intercept_, rel=0.02)
-        free = adajax.solve(problems.lasso(X, Y, 0, intercept=True))
+        free = adajax.solve(problems.lasso(X, Y, 0, l2=0, intercept=True))
         assert free.converged and free.gap == np.inf
         assert_close(free.params, linear_model.LinearRegression().fit(X, Y).coef_, 0.02)
 
@@ -107,6 +107,12 @@ def test_adam_trains_sparsely_on_minibatches():
     found = adajax.solve(problem, optax.adam(0.005), key=jax.random.key(0), max_steps=2000, tol=0).params
     exact = linear_model.LogisticRegression(l1_ratio=1, C=1 / 80, solver="liblinear", fit_intercept=False)
     assert np.mean(found[4:] == 0) > 0.8 and np.abs(found - exact.fit(features, labels).coef_[0]).max() < 0.1
+
+
+def test_a_loss_below_its_stated_bound_voids_the_gap():
+    problem = adajax.Minimization(lambda x: (x - 3) ** 2 - 100, 0.0, penalty=penalties.L1(1), lower_bound=0)
+    solution = adajax.solve(problem, max_steps=100)
+    assert solution.gap == np.inf and solution.params == pytest.approx(2.5, abs=1e-3)
 
 
 def test_games_and_inequalities():

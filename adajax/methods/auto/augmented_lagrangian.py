@@ -74,8 +74,11 @@ class AugmentedLagrangian(Rule):
         (x, y), hints, is_first = z, self.extras.keywords["row_hints"], state.count == 0
         round_ = state.round._replace(penalties=trees.select(is_first, hints.first_penalties, state.round.penalties))
         move, total = optax.tree.sub(y, round_.estimates), optax.tree.add(y, round_.estimates)
-        value = self.extras.value + trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), x) / 2
-        x_next, inner = advance(auto_quasi_newton(), g[0], state.inner, x, domain=hints.primal, value=value)
+        added = trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), x) / 2
+        assert self.extras.value is not None
+        x_next, inner = advance(
+            auto_quasi_newton(), g[0], state.inner, x, domain=hints.primal, value=self.extras.value + added
+        )
         is_kept = trees.max_abs(optax.tree.sub(inner.kept.point, x)) == 0
         multipliers = trees.select(is_kept, y, state.multipliers)
 
@@ -118,7 +121,8 @@ class AugmentedLagrangian(Rule):
             growth = jnp.where(
                 off > _ENOUGH_FALL * last.violation, jnp.maximum(_MOST_GROWTH * trees.divide(off, worst), 1), 1
             )
-            limit = jnp.where((terms > 0) & (most > 0), most / terms / terms, first / eps**2)
+            limit = jnp.where((terms > 0) & (most > 0), most / terms / terms, jnp.inf)
+            limit = jnp.minimum(limit, first / eps)  # if no point is feasible, y then grows steadily along a ray
             return jnp.minimum(penalty * growth, jnp.maximum(limit, penalty / _MOST_GROWTH))
 
         penalties, absent = (

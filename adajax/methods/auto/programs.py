@@ -21,10 +21,11 @@ from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.sets.geometry import Geometry
 
-_RUIZ_ROUNDS, _STEP, _NORM_MARGIN = 10, 0.998, 1.005
+_RUIZ_ROUNDS, _STEP, _NORM_MARGIN, _FAR_UNITS = 10, 0.998, 1.005, 1e4
 _PERIOD, _NECESSARY = 40, 0.5  # steps between two tests for a restart; the fall after which a rise causes one
+_LEVEL, _DRIFT_EPOCHS = 1e-5, 64
 _PROPORTIONAL, _INTEGRAL, _INTEGRAL_KEPT = 0.99, 0.01, 0.3
-_MOST_ERROR, _STILL_ERROR = 4.0, 0.0  # in logarithms of the weight; the second is for a player who has not moved
+_MOST_ERROR, _RANGE, _LEAST_SHARE = 4.0, 1.0, 0.3  # the weight changes by at most e⁴, and stays within ε and 1/ε
 
 
 class Preconditioner(NamedTuple):
@@ -36,14 +37,17 @@ class Preconditioner(NamedTuple):
 
 
 def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, geometry: Geometry) -> Preconditioner:
-    """Ruiz's equilibration and then Pock and Chambolle's. At ω = 1, cost and bounds are over 1 + their norms."""
+    """Ruiz's equilibration and then Pock and Chambolle's. At ω = 1, the cost and the bounds have equal norms."""
 
     def rescaled(scales: tuple[jax.Array, jax.Array], measure: Any) -> tuple[jax.Array, jax.Array]:
         rows, columns = scales
         sizes = rows * measure(matrix, columns), columns * measure(matrix, rows, transposed=True)
         return jax.tree.map(lambda scale, size: scale * jax.lax.rsqrt(jnp.where(size > 0, size, 1)), scales, sizes)
 
-    ones = vary_alike((jnp.ones_like(bounds), jnp.ones_like(cost)), (hessian, cost, matrix, bounds))
+    # Ruiz's rule would share a row's size with its columns, which is ruinous for a row in far other units.
+    tops = matrices.largest_terms(matrix, jnp.ones_like(cost))
+    first = trees.divide(1.0, jnp.where((tops > _FAR_UNITS) | (tops < 1 / _FAR_UNITS), tops, 1), 1.0)
+    ones = vary_alike((first, jnp.ones_like(cost)), (hessian, cost, matrix, bounds))
     scales = jax.lax.fori_loop(0, _RUIZ_ROUNDS, lambda _, scales: rescaled(scales, matrices.largest_terms), ones)
     rows, columns = rescaled(scales, matrices.term_sums)
     columns = 1 / geometry.usable_scale(1 / columns)
@@ -52,8 +56,13 @@ def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, 
         return columns * matrices.product(matrix, rows**2 * matrices.product(matrix, columns * v), transposed=True)
 
     norm = jnp.sqrt(matrices.largest_eigenvalue(gram, cost)) * _NORM_MARGIN / _STEP
-    norm, weight = jnp.where(norm > 0, norm, 1), (1 + trees.norm(columns * cost)) / (1 + trees.norm(rows * bounds))
-    return Preconditioner(norm * weight / columns**2, norm / weight / rows**2, _curvature(hessian, cost, geometry))
+    norm, curvature = jnp.where(norm > 0, norm, 1), _curvature(hessian, cost, geometry)
+    # cuPDLPx adds 1 to both norms, which would tie the first weight to the units.
+    sizes = trees.norm(columns * cost), trees.norm(rows * bounds)
+    weight = jnp.where((sizes[0] > 0) & (sizes[1] > 0), trees.divide(*sizes), (1 + sizes[0]) / (1 + sizes[1]))
+    least = _LEAST_SHARE * jnp.min(curvature * columns**2) / norm
+    weight = jnp.where((sizes[0] == 0) & (least > 0), least, jnp.maximum(weight, least))
+    return Preconditioner(norm * weight / columns**2, norm / weight / rows**2, curvature)
 
 
 def _curvature(hessian: Any, like: jax.Array, geometry: Geometry) -> jax.Array:
@@ -120,7 +129,10 @@ class HalpernPDHG(Rule):
         first_error = jnp.where(epoch.length == 1, error, epoch.first_error)
         has_turned = (error <= _NECESSARY * first_error) & (error > epoch.last_error)
         restart = (epoch.length > 1) & (restart_is_due(error, first_error, epoch.length, count) | has_turned)
-        fresh = Epoch(image, zero_count(), error, error, *self._steer(epoch, image))
+        # An error that has levelled off means a steady drift. Short epochs then settle its direction far sooner.
+        is_level = jnp.abs(error - epoch.last_error) <= _LEVEL * error
+        drifts = is_level & (epoch.length >= jnp.maximum(count // _DRIFT_EPOCHS, 10 * _PERIOD))
+        fresh, restart = Epoch(image, zero_count(), error, error, *self._steer(epoch, image)), restart | drifts
         return trees.select(restart, (image, fresh), (query, epoch._replace(first_error=first_error, last_error=error)))
 
     def _steer(self, epoch: Epoch, end: Point) -> tuple[jax.Array, jax.Array]:
@@ -133,9 +145,10 @@ class HalpernPDHG(Rule):
         moves = lengths(optax.tree.sub(end, epoch.anchor))
         is_still = moves <= 16 * eps * lengths(end)
         error = jnp.clip(jnp.log(moves[1]) - jnp.log(moves[0]) - epoch.log_weight, -_MOST_ERROR, _MOST_ERROR)
-        error = jnp.where(
-            is_still.any(), jnp.where(is_still.all(), 0, jnp.where(is_still[0], 1, -1)) * _STILL_ERROR, error
-        )
-        integral, limit = _INTEGRAL_KEPT * epoch.integral + error, -0.6 * math.log(eps)
-        log_weight = jnp.clip(epoch.log_weight + _PROPORTIONAL * error + _INTEGRAL * integral, -limit, limit)
+        # A player may be still only because its steps are lost in rounding, so the weight then returns toward 1.
+        error = jnp.where(is_still.any(), -epoch.log_weight / 2, error)
+        integral, limit = _INTEGRAL_KEPT * epoch.integral + error, -_RANGE * math.log(eps)
+        # Where the curvature decides every step of x, a lower weight would only slow y.
+        least = jnp.clip(jnp.log(_LEAST_SHARE * jnp.min(scales.curvature / scales.columns)), -limit, limit)
+        log_weight = jnp.clip(epoch.log_weight + _PROPORTIONAL * error + _INTEGRAL * integral, least, limit)
         return jax.lax.stop_gradient((log_weight, integral))

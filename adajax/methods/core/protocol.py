@@ -194,7 +194,7 @@ def _check_domain(rule: Rule, geometry: Geometry) -> None:
     if geometry.has_penalty and not rule.takes_penalty():
         raise ValueError(
             f"`{rule.name}` takes no Euclidean backward step, and so cannot take a `penalty`. Use a method that does, "
-            "such as the default, `nesterov` or `extragradient`, or add a smooth penalty to the function itself."
+            "such as the default, `nesterov` or `gda`, or add a smooth penalty to the function itself."
         )
     if not (rule.takes_domain or geometry.is_everything):
         raise ValueError(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check_choice, require
-from adajax.penalties import ElasticNet, Nuclear, TotalVariation
+from adajax.penalties import L1, ElasticNet, Nuclear, TotalVariation
 from adajax.penalties.base import checked_weight
 from adajax.problems.base import Known, Minimization
 
@@ -20,14 +20,14 @@ def lasso(
     weight: Any,
     domain: Any = None,
     *,
-    l2: Any = 0.0,
+    l2: Any = None,
     intercept: bool = False,
     sample_weight: Any = None,
 ) -> Minimization:
     """Builds the lasso, or with `l2` the elastic net, on the scale that scikit-learn uses.
 
     The objective is half the mean of (⟨xᵢ, w⟩ + b − yᵢ)², plus weight·‖w‖₁ + (l2/2)‖w‖². The point is w, which starts
-    at 0. The best b follows from w, and is reported in `solution.aux["intercept"]`. So the run has a gap either way.
+    at 0. The best b follows from w, and is in `solution.aux["intercept"]`. So an intercept costs the run no gap.
 
     Args:
         features: A dense or sparse matrix with one row xᵢ for each example.
@@ -62,31 +62,34 @@ def lasso(
     if not is_dense:
         loss, data = _sparse_misfit, (features, target, root)
     else:
-        features = features if sample_weight is None and not intercept else features - means[0][None]
+        features = features - means[0][None] if intercept else features
         loss, data = _dense_misfit, (features, target, root)
         if dtype == np.float64 and rows >= _TALL * columns:  # float32 would lose too many digits in XᵀX
             features = root[:, None] * features
             loss, data = _gram_misfit, (features.T @ features, target @ features, target @ target)
-    penalty = ElasticNet(checked_weight(weight), checked_weight(l2, "l2"))
-    options: dict[str, Any] = dict(has_aux=True, penalty=penalty, lower_bound=0.0)
-    return Minimization(loss, np.zeros(columns, dtype), domain, (*data, means), **options)._knowing(_nothing)
+    penalty = L1(weight) if l2 is None else ElasticNet(checked_weight(weight), l2)
+    options: dict[str, Any] = dict(has_aux=intercept, penalty=penalty, lower_bound=0.0)
+    return Minimization(
+        loss, np.zeros(columns, dtype), domain, (*data, means if intercept else None), **options
+    )._knowing(_nothing)
 
 
-def _intercept(w: jax.Array, means: tuple[jax.Array, jax.Array]) -> dict[str, jax.Array]:
-    return {"intercept": means[1] - jnp.sum(means[0] * w)}
+def _with_intercept(loss: jax.Array, w: jax.Array, means: Any) -> Any:
+    return loss if means is None else (loss, {"intercept": means[1] - jnp.sum(means[0] * w)})
 
 
 def _dense_misfit(w: jax.Array, features: Any, target: jax.Array, root: jax.Array, means: Any) -> Any:
-    return jnp.sum((root * (features @ w) - target) ** 2) / 2, _intercept(w, means)
+    return _with_intercept(jnp.sum((root * (features @ w) - target) ** 2) / 2, w, means)
 
 
 def _sparse_misfit(w: jax.Array, features: Any, target: jax.Array, root: jax.Array, means: Any) -> Any:
     """Centring the features would make them dense."""
-    return jnp.sum((root * (features @ w - jnp.sum(means[0] * w)) - target) ** 2) / 2, _intercept(w, means)
+    fitted = features @ w - (0 if means is None else jnp.sum(means[0] * w))
+    return _with_intercept(jnp.sum((root * fitted - target) ** 2) / 2, w, means)
 
 
 def _gram_misfit(w: jax.Array, gram: jax.Array, moments: jax.Array, squares: jax.Array, means: Any) -> Any:
-    return jnp.sum(w * (gram @ w / 2 - moments)) + squares / 2, _intercept(w, means)
+    return _with_intercept(jnp.sum(w * (gram @ w / 2 - moments)) + squares / 2, w, means)
 
 
 def matrix_completion(matrix: Any, weight: Any, *, observed: Any = None) -> Minimization:
