@@ -28,7 +28,7 @@ def variance(holdings, covariance):
     return holdings @ covariance @ holdings
 
 
-def main(count=33, per_sector=6):
+def main(count=36, per_sector=6):
     means, covariance, members = market = synthetic_market(per_sector)
 
     def portfolio(floor):

@@ -32,7 +32,10 @@ def test_the_catalogue_holds_every_method():
     assert methods == {name.partition("-")[0] for name in CATALOGUE}
 
 
-def test_the_public_contract(entry):
+# The other tests here make the same checks of every method. These cover each branch of `check_method` itself.
+@pytest.mark.parametrize("name", ["ada_peg", "mirror_prox", "newton", "auto_bilinear", "projected", "with_fallback"])
+def test_the_public_contract(name):
+    entry = CATALOGUE[name]
     special = entry.domain if isinstance(entry.domain, sets.Simplex) else None
     extend.check_method(entry.build, domain=special, bilinear=entry.kind == "bilinear")
 

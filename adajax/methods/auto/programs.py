@@ -60,8 +60,8 @@ def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, 
     # cuPDLPx adds 1 to both norms, which would tie the first weight to the units.
     sizes = trees.norm(columns * cost), trees.norm(rows * bounds)
     weight = jnp.where((sizes[0] > 0) & (sizes[1] > 0), trees.divide(*sizes), (1 + sizes[0]) / (1 + sizes[1]))
-    least = _LEAST_SHARE * jnp.min(curvature * columns**2) / norm
-    weight = jnp.where((sizes[0] == 0) & (least > 0), least, jnp.maximum(weight, least))
+    shares = _LEAST_SHARE * curvature * columns**2 / norm
+    weight = jnp.where((sizes[0] == 0) & (shares.max() > 0), shares.mean(), jnp.maximum(weight, shares.min()))
     return Preconditioner(norm * weight / columns**2, norm / weight / rows**2, curvature)
 
 

@@ -1,5 +1,7 @@
 """Games that are linear in each player. `solve` has a faster method for them."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import trees
-from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix, as_sparse, is_readable, require_finite
+from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix, is_readable, require_finite
+from adajax._base.matrices import is_sparse
 from adajax._base.trees import PyTree
 from adajax.problems.base import Known, MinMax
 from adajax.sets import Simplex
 
 _LARGE_MATRIX = 2**17  # entries; a smaller one stays in a core's own cache
+_TINY_SIDE = 12
 
 
 class BilinearGame(MinMax):
@@ -23,7 +27,7 @@ class BilinearGame(MinMax):
     def _rough_change(cls, args: tuple[Any, ...]) -> Callable[[PyTree], PyTree] | None:
         """Large products are bound by reading the matrix, and float32 halves its bytes."""
         matrix = args[0]
-        if as_sparse(matrix) is not None or matrix.dtype != np.float64 or matrix.size < _LARGE_MATRIX:
+        if is_sparse(matrix) or matrix.dtype != np.float64 or matrix.size < _LARGE_MATRIX:
             return None
         unit = jnp.maximum(trees.max_abs(matrix), np.finfo(matrix.dtype).tiny)
         rough, sign = (matrix / unit).astype(np.float32), -1 if cls._first_player_maximizes else 1
@@ -46,8 +50,16 @@ class MatrixGame(BilinearGame):
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
         (p, q), (payoff,) = x, args
-        row_payoffs = payoff @ q
-        return trees.vdot(p, row_payoffs), (-row_payoffs, p @ payoff)
+        if is_sparse(payoff) or max(payoff.shape) > _TINY_SIDE:
+            row_payoffs, column_payoffs = payoff @ q, p @ payoff
+        else:
+            row_payoffs, column_payoffs = _written_out(q, payoff.T), _written_out(p, payoff)
+        return trees.vdot(p, row_payoffs), (-row_payoffs, column_payoffs)
+
+
+def _written_out(vector: jax.Array, matrix: jax.Array) -> jax.Array:
+    """vector @ matrix, as a sum that fuses with its neighbours. For a batch of tiny games that beats a product."""
+    return functools.reduce(operator.add, (vector[row] * matrix[row] for row in range(len(vector))))
 
 
 def matrix_game(payoff: Any, *, start: tuple[Any, Any] | None = None) -> MinMax:

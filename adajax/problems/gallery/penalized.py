@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check_choice, require
+from adajax._base.matrices import is_sparse
 from adajax.penalties import L1, ElasticNet, Nuclear, TotalVariation
 from adajax.penalties.base import checked_weight
 from adajax.problems.base import Known, Minimization
@@ -56,7 +57,7 @@ def lasso(
     if check_choice(intercept, "intercept", (False, True)):
         with jax.default_matmul_precision("highest"):
             means = shares @ features / shares.sum(), shares @ target / shares.sum()
-    root, is_dense = jnp.sqrt(shares / shares.sum()), not hasattr(features, "todense")
+    root, is_dense = jnp.sqrt(shares / shares.sum()), not is_sparse(features)
     target = root * (target - means[1])
     loss: Any
     if not is_dense:
