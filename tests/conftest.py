@@ -14,6 +14,8 @@ HURRY = "XLA_FLAGS" not in os.environ or "ADAJAX_TESTS_HURRY" in os.environ
 if HURRY:
     os.environ["ADAJAX_TESTS_HURRY"] = "1"  # for the workers and scripts that inherit the flags
     os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source locations take a good part of the lowering
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if jax.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
