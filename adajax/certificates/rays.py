@@ -15,6 +15,7 @@ from adajax._base.control import when
 from adajax._base.pytrees import find_all
 from adajax._base.trees import Point, PyTree
 from adajax.certificates.kkt import objective_sizes
+from adajax.methods.core.equilibration import power_of_two
 from adajax.problems.constrained import ConstrainedOracle
 from adajax.problems.rows import Rows, is_rows
 from adajax.sets import Box
@@ -49,8 +50,13 @@ def _recession_part(geometry: Geometry, direction: PyTree) -> PyTree:
         )
     if geometry.is_bounded:
         return optax.tree.zeros_like(direction)
-    far = trees.divide(_horizon(direction), trees.max_abs(direction))
-    return jax.tree.map(lambda leaf: trees.divide(leaf, far), geometry.project(optax.tree.scale(far, direction)))
+    # Between two far points, every finite bound cancels. A power of two rescales without rounding.
+    unit, horizon = (
+        power_of_two(jnp.where(trees.max_abs(direction) > 0, trees.max_abs(direction), 1)),
+        _horizon(direction),
+    )
+    near, far = (geometry.project(jax.tree.map(lambda d, k=k: d / unit * (k * horizon), direction)) for k in (1, 2))
+    return jax.tree.map(lambda near, far: (far - near) / horizon * unit, near, far)
 
 
 def _is_negligible(values: PyTree, terms: PyTree, tolerance: float) -> jax.Array:
@@ -71,21 +77,12 @@ def farkas_ray(oracle: ConstrainedOracle, x: Point, candidate: PyTree) -> tuple[
     (c, slope), (row_terms, slope_terms) = oracle.constraints(x, d), oracle.term_sizes(x, d)
     endless = _recession_part(domain, optax.tree.scale(-1, slope))
     supports = oracle.map_rows(lambda rows, d: rows.support(d), d)
-    margin = trees.vdot(d, c) - trees.total(supports) - _gap(domain, x, optax.tree.add(slope, endless))
+    margin = trees.vdot(d, c) - trees.total(supports) - domain.gap(x, optax.tree.add(slope, endless))
     terms = trees.abs_vdot(d, row_terms) + trees.total(jax.tree.map(jnp.abs, supports))
     holds = _is_negligible(endless, slope_terms, tolerance) & (margin > 2 * tolerance * terms)
     if not all(rows.is_linear for rows in find_all(oracle.rows, is_rows)):
         holds = when(holds, lambda: _looks_convex(oracle, x, d, slopes), holds)
     return holds, d
-
-
-def _gap(domain: Geometry, x: Point, slope: Point) -> jax.Array:
-    """The domain's gap, for a slope that has no part along which the domain is endless."""
-    if domain.is_everything or domain.is_bounded or isinstance(domain.domain, Box):
-        return domain.gap(x, slope)
-    reach = trees.divide(1e3 * domain.length_scale(x), trees.norm(slope))
-    touched = trees.vdot(slope, optax.tree.sub(x, domain.step(x, slope, reach)))
-    return jnp.where(jnp.isfinite(exact := domain.gap(x, slope)), exact, touched)
 
 
 def _looks_convex(oracle: ConstrainedOracle, x: Point, d: PyTree, slopes: PyTree) -> jax.Array:

@@ -39,11 +39,8 @@ class ConstrainedRun(Run):
         return hints_for(self.oracle) if is_default else {}
 
     def _first_state(self, x: Point) -> RunState:
-        return (
-            super()
-            ._first_state(x)
-            ._replace(rays=RaySearch(zero_count(), x, jnp.asarray(False), optax.tree.zeros_like(x[0])))
-        )
+        search = RaySearch(zero_count(), x, jnp.asarray(False), optax.tree.zeros_like(x[0]))
+        return super()._first_state(x)._replace(rays=search)
 
     def _oracle_at(self, state: Any) -> Oracle:
         return self.oracle.with_objective_weight(trees.scalar(~state.rays.has_descent_ray, state.query))
@@ -65,9 +62,10 @@ class ConstrainedRun(Run):
         at_limit = ~has_ray & stalled & (worst[3] <= (rtol if is_relative else 0))
         nothing = (jnp.asarray(False), z[1]), (jnp.asarray(False), z[0])
         (is_infeasible, farkas), (found_ray, ray) = when(
-            is_regular & ~converged, lambda: self._find_rays(state.rays, z), nothing
+            is_regular | converged, lambda: self._find_rays(state.rays, z, converged), nothing
         )
-        is_infeasible &= ~is_feasible
+        # Far along a ray, the gradient drowns in the rounding of its terms, and would pass for 0.
+        converged, is_infeasible = converged & ~found_ray, is_infeasible & ~is_feasible
         outcomes = {
             Status.NON_FINITE: jnp.isnan(tol + rtol),
             Status.CONVERGED: converged,
@@ -77,7 +75,9 @@ class ConstrainedRun(Run):
         }
         status = jnp.select(list(outcomes.values()), list(map(status_code, outcomes)), status_code(Status.MAX_STEPS))
 
-        state = self._after_check(state._replace(progress=progress), z, is_regular, found_ray & ~has_ray, ray)
+        state = self._after_check(
+            state._replace(progress=progress), z, is_regular, is_regular & found_ray & ~has_ray, ray
+        )
         if is_relative:  # the residual at which the relative test was met, or is expected to be
             share = jnp.where(converged, 1, jnp.minimum(trees.divide(rtol, worst[1], 1.0), 0.5))
             tol = jnp.maximum(tol, jnp.nan_to_num(share * certificate.residual))
@@ -95,7 +95,9 @@ class ConstrainedRun(Run):
         )
         return vary_alike(trees.select(has_new_ray, seeking_a_point, state))
 
-    def _find_rays(self, search: RaySearch, z: Point) -> tuple[tuple[jax.Array, Point], ...]:
+    def _find_rays(self, search: RaySearch, z: Point, seems_solved: jax.Array) -> tuple[tuple[jax.Array, Point], ...]:
         """Iterates run off along a ray. The checks try their latest move and their whole displacement in turn."""
-        x, y = optax.tree.sub(z, trees.select(search.checks % 2 == 0, search.earlier, trees.widen(self.oracle.x0)))
+        x, y = optax.tree.sub(
+            z, trees.select((search.checks % 2 == 0) & ~seems_solved, search.earlier, trees.widen(self.oracle.x0))
+        )
         return rays.farkas_ray(self.oracle, z[0], y), rays.descent_ray(self.oracle, z[0], x)

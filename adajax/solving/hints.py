@@ -33,13 +33,13 @@ def _row_hints(oracle: ConstrainedOracle) -> RowHints:
     x = primal.geometry.project(trees.widen(oracle.x0[0]))
     c, slopes = oracle.constraints(x, y)[0], oracle.slopes(x)
     violations = optax.tree.sub(c, oracle.nearest(c))
-    # The start may minimise f, so its slope is also taken where the constraints are likely to push x.
+    # The start may be where f is nearly flat, so its slope is also taken where the constraints are likely to push x.
     distance = trees.scalar(trees.max_abs(jax.tree.map(trees.divide, violations, slopes)), x)
     aside = primal.geometry.project(optax.tree.add_scale(x, distance, trees.irregular_like(x)))
     sizes = jax.lax.map(
         lambda x: primal.geometry.slope(x, primal.evaluate(x)[1]), jax.tree.map(lambda *ends: jnp.stack(ends), x, aside)
     )
-    gradient_size = jnp.where(sizes[0] > 0, sizes[0], jnp.nan_to_num(sizes[1], posinf=0)) / optax.tree.size(x) ** 0.5
+    gradient_size = jnp.nan_to_num(sizes, posinf=0).max() / optax.tree.size(x) ** 0.5
 
     def term_sizes(x: Point) -> PyTree:
         return oracle.map_rows(lambda rows, terms: rows.by_row(terms), oracle.term_sizes(x, y)[0])

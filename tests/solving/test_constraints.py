@@ -169,6 +169,19 @@ def test_a_function_is_unbounded_only_if_feasible_and_falling_for_ever():
     assert_close(result.params[2], [5e8, 5e8], 0.01)
 
 
+def test_neither_rounding_nor_far_bounds_mislead():
+    def problem(case):
+        def loss(x):
+            return (x["a"] - x["b"]) ** 2 - x["a"] - x["b"]
+
+        domain = sets.Product({"a": sets.Box(0, case[0]), "b": None})
+        rows = LinearConstraint([[1, 1], [0, -1]], [case[1], -case[2]])
+        return Minimization(loss, {"a": 0.0, "b": 0.0}, domain, constraints=rows)
+
+    result = adajax.sweep(problem, instances=np.array([[np.inf, 0, np.inf], [1e9, 1e8, 0], [1e3, 1e4, 0]]))
+    assert result.status.tolist() == [Status.UNBOUNDED, Status.CONVERGED, Status.INFEASIBLE]
+
+
 def test_odd_rows_just_work():
     """A huge row, a repeated one, a dependent one, a zero one, and bounds of 1e20."""
     matrix = np.array([[1e9, 0], [0, 1e-6], [0, 1e-6], [1, 1], [0, 0], [1, -1]])
