@@ -19,7 +19,7 @@ def main(games=64, size=30, steps=500):
         functools.partial(problems.random_matrix_game, rows=size),
         adajax.extragradient,
         instances=jax.random.split(jax.random.key(0), games),
-        grid={"learning_rate": np.logspace(-2.5, -0.5, 5)},
+        grid={"learning_rate": np.logspace(-2, 1, 5)},
         max_steps=steps,
         tol=0,
         record_every=10,

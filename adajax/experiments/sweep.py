@@ -74,10 +74,10 @@ def sweep(
     Examples:
         >>> result = adajax.sweep(
         ...     lambda key: problems.random_matrix_game(key, 5), adajax.extragradient,
-        ...     instances=jax.random.split(jax.random.key(0), 8), grid={"learning_rate": [0.001, 0.25]},
+        ...     instances=jax.random.split(jax.random.key(0), 8), grid={"learning_rate": [0.001, 0.25, 10]},
         ...     max_steps=200, tol=0)
         >>> print(result.gap.shape, result.best())
-        (8, 2) {'learning_rate': 0.25}
+        (8, 3) {'learning_rate': 0.25}
     """
     arguments = locals()
     experiment = Experiment(problem, method, Options(*(arguments[name] for name in Options._fields)))

@@ -27,17 +27,13 @@ def comparison_table(comparison: Any) -> str:
             for column, seconds in (("run time", cost.run_time), ("compile time", cost.compile_time)):
                 row[column] = "" if any(index) else f"{seconds:.3g} s"
             rows.append(row)
-    notes = ["Each entry is a median over the instances [with the quartiles, if they differ]."] * (
-        "instance" in first.axes
-    )
-    notes += ["Run time covers all of a method's runs, at every point of the grids."] * any(
-        (*points.values(), parameters)
-    )
-    if any(cost.extra_calls for cost in comparison.costs.values()):
-        notes.append(
-            "* Its steps call the function again, in a line search or an inner solve. Those calls are not counted."
-        )
-    return "\n".join([*_aligned(rows), *notes, *comparison.warnings()])
+    has_grid, has_star = any((*points.values(), parameters)), any(c.extra_calls for c in comparison.costs.values())
+    notes = {
+        "Each entry is a median over the instances [with the quartiles, if they differ].": "instance" in first.axes,
+        "Run time covers all of a method's runs, at every point of the grids.": has_grid,
+        "* Its steps call the function again, in a line search or an inner solve. Those are not counted.": has_star,
+    }
+    return "\n".join([*_aligned(rows), *(note for note, applies in notes.items() if applies), *comparison.warnings()])
 
 
 def _summary(runs: Any, index: tuple[Any, ...], error: str) -> dict[str, str]:

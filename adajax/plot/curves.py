@@ -1,6 +1,8 @@
 """Figures of what the calls of the operator achieve."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -42,33 +44,39 @@ def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, 
     shown = Metric(map(history_of, labelled.values()), metric, optimum)
     for label, result in labelled.items():
         grid, history = {} if is_pooled else grid_of(result), history_of(result)
-        colours = None
-        styles: dict[str, str] = {}  # the dashes for the axes that have no colour
-        if is_crowded and grid:
-            coloured = max(grid, key=lambda name: len(grid[name]))
-            colours = colour_scale(grid[coloured], spans(grid[coloured]))
-            ax.figure.colorbar(colours, ax=ax, label=coloured)
         curves = np.asarray(history.steps), shown.of(history)
-        for index in np.ndindex(*map(len, grid.values())):
-            point = {name: values[at] for (name, values), at in zip(grid.items(), index, strict=True)}
+        styles = _by_colour(ax, grid) if is_crowded and grid else _by_legend(label, grid)
+        for index, style in zip(np.ndindex(*map(len, grid.values())), styles, strict=True):
             steps, errors = (curve[..., *index, :].reshape(-1, curve.shape[-1]) for curve in curves)
-            steps, errors = _until_most_stop(steps, errors)
-            if colours is None:
-                names = filter(None, (label, *(f"{name}={value:.3g}" for name, value in point.items())))
-                draw_median(ax, steps, errors, label=", ".join(names))
-            else:
-                others = ", ".join(f"{name}={value:.3g}" for name, value in point.items() if name != coloured)
-                is_new, dashes = others not in styles, styles.setdefault(others, _DASHES[len(styles) % len(_DASHES)])
-                named = (
-                    others
-                    if is_new and math.prod(map(len, grid.values())) <= len(_DASHES) * len(grid[coloured])
-                    else ""
-                )
-                draw_median(
-                    ax, steps, errors, False, color=colours.to_rgba(point[coloured]), linestyle=dashes, label=named
-                )
+            draw_median(ax, *_until_most_stop(steps, errors), **style)
     ax.set(xscale="log", yscale=shown.scale, xlabel="operator calls", ylabel=shown.label)
     return with_legend(ax)
+
+
+def _points(grid: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def _named(point: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value:.3g}" for name, value in point.items())
+
+
+def _by_legend(label: str, grid: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    return [dict(label=", ".join(filter(None, (label, _named(point))))) for point in _points(grid)]
+
+
+def _by_colour(ax: Any, grid: dict[str, np.ndarray]) -> Iterator[dict[str, Any]]:
+    """The longest axis gets a colour bar. The others get dashes and a legend, if there are dashes enough."""
+    coloured = max(grid, key=lambda name: len(grid[name]))
+    colours = colour_scale(grid[coloured], spans(grid[coloured]))
+    ax.figure.colorbar(colours, ax=ax, label=coloured)
+    others = list(map(_named, _points({name: values for name, values in grid.items() if name != coloured})))
+    dashes = dict(zip(others, _DASHES, strict=False)) if len(others) <= len(_DASHES) else {}
+    for point in _points(grid):
+        value = point.pop(coloured)
+        name = _named(point)
+        label = name if name in dashes and value == grid[coloured][0] else ""
+        yield dict(with_band=False, color=colours.to_rgba(value), linestyle=dashes.get(name, "-"), label=label)
 
 
 def _until_most_stop(steps: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -34,6 +34,7 @@ class Oracle(Node):
             the default precision of matrix products. "gap" and "residual" are a subclass's own.
         observers: "aux" and "metrics", if the user asked for them. They only report, and are no part of the problem.
         values_match_operator: False if a subclass replaced the operator alone, so that it may not be the gradient.
+        ready_made: The problem's class, if it is one of adajax's own. `data` are then its `args`.
     """
 
     _data = ("x0", "geometry", "data", "functions", "observers")
@@ -49,7 +50,7 @@ class Oracle(Node):
     is_game: bool
     first_player_maximizes: bool
     values_match_operator: bool
-    ready_made: type[Problem] | None  # the problem's class, if it is adajax's own and `data` are its `args`
+    ready_made: type[Problem] | None
 
     @property
     def is_exact(self) -> bool:

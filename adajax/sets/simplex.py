@@ -12,9 +12,20 @@ from adajax.sets.base import Set, as_rows, relative_metric
 from adajax.sets.threshold import project_simplex, project_simplex_in_metric
 
 
+@jax.custom_jvp
+def _least(g: jax.Array) -> jax.Array:
+    return g.min(axis=-1, keepdims=True)
+
+
+@_least.defjvp
+def _least_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """JAX's own rule looks for g == min(g). It finds none, and gives NaN, if XLA computes g twice and rounds apart."""
+    return _least(*primals), jnp.take_along_axis(tangents[0], primals[0].argmin(axis=-1, keepdims=True), axis=-1)
+
+
 def simplex_gap(x: jax.Array, g: jax.Array, total: jax.Array) -> jax.Array:
     """The gap of rows that each sum to `total`. It goes term by term, so that a constant in g cannot cancel it."""
-    least = g.min(axis=-1, keepdims=True)
+    least = _least(g)
     # Rounding leaves the sum of x a little off, and the least slope is the price of that.
     off = jnp.abs(x.sum(axis=-1, keepdims=True) - total) + trees.epsilon(x) * total
     return jnp.sum(x * (g - least)) + jnp.sum(jnp.abs(least) * off)

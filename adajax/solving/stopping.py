@@ -42,6 +42,8 @@ def judge(
     Only a regular check leaves a mark on the state, so that a pause changes nothing.
     """
     has_gap, is_relative = oracle.has_gap(x), settings.tol is None or settings.rtol is not None
+    if oracle.geometry.has_penalty and has_gap is not False:  # the loss may have disproved its stated bound
+        has_gap &= jnp.isfinite(certificate.gap)
     error, zero = trees.select(has_gap, certificate.gap, certificate.residual), trees.scalar(0, x)
     progress = trees.select(is_regular, note_error(state.progress, error, state.steps), state.progress)
     stalled = has_stalled(progress, state.steps) & is_regular
@@ -79,7 +81,7 @@ def judge(
     found = when(is_due, probed, unprobed)
 
     tol = jnp.maximum(absolute, found.relative_tol)
-    converged = is_due & (error + found.allowance <= tol)
+    converged = is_due & (error + found.allowance <= tol) & jnp.isfinite(error)
     if has_gap is not True:
         doubtful = converged & jnp.logical_not(has_gap)
         converged = when(

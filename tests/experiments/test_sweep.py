@@ -178,8 +178,11 @@ def test_an_equal_partial_compiles_nothing():
 @pytest.mark.parametrize("tol", [0, 1e-4])
 def test_a_sweep_lowers_for_accelerators(tol):
     run = jax.jit(lambda payoffs: games(instances=payoffs, tol=tol).gap)
-    module = jax.export.export(run, platforms=("cuda", "tpu"))(np.ones((16, 4, 6), np.float32)).mlir_module()
-    assert "callback" not in module and "f64" not in module and "HIGHEST" in module
+    for columns in 6, 16:  # a tiny game has no matrix product
+        module = jax.export.export(run, platforms=("cuda", "tpu"))(np.ones((16, 4, columns), np.float32)).mlir_module()
+        assert (
+            "callback" not in module and "f64" not in module and ("HIGHEST" if columns > 12 else "multiply") in module
+        )
 
 
 def test_a_set_may_vary_by_instance():

@@ -112,7 +112,7 @@ def test_adam_trains_sparsely_on_minibatches():
 def test_a_loss_below_its_stated_bound_voids_the_gap():
     problem = adajax.Minimization(lambda x: (x - 3) ** 2 - 100, 0.0, penalty=penalties.L1(1), lower_bound=0)
     solution = adajax.solve(problem, max_steps=100)
-    assert solution.gap == np.inf and solution.params == pytest.approx(2.5, abs=1e-3)
+    assert solution.converged and solution.gap == np.inf and solution.params == pytest.approx(2.5, abs=1e-3)
 
 
 def test_games_and_inequalities():
