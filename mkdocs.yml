@@ -28,6 +28,7 @@ nav:
   - derivatives.md
   - sweeps.md
   - comparing.md
+  - checkpoints.md
   - saving.md
   - jaxopt.md
   - extending.md

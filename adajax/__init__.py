@@ -1,11 +1,13 @@
 """Adaptive first-order methods for constrained convex problems, games and variational inequalities."""
 
 from adajax import _compat, extend, penalties, plot, problems, schedules, sets
+from adajax._base import version as _version
 from adajax.experiments.compare import compare
 from adajax.experiments.comparison import Comparison
 from adajax.experiments.path import path
 from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.experiments.sweep import sweep
+from adajax.loading import load
 from adajax.methods.auto.bilinear import auto_bilinear
 from adajax.methods.auto.extragradient import auto_extragradient
 from adajax.methods.auto.gradient import auto_gradient
@@ -43,7 +45,7 @@ from adajax.solving.solve import solve
 
 _compat.register_old_modules()
 
-__version__ = "0.2.0"
+__version__ = _version.VERSION
 
 __all__ = [
     "Comparison",
@@ -88,6 +90,7 @@ __all__ = [
     "gda",
     "gradient_descent",
     "lagrangian",
+    "load",
     "mirror_descent",
     "mirror_prox",
     "nesterov",

@@ -6,6 +6,7 @@ move without breaking a stored result. A name is never removed from here.
 
 from adajax import penalties, sets
 from adajax.certificates.lower_bounds import Bundle
+from adajax.experiments.checkpoints.layout import record
 from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
 from adajax.methods.auto.augmented_lagrangian import AugmentedLagrangianState, Round
@@ -41,6 +42,8 @@ from adajax.solving.solution import History, ObservedHistory, RaySearch, RunStat
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:
     _class.__module__ = "adajax" if _class in (Comparison, Solution, Status, SweepResult) else __name__
+
+record.__module__ = __name__
 
 for _package in sets, penalties:
     for _name in _package.__all__:

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 import adajax
+from adajax.experiments import chunks
 
 ROOT = Path(__file__).parent.parent
 
@@ -71,14 +72,25 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def count_chunks(monkeypatch):
+    """A list that gains an entry for each chunk of a sweep that is computed."""
+    seen, wait = [], chunks._wait
+    monkeypatch.setattr(chunks, "_wait", lambda status: (seen.append(status), wait(status)))
+    return seen
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
 def start_python(*arguments, python=sys.executable, cwd=None, **environment):
     pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     return subprocess.Popen([python, *map(str, arguments)], cwd=cwd, env=os.environ | environment, **pipes)
 
 
-def output_of(process):
+def output_of(process, seconds=400):
     try:
-        output, errors = process.communicate(timeout=400)
+        output, errors = process.communicate(timeout=seconds)
     finally:
         process.kill()
     assert process.returncode == 0, errors

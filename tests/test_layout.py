@@ -9,7 +9,7 @@ from helpers import ROOT
 SOURCE = ROOT / "adajax"
 LAYERS = [
     ("__init__",),
-    ("_compat", "extend"),
+    ("_compat", "extend", "loading"),
     ("stored", "contracts"),
     ("plot",),
     ("experiments",),

@@ -1,3 +1,5 @@
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -40,3 +42,22 @@ def test_a_trajectory_begins_at_the_start(result):
 def test_a_missing_history_says_how_to_get_one():
     with pytest.raises(ValueError, match="record_every"):
         plot.convergence(adajax.solve(bowl(1.0), adajax.gda(0.1), max_steps=1, tol=0))
+
+
+@pytest.mark.parametrize("draw", [plot.convergence, plot.step_sensitivity, plot.trajectory, plot.profile])
+def test_labels_are_shown_as_they_were_typed(result, draw):
+    labels = ["_base", "$5_a_b or $6", r"$\eta_0$", "__", r"$\unknown$", "100% & more"]
+    options = dict(tol=1.0) if draw is plot.profile else {}
+    ax = draw(dict.fromkeys(labels, result[0, 0]), **options)
+    ax.figure.canvas.draw()
+    texts = ax.get_legend().get_texts()
+    assert [text.get_text() for text in texts] == labels and texts[2].get_parse_math()
+    plt.close(ax.figure)
+
+
+def test_names_of_metrics_and_entries_are_shown_as_they_were_typed(result):
+    name = "$5_a_b or $6"
+    named = dataclasses.replace(result, metrics={name: result.value})
+    for ax in plot.step_sensitivity(named, metric=name), plot.path(result[0], names=[f"_{name}", "b"]):
+        ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [f"_{name}"]

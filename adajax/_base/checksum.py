@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adajax._base.description import described
 from adajax._base.inputs import is_key
-from adajax._base.tracing import Program, static_parts, without_addresses
 from adajax._base.trees import PyTree
 
 _GOLDEN = 0x9E3779B9
 
 
 def checksum(tree: PyTree) -> jax.Array:
-    """A uint32 that depends on every bit of every leaf, on its place, and on the functions and classes in `tree`."""
+    """A uint32 that depends on every bit of every leaf, on its place, and on all that is static in `tree`."""
     leaves, structure = jax.tree.flatten(tree)
-    total = jnp.asarray(zlib.crc32(" ".join(map(_stable_name, static_parts(structure))).encode()), jnp.uint32)
+    total = jnp.asarray(zlib.crc32(described(structure).digest.encode()), jnp.uint32)
     for number, leaf in enumerate(leaves):
         for half, words in enumerate(_as_words(leaf)):
             salt = np.uint32(zlib.crc32(f"{number} {half} {words.shape}".encode()))
@@ -30,7 +30,12 @@ def checksum(tree: PyTree) -> jax.Array:
 def digest(tree: PyTree) -> str:
     """Like `checksum`, but long enough to name an experiment, and computed on the host. A leaf may be a bare shape."""
     leaves, structure = jax.tree.flatten(tree)
-    total = hashlib.sha256(_description(structure).encode())
+    return digest_of_leaves(leaves, described(structure).digest)
+
+
+def digest_of_leaves(leaves: list[Any], heading: str) -> str:
+    """Checkpoints of every format hold these digests, so the rule must not change."""
+    total = hashlib.sha256(heading.encode())
     for leaf in leaves:
         leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
         if not isinstance(leaf, jax.ShapeDtypeStruct):
@@ -41,18 +46,9 @@ def digest(tree: PyTree) -> str:
     return total.hexdigest()
 
 
-def _description(structure: Any) -> str:
-    return " ".join(
-        f"{part.checksum} {_description(part.outputs)}" if isinstance(part, Program) else without_addresses(repr(part))
-        for part in static_parts(structure)
-    )
-
-
-def _stable_name(part: Any) -> str:
-    if isinstance(part, Program):
-        return str(part.checksum)
-    # Flags such as "is bounded" depend on whether a number was traced, and so say nothing about the data.
-    return str(part) if type(part) in (int, str) else getattr(part, "__name__", "")
+def unreadable_parts(tree: PyTree) -> list[str]:
+    """What could change in `tree` without changing its checksum, such as the data behind a callback."""
+    return list(dict.fromkeys(described(jax.tree.structure(tree)).unreadable))
 
 
 def _as_words(leaf: Any) -> list[jax.Array]:

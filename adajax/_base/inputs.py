@@ -1,4 +1,4 @@
-"""Turning what people pass into clean arrays, and refusing what cannot be."""
+"""Turning what people pass into clean arrays, and refusing what cannot be. All data enter through `_read`."""
 
 import importlib
 import math
@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adajax._base import memory, sparse
+from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree, working_dtype
 
 THREEFRY = "threefry2x32"  # the one generator whose draws do not depend on how they are batched
@@ -45,17 +47,82 @@ def is_number_list(node: Any) -> bool:
     return isinstance(node, list) and holds_numbers(node)
 
 
+def _is_one_array(node: Any) -> bool:
+    return is_number_list(node) or is_sparse(node)
+
+
+def on_host_if_known(tree: PyTree) -> tuple[Any, PyTree]:
+    """NumPy and the values on the host, or `jax.numpy` and the values as they are if they cannot be read.
+
+    Under `jit`, any operation on one of JAX's arrays gives a tracer, even if the array is known.
+    """
+    return (np, jax.tree.map(np.asarray, tree)) if is_readable(tree) else (jnp, tree)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX on a CPU can take over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _masked_parts(value: Any) -> list[Any]:
+    """NumPy drops the mask of an array that it converts, and those of the rows in a list."""
+    parts = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
+    return [part for part in parts if isinstance(part, np.ma.MaskedArray)]
+
+
+def refuse_masked(value: Any, name: str) -> None:
+    if any(map(np.ma.is_masked, _masked_parts(value))):
+        raise ValueError(
+            f"`{name}` has masked entries, but it cannot have missing ones. Leave those entries out, or give them "
+            "values with `.filled(value)`."
+        )
+
+
+def masked_as_nan(value: Any) -> Any:
+    """The data with NaN in place of each masked entry, for a problem that can have missing entries."""
+
+    def fill(part: Any) -> Any:
+        if not np.ma.is_masked(part):
+            return part
+        return np.where(np.ma.getmaskarray(part), np.nan, np.ma.getdata(part))
+
+    return jax.tree.map(fill, value) if _masked_parts(value) else value
+
+
+def _carrying_dtype(array: np.ndarray) -> np.dtype:
+    """A dtype in which JAX takes these values as they are. It would wrap integers that are too large for it."""
+    dtype = array.dtype.newbyteorder("=") if not array.dtype.isnative else array.dtype
+    if dtype.kind in "iu" and array.size and (narrow := jax.dtypes.canonicalize_dtype(dtype)) != dtype:
+        fits = np.iinfo(narrow).min <= array.min() and array.max() <= np.iinfo(narrow).max
+        return dtype if fits else np.dtype(np.float64)
+    return np.dtype(np.float64) if dtype == np.longdouble else dtype
+
+
+def _read(value: Any, name: str) -> np.ndarray:
+    """A plain NumPy copy, which means what `value` meant."""
+    refuse_masked(value, name)
+    if isinstance(value, range):
+        memory.check_fits(8 * len(value), f"`{name}`, with its {len(value):,} entries,", "Give fewer.")
+        value = np.arange(value.start, value.stop, value.step)
+    try:
+        array = np.array(value.toarray() if hasattr(value, "tocoo") else value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is ragged. Give rows of equal length.") from error
+    if array.dtype == object and all(isinstance(item, numbers.Real | np.bool_) for item in array.flat):
+        return array.astype(float)  # a frame with columns of several types
+    return array.astype(_carrying_dtype(array), copy=False)
+
+
 def as_array(value: Any, name: str) -> Any:
-    """One real array: JAX's own as it is, anything else as a NumPy copy."""
+    """One dense, real array: JAX's own as it is, anything else as a NumPy copy."""
+    if is_sparse(value) and not hasattr(value, "tocoo"):
+        value = value.todense()
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):
-        try:
-            value = np.array(value)
-            if value.dtype == object and all(isinstance(item, numbers.Real | np.bool_) for item in value.flat):
-                value = value.astype(float)  # a frame with columns of several types
-        except ValueError as error:
-            raise ValueError(f"`{name}` is ragged. Give rows of equal length.") from error
+        value = _read(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts as two real arrays.")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
@@ -72,37 +139,57 @@ def as_floats(value: Any, name: str) -> Any:
 
 
 def as_float_tree(tree: PyTree, name: str) -> PyTree:
-    return jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=is_number_list)
+    return jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=_is_one_array)
 
 
-def as_sparse(matrix: Any) -> Any:
-    """A SciPy or JAX sparse matrix as a `BCOO`; None for anything else."""
-    if not type(matrix).__module__.startswith(("scipy.sparse", "jax.experimental.sparse")):
-        return None
-    from jax.experimental import sparse  # slow to import, and rarely needed
-
+def as_sparse(matrix: Any, name: str, convert: Callable[[Any, str], Any] = lambda entries, _: entries) -> Any:
+    """A SciPy or JAX sparse array as a `BCOO` that stores each entry once. `convert` checks and casts the entries."""
     if hasattr(matrix, "tocoo"):
-        return sparse.BCOO.from_scipy_sparse(matrix.tocoo())
-    if isinstance(matrix, sparse.BCOO):
-        return matrix
-    if isinstance(matrix, sparse.BCSR):
-        return matrix.to_bcoo()
-    return sparse.BCOO.fromdense(matrix.todense())
+        entries, indices = sparse.from_scipy(matrix)
+    else:
+        matrix = sparse.as_plain_bcoo(matrix)
+        if not (matrix.unique_indices or is_readable(matrix)):
+            matrix = matrix.sum_duplicates(matrix.nse, remove_zeros=False)
+        if matrix.unique_indices:
+            return sparse.with_entries(matrix, convert(matrix.data, name))
+        entries, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
+    entries, indices = sparse.summed(entries, indices, matrix.shape)
+    return sparse.bcoo(convert(_read(entries, name), name), indices, matrix.shape)
 
 
 def as_data(tree: PyTree, name: str) -> PyTree:
-    """Lists, frames and sparse matrices as arrays. Dtypes stay, since integers may be indices."""
+    """Lists, frames and sparse matrices as arrays. Dtypes stay, since integers may be indices.
+
+    A plain NumPy array stays the user's own, so that a later change to it is seen. Use it only through `copied`.
+    """
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return leaf
         if hasattr(leaf, "tocoo"):
-            return as_sparse(leaf)
+            return as_sparse(leaf, name)
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
-            return leaf
+            refuse_masked(leaf, name)
+            return np.asarray(leaf, _carrying_dtype(leaf))
         return as_array(leaf, name) if is_number_list(leaf) or hasattr(leaf, "__array__") else leaf
 
     return jax.tree.map(convert, tree, is_leaf=is_number_list)
+
+
+def copied(tree: PyTree) -> PyTree:
+    """The data as they are now. JAX may borrow a NumPy array's memory, and read it after the call has returned."""
+
+    def copy(leaf: Any) -> Any:
+        if type(leaf) is int:
+            limits = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
+            return leaf if limits.min <= leaf <= limits.max else float(leaf)
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        own = aligned_zeros(leaf.shape, jax.dtypes.canonicalize_dtype(_carrying_dtype(leaf)))
+        own[...] = leaf
+        return own
+
+    return jax.tree.map(copy, tree)
 
 
 def require(value: PyTree, holds: Callable[..., Any], message: str, *others: PyTree) -> PyTree:
@@ -127,12 +214,17 @@ def require_finite(tree: PyTree, name: str) -> PyTree:
     return tree
 
 
+def as_entries(value: Any, name: str) -> Any:
+    """A finite array in float32 or float64: dense, or a `BCOO`."""
+    if is_sparse(value):
+        return as_sparse(value, name, as_entries)
+    entries = require_finite(as_floats(value, name), name)
+    return entries if entries.dtype == working_dtype(entries) else entries.astype(np.float32)
+
+
 def as_matrix(value: Any, name: str) -> Any:
-    """A finite matrix in float32 or float64: dense, or a `BCOO`."""
-    sparse = as_sparse(value)
-    entries = require_finite(as_floats(value if sparse is None else sparse.data, name), name)
-    entries = entries if entries.dtype == working_dtype(entries) else entries.astype(np.float32)
-    matrix = entries if sparse is None else type(sparse)((entries, sparse.indices), shape=sparse.shape)
+    """Like `as_entries`, with two axes."""
+    matrix = as_entries(value, name)
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         raise ValueError(
             f"`{name}` must be a matrix with at least one entry, got shape {matrix.shape}. "
@@ -142,7 +234,7 @@ def as_matrix(value: Any, name: str) -> Any:
 
 
 def as_dense(matrix: Any) -> Any:
-    return matrix if as_sparse(matrix) is None else as_sparse(matrix).todense()
+    return matrix.todense() if is_sparse(matrix) else matrix
 
 
 def as_vector(value: Any, name: str, size: int | None = None) -> Any:

@@ -11,20 +11,20 @@ from adajax._base.trees import PyTree
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _RawKey:
+class RawKey:
     data: Any
     impl: Any = dataclasses.field(metadata=dict(static=True))
 
 
 def unwrap_keys(tree: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda leaf: _RawKey(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key(leaf) else leaf, tree
+        lambda leaf: RawKey(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key(leaf) else leaf, tree
     )
 
 
 def wrap_keys(tree: PyTree) -> PyTree:
     def is_raw(node: Any) -> bool:
-        return isinstance(node, _RawKey)
+        return isinstance(node, RawKey)
 
     return jax.tree.map(
         lambda node: jax.random.wrap_key_data(node.data, impl=node.impl) if is_raw(node) else node, tree, is_leaf=is_raw

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 
 from adajax._base import trees
 from adajax._base.control import any_run, while_loop
-
-
-def is_sparse(matrix: Any) -> bool:
-    return hasattr(matrix, "todense")
+from adajax._base.sparse import is_sparse
 
 
 def _reduce(matrix: Any, vector: jax.Array, axis: int, entry: Callable[..., Any], is_max: bool) -> jax.Array:

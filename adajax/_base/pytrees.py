@@ -85,11 +85,13 @@ def find_all(tree: PyTree, matches: Callable[[Any], bool]) -> list[Any]:
 class Node:
     """Makes each subclass a pytree of the attributes named in `_data`, with `_static` as its metadata.
 
-    Further attributes, which a user's subclass may add, travel as metadata too.
+    Further attributes, which a user's subclass may add, travel as metadata too. All of it counts in a checksum, except
+    for the names in `_not_described`.
     """
 
     _data: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
+    _not_described: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys_class(cls)

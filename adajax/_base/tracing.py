@@ -5,12 +5,8 @@ So each eager call traces the user's code again. The numbers that it read become
 program, is compared by its structure. Equal programs share one compilation, whichever lambda they came from.
 """
 
-import collections
 import functools
-import itertools
-import re
-import zlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,31 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from adajax._base.inputs import is_traced
+from adajax._base.description import Description, literal_value
 from adajax._base.pytrees import Node, Static
 from adajax._base.trees import PyTree
 
 
-def without_addresses(text: str) -> str:
-    return re.sub(r"0x[0-9a-f]+", "", text)
-
-
 class Program:
-    """A traced function without its numbers.
+    """A traced function without its numbers. Two are equal if they compile to the same code."""
 
-    Attributes:
-        checksum: A summary of the operations that is the same in every process.
-        calls_host: Whether it has a callback, whose data no trace can see.
-    """
-
-    def __init__(self, jaxpr: core.Jaxpr, outputs: Any, may_be_differentiated: bool) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: Any) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
-        description = _Description(may_be_differentiated)
-        description.add_jaxpr(jaxpr)
-        text = without_addresses(" ".join(description.words))
-        self.checksum, self.calls_host = zlib.crc32(text.encode()), "callback" in text
-        self._key = text, tuple(description.objects), outputs
+        self.description = Description()
+        self.description.add_jaxpr(jaxpr)
+        self._key = self.description.digest, tuple(self.description.objects), outputs
         self._hash = hash(self._key)
+        self.description.add(outputs)
 
     def __hash__(self) -> int:
         return self._hash
@@ -74,7 +60,7 @@ def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
     jaxpr, constants = _with_constants_as_arguments(closed.jaxpr, closed.consts)
     # JAX reuses its conversion of a NumPy array for as long as anyone holds it, even after the array has changed.
     constants = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
-    return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), is_traced((constants, examples))))
+    return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes)))
 
 
 def outputs_that_vary(function: Callable[[Any], PyTree], example: Any) -> list[bool]:
@@ -129,7 +115,7 @@ def _with_constants_as_arguments(jaxpr: core.Jaxpr, consts: Any) -> tuple[core.J
             if atom in known:
                 constants[atom] = known[atom]
             return atom
-        value = _literal_value(atom)
+        value = literal_value(atom)
         if is_fixed or not (value.shape or jnp.issubdtype(value.dtype, jnp.inexact)):
             return atom
         variable = core.Var(atom.aval)
@@ -146,10 +132,6 @@ def _with_constants_as_arguments(jaxpr: core.Jaxpr, consts: Any) -> tuple[core.J
     return lifted, list(constants.values())
 
 
-def _literal_value(literal: Any) -> np.ndarray:
-    return np.asarray(literal.val, literal.aval.dtype)
-
-
 def _exponents(jaxpr: core.Jaxpr) -> set[int]:
     """The ids of the scalars that make up an exponent. XLA turns x ** 2.0 into a product only if it sees the 2."""
     found: set[int] = set()
@@ -159,72 +141,3 @@ def _exponents(jaxpr: core.Jaxpr) -> set[int]:
         elif equation.primitive.name in ("sub", "convert_element_type") and id(equation.outvars[0]) in found:
             found.update(map(id, equation.invars))
     return found
-
-
-def _only_drops_a_weak_type(equation: Any) -> bool:
-    if equation.primitive.name != "convert_element_type" or isinstance(equation.invars[0], core.Literal):
-        return False
-    return equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype and equation.params.get("sharding") is None
-
-
-class _Description:
-    """All that decides what a jaxpr computes: `words` that every process agrees on, and `objects` to compare."""
-
-    def __init__(self, may_be_differentiated: bool) -> None:
-        self.may_be_differentiated = may_be_differentiated
-        self.words: list[str] = []
-        self.objects: list[Hashable] = []
-
-    def add_jaxpr(self, jaxpr: core.Jaxpr) -> None:
-        names: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
-
-        def add_atoms(atoms: Any) -> None:
-            for atom in atoms:
-                self.objects.append(atom.aval)
-                if isinstance(atom, core.Literal):
-                    self.add_value(_literal_value(atom))
-                else:
-                    self.words.append(str(names[atom]))
-
-        add_atoms((*jaxpr.constvars, *jaxpr.invars))
-        for equation in jaxpr.eqns:
-            if _only_drops_a_weak_type(equation):  # a traced Python float needs this, and a known one does not
-                names[equation.outvars[0]] = names[equation.invars[0]]
-                continue
-            self.words.append(equation.primitive.name)
-            add_atoms((*equation.invars, *equation.outvars))
-            for name, value in sorted(equation.params.items()):
-                if name == "precision":  # it follows `tol`, and is no change of the function
-                    self.objects.append(value)
-                elif not self._is_rule_to_ignore(equation, value):
-                    self.add_value(value)
-        add_atoms(jaxpr.outvars)
-
-    def _is_rule_to_ignore(self, equation: core.JaxprEqn, value: Any) -> bool:
-        """A custom derivative rule is a new object in every trace, and a traced gradient has applied it already.
-
-        It counts only if it closes over arrays and the caller may apply it again.
-        """
-        is_rule = equation.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")) and not isinstance(
-            value, core.Jaxpr | core.ClosedJaxpr | int | str | tuple
-        )
-        return is_rule and not (self.may_be_differentiated and equation.params.get("num_consts"))
-
-    def add_value(self, value: Any) -> None:
-        if isinstance(value, core.ClosedJaxpr):
-            self.add_jaxpr(value.jaxpr)
-            self.add_value(tuple(value.consts))
-        elif isinstance(value, core.Jaxpr):
-            self.add_jaxpr(value)
-        elif isinstance(value, tuple | list):
-            self.words.append(f"({len(value)}")
-            for item in value:
-                self.add_value(item)
-        elif isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and isinstance(value.dtype, np.dtype):
-            data = np.asarray(value).tobytes()
-            self.words.append(str(zlib.crc32(data)))
-            self.objects.append((value.shape, value.dtype, data))
-        elif isinstance(value, int | float | str | np.dtype | None):
-            self.words.append(str(value))
-        else:
-            self.objects.append(Static(value))

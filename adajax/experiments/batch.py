@@ -17,9 +17,10 @@ from adajax.experiments.recipe import Case, Recipe
 from adajax.problems.oracle import Oracle
 from adajax.solving import loops
 from adajax.solving.derivatives import held_constant, with_derivatives
-from adajax.solving.resume import joined, reopened
+from adajax.solving.observing import without_observations
+from adajax.solving.resume import fits_problem, joined, reopened, warm_state
 from adajax.solving.run import Run
-from adajax.solving.solution import Solution
+from adajax.solving.solution import RunState, Solution
 
 # The whole chunk runs until a tenth of its runs are left. Those finish in batches of a sixteenth of its size.
 _STRAGGLERS, _NARROW, _LEAST_RUNS = 10, 16, 32
@@ -53,8 +54,29 @@ def run_differentiably(recipe: Recipe, chunk: Chunk, mesh: Mesh | None, axis: in
 
 
 @Compiled
-def problem_checksums(recipe: Recipe, chunk: Chunk) -> jax.Array:
-    return _over_runs(lambda run: run.oracle.checksum(), recipe, chunk)
+def fit_problems(recipe: Recipe, chunk: Chunk) -> tuple[jax.Array, jax.Array]:
+    """For each saved run, whether it was on its problem here, and that problem's checksum."""
+
+    def check(run: Run, saved: Solution) -> tuple[jax.Array, jax.Array]:
+        return fits_problem(run, wrap_keys(saved)), run.oracle.checksum()
+
+    return _over_runs(check, recipe, chunk, chunk.saved)
+
+
+@Compiled
+def observations(recipe: Recipe, chunk: Chunk) -> PyTree:
+    """The aux and the metrics at each saved answer."""
+
+    def observe(run: Run, saved: Solution) -> PyTree:
+        found = run.observed(without_observations(run.oracle, wrap_keys(saved)))
+        return unwrap_keys((found.aux, found.metrics))
+
+    return _over_runs(observe, recipe, chunk, chunk.saved)
+
+
+@Compiled
+def warm_states(recipe: Recipe, chunk: Chunk) -> RunState:
+    return unwrap_keys(_over_runs(lambda run, saved: warm_state(run, wrap_keys(saved)), recipe, chunk, chunk.saved))
 
 
 @Compiled

@@ -2,20 +2,27 @@
 
 import dataclasses
 import itertools
-import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from adajax._base.inputs import is_key, is_traced
+from adajax._base.inputs import copied, is_key, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
-from adajax.experiments.batch import Chunk, chunk_specs, problem_checksums, run_chunk, run_differentiably
-from adajax.experiments.checkpoint import Checkpoint
+from adajax.experiments.batch import (
+    Chunk,
+    chunk_specs,
+    fit_problems,
+    observations,
+    run_chunk,
+    run_differentiably,
+    warm_states,
+)
+from adajax.experiments.buffers import fill_missing, window_at
 from adajax.experiments.recipe import Case, Recipe
 from adajax.solving import bar
 from adajax.solving.solution import Solution, Status
@@ -29,11 +36,10 @@ class Chunks:
     """
 
     whole: Chunk
+    cases: tuple[int, int, int]  # the numbers of instances, of repeats, and of points of the problem's grid
     shape: tuple[int, int]
     mesh: Mesh | None
     axis: int
-    seconds: float = 0.0  # that the finished chunks of `run_into` took to compute
-    compile_seconds: float = 0.0
 
     @property
     def runs(self) -> tuple[int, int]:
@@ -53,67 +59,73 @@ class Chunks:
     def trace(self, recipe: Recipe) -> None:
         run_chunk.shapes(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis))
 
-    def compile(self, recipe: Recipe) -> None:
+    def compile(self, recipe: Recipe) -> float:
+        """Returns the seconds that it took."""
         start = time.perf_counter()
         run_chunk.compile(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis))
-        self.compile_seconds = time.perf_counter() - start
+        return time.perf_counter() - start
 
-    def run_into(self, result: Solution, recipe: Recipe, checkpoint: Checkpoint | None) -> None:
-        """Fills in the runs of `result`, in NumPy arrays, that have the status NOT_RUN."""
-        for row, column in self.corners():
-            window = np.s_[row : row + self.shape[0], column : column + self.shape[1]]
-            missing = result.status[window] == Status.NOT_RUN
-            if missing.any():
-                chunk, start = self._cut(row, column), time.perf_counter()
+    def run_into(self, result: Solution, recipe: Recipe) -> Iterator[tuple[tuple[int, ...], float]]:
+        """Fills in the runs of `result` that have the status NOT_RUN. It yields each chunk's corner and seconds."""
+        for corner in self.corners():
+            if np.any(result.status[window_at(corner, self.shape)] == Status.NOT_RUN):
+                chunk, start = self._cut(*corner), time.perf_counter()
                 solution = run_chunk(recipe, chunk, Static(self.mesh), Static(self.axis))
                 _wait(solution.status)
                 seconds = time.perf_counter() - start
-                fill_missing(result, (row, column), jax.tree.leaves(jax.device_get(solution)))
-                self.seconds += seconds
-                if checkpoint is not None:
-                    checkpoint.save((row, column), [leaf[window] for leaf in jax.tree.leaves(result)], seconds)
+                fill_missing(result, corner, jax.device_get(solution))
+                yield corner, seconds
             bar.finish_chunk(recipe.settings)
 
-    def check_same_problems(self, result: Solution, recipe: Recipe) -> None:
-        """The finished runs of an interrupted sweep would otherwise pass for answers to other problems."""
-        on_host = dataclasses.replace(self, whole=self.whole._replace(saved=None), mesh=None)
-        for row, column in self.corners():
-            window = np.s_[row : row + self.shape[0], column : column + self.shape[1]]
-            saved = np.where(result.status[window] == Status.NOT_RUN, 0, np.asarray(result.state.problem_id)[window])
-            if saved.any():
-                found = np.asarray(problem_checksums(recipe, on_host._cut(row, column)))
-                if np.any((saved != 0) & (saved != found[: saved.shape[0], : saved.shape[1]])):
-                    raise ValueError(
-                        "`resume` was interrupted, and its problems differ from these. "
-                        "Finish it with its own `problem` and `instances`, or start afresh."
-                    )
+    def one_run(self, row: int, column: int) -> Chunk:
+        return dataclasses.replace(self, shape=(1, 1), mesh=None)._cut(row, column)
+
+    def fit_problems(self, result: Solution, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
+        """For each run that has been made, whether it was on its problem here, and that problem's checksum."""
+        is_made = np.asarray(result.status) != Status.NOT_RUN
+        found = np.zeros(self.runs, bool), np.zeros(self.runs, np.uint32)
+        plan = dataclasses.replace(recipe.settings.plan, has_checksums=bool(result.state.problem_id[is_made].all()))
+        self._fill(found, is_made, fit_problems, recipe._replace(settings=recipe.settings._replace(plan=plan)), result)
+        return found
+
+    def observe(self, result: Solution, recipe: Recipe, chosen: np.ndarray) -> PyTree:
+        """The aux and the metrics of `result`, computed anew for the `chosen` runs."""
+        found = jax.tree.map(np.array, (result.aux, result.metrics))
+        if jax.tree.leaves(found):
+            self._fill(found, chosen, observations, recipe, result)
+        return found
+
+    def give_warm_states(self, result: Solution, recipe: Recipe, chosen: np.ndarray) -> None:
+        """Replaces the states of the `chosen` runs by fresh ones at their answers."""
+        self._fill(result.state, chosen, warm_states, recipe, result)
+
+    def _fill(self, buffers: PyTree, chosen: np.ndarray, function: Any, recipe: Recipe, result: Solution) -> None:
+        """Computes `function(recipe, chunk)` on the runs of `result`, and copies it into `buffers` where `chosen`."""
+        saved = dataclasses.replace(result, history=None)
+        on_host = dataclasses.replace(self, whole=self.whole._replace(saved=saved), mesh=None)
+        for corner in self.corners():
+            window = window_at(corner, self.shape)
+            if (mask := chosen[window]).any():
+                found = jax.device_get(function(recipe, on_host._cut(*corner)))
+                for buffer, part in zip(jax.tree.leaves(buffers), jax.tree.leaves(found), strict=True):
+                    buffer[window][mask] = part[: mask.shape[0], : mask.shape[1]][mask]
 
     def _cut(self, row: int, column: int) -> Chunk:
         """One chunk. Past the edge it repeats the last run, so that every chunk has the same shape."""
         chunk = self.whole
-        if self.shape != self.runs or chunk.cases.parameters:
+        if self.shape != self.runs or self.cases[0] != self.runs[0] or chunk.cases.parameters:
             rows, columns = (
                 np.minimum(np.arange(first, first + size), count - 1)
                 for first, size, count in zip((row, column), self.shape, self.runs, strict=True)
             )
-            settings = max(map(len, chunk.cases.parameters.values()), default=1)
-            cases = Case(*map(_take, chunk.cases, np.divmod(rows, settings)))
+            instances, _, settings = np.unravel_index(rows, self.cases)
+            cases = Case(_take(chunk.cases.instance, instances), _take(chunk.cases.parameters, settings))
             chunk = Chunk(cases, *map(_take, chunk[1:], (rows, columns, columns, np.ix_(rows, columns))))
+        chunk = copied(chunk)  # only now, since all the instances may be a file that is larger than the memory
         if self.mesh is None:
             return chunk
         shardings = (NamedSharding(self.mesh, spec) for spec in chunk_specs(self.axis))  # type: ignore[arg-type]
         return Chunk(*map(_spread, chunk, shardings))
-
-
-def fill_missing(result: Solution, corner: tuple[int, ...], leaves: list[np.ndarray]) -> None:
-    """Copies a chunk's leaves into those runs of `result` that have the status NOT_RUN."""
-    window = tuple(slice(first, first + size) for first, size in zip(corner, leaves[0].shape, strict=False))
-    missing = result.status[window] == Status.NOT_RUN
-    # The status goes last, so that an interrupt cannot leave a half-written run marked as done.
-    pairs = zip(jax.tree.leaves(result), leaves, strict=True)
-    for buffer, part in sorted(pairs, key=lambda pair: pair[0] is result.status):
-        part = part[: missing.shape[0], : missing.shape[1]]
-        np.copyto(buffer[window], part, where=missing.reshape(missing.shape + (1,) * (part.ndim - 2)))
 
 
 def _take(tree: PyTree, index: Any) -> PyTree:
@@ -153,24 +165,3 @@ def _wait(array: Any) -> None:
     start = time.perf_counter()
     while not array.is_ready():
         time.sleep(min(0.05, 1e-4 + (time.perf_counter() - start) / 100))
-
-
-def empty_result(one: Solution, runs: tuple[int, int], earlier: Solution | None) -> Solution:
-    """NumPy arrays for a whole sweep in which nothing has run. They hold `earlier`, so an interrupt loses nothing."""
-    result = jax.tree.map(lambda leaf: _aligned_zeros((*runs, *leaf.shape), leaf.dtype), one)
-    result.value[...], result.gap[...], result.residual[...] = np.nan, np.inf, np.inf
-    for leaf in jax.tree.leaves((result.aux, result.metrics, result.violation)):
-        leaf[...] = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else 0
-    if earlier is not None:
-        jax.tree.map(np.copyto, *(dataclasses.replace(part, history=None) for part in (result, earlier)))
-        if earlier.history is not None:
-            jax.tree.map(lambda rows, old: np.copyto(rows[:, :, : old.shape[2]], old), result.history, earlier.history)
-    result.status[...] = Status.NOT_RUN
-    return result
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Zeros on a 64-byte boundary, which JAX on a CPU can take over without a copy."""
-    size = math.prod(shape) * jnp.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -1,15 +1,12 @@
 """Several methods on the same instances, noise and budget."""
 
-import re
-import time
 import warnings
-import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from adajax.experiments import ranking
-from adajax.experiments.checkpoint import Checkpoint
+from adajax.experiments.checkpoints.comparisons import claim_checkpoints
+from adajax.experiments.checkpoints.files import as_folder
 from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.experiment import Experiment, Options
 from adajax.experiments.result import SweepInterrupted, SweepResult
@@ -48,27 +45,25 @@ def compare(
     """
     entries, shared = _checked_methods(methods), _checked_options(options)
     results, costs = _finished_earlier(shared.resume, entries)
-    experiments, preparing, extra_calls = {}, {}, {}
-    for name in (name for name in entries if name not in results):
-        start = time.perf_counter()
-        experiments[name] = _prepared(problem, name, *entries[name], shared)
-        ranking.check_ranking(experiments[name].like, by, maximize)
-        preparing[name] = time.perf_counter() - start
-        extra_calls[name] = experiments[name].makes_extra_calls()
-    if shared.checkpoint is not None:
-        _open_checkpoints(shared.checkpoint, experiments)
+    experiments = {name: _prepared(problem, name, *entries[name], shared) for name in entries if name not in results}
+    for experiment in experiments.values():
+        ranking.check_ranking(experiment.like, by, maximize)
+    extra_calls = {name: experiment.makes_extra_calls() for name, experiment in experiments.items()}
+    checkpoints = {}
+    if shared.checkpoint is not None and experiments:
+        folder = as_folder(shared.checkpoint, "checkpoint")
+        checkpoints = claim_checkpoints(folder, experiments, extra_calls, by=by, maximize=maximize)
 
     is_interrupted = False
     for name, experiment in experiments.items():
         try:
-            results[name] = experiment.run(is_timed=True)
+            results[name] = experiment.run(checkpoints.get(name), is_timed=True)
         except SweepInterrupted as interruption:
             results[name], is_interrupted = interruption.result, True
         except KeyboardInterrupt:
             is_interrupted = True
             break
-        compiling = preparing[name] + experiment.chunks.compile_seconds
-        costs[name] = Cost(experiment.chunks.seconds, compiling, extra_calls[name])
+        costs[name] = Cost(experiment.seconds, experiment.compile_seconds, extra_calls[name])
         if is_interrupted:
             break
     ordered = {name: results[name] for name in entries if name in results}
@@ -125,11 +120,3 @@ def _prepared(problem: Any, name: str, method: Any, grid: Any, shared: Options) 
         error.add_note(f'This came from `methods["{name}"]`.')
         raise
     return experiment
-
-
-def _open_checkpoints(folder: Any, experiments: dict[str, Experiment]) -> None:
-    """Each method has a folder of its own, so that one more method leaves the others' runs valid."""
-    for name, experiment in experiments.items():
-        Checkpoint(folder, experiment.shared_identity())
-        safe_name = re.sub(r"[^\w-]", "_", name)[:40]
-        experiment.keep_chunks_in(Path(folder) / f"{safe_name}_{zlib.crc32(name.encode()):08x}")

@@ -37,7 +37,7 @@ class Comparison(Mapping[str, SweepResult]):
         costs: Each method's `Cost`.
         by: What chose the best grid points, as in `SweepResult.best`.
         maximize: Whether the highest value of `by` won.
-        is_interrupted: Whether Ctrl-C ended it early.
+        is_interrupted: Whether it is unfinished, as after Ctrl-C or a kill.
     """
 
     results: dict[str, SweepResult]
@@ -109,7 +109,7 @@ class Comparison(Mapping[str, SweepResult]):
         return name + "*" * self.costs[name].extra_calls
 
     def warnings(self) -> list[str]:
-        choices = {name: self._choice(name) for name in self}
+        choices = {name: self._choice(name) for name in self if self.is_finished(name)}
         return [
             f"{name}: {choice.failure or ranking.edge_warning(choice)}"
             for name, choice in choices.items()

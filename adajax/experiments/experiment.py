@@ -1,28 +1,29 @@
 """A sweep in two stages: all that can go wrong with its inputs happens before any run is made."""
 
 import math
-from typing import Any, NamedTuple
+import time
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from adajax._base.checksum import unreadable_parts
 from adajax._base.inputs import as_count, is_readable, is_staging, is_traced
-from adajax._base.keys import wrap_keys
 from adajax._base.pytrees import Static
 from adajax.experiments import inputs, memory
 from adajax.experiments import resume as resuming
+from adajax.experiments.axes import Axes
 from adajax.experiments.batch import Chunk
-from adajax.experiments.checkpoint import Checkpoint
-from adajax.experiments.chunks import Chunks, empty_result, fill_missing, on_every_device
-from adajax.experiments.recipe import Case, recipe_for
+from adajax.experiments.buffers import empty_result
+from adajax.experiments.chunks import Chunks, on_every_device
+from adajax.experiments.recipe import Case, Recipe, recipe_for
 from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.solving import bar
 from adajax.solving.resume import settings_for
 from adajax.solving.saved import read_with_its_default
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise
-from adajax.solving.solution import Solution, Status, solution_fields
+from adajax.solving.solution import Solution, Status
 from adajax.solving.stepper import makes_extra_calls
 
 _CHECKPOINTED_CHUNKS = 8  # a sweep that is one chunk would keep nothing until its end
@@ -48,172 +49,147 @@ class Options(NamedTuple):
     problem_grid: Any = None
     metrics: Any = None
     checkpoint: Any = None
+    repeats: Any = None
+    data_version: Any = None
 
     def settings(self) -> Settings:
-        settings = checked_settings(*self[: self._fields.index("instances")])
-        return settings if self.resume is None else with_saved_noise(settings)
+        return checked_settings(*self[: self._fields.index("instances")])
+
+
+class Keeper(Protocol):
+    """What a sweep needs of its checkpoint."""
+
+    result: Solution
+    seconds: float
+
+    def save(self, corner: tuple[int, ...], seconds: float, compile_seconds: float) -> bool: ...
 
 
 class Experiment:
     """A sweep that is checked, traced and cut into chunks.
 
     Attributes:
+        stated_settings: The settings as the call gave them. Those of the recipe also follow from `resume`.
         examples: The shapes of one case and of one grid point.
         like: The shapes of one run's solution.
         partial: The interrupted result that this sweep finishes, if any.
+        seconds: How long its runs took, once it has run with `is_timed` or a checkpoint.
+        compile_seconds: How long it has spent on tracing and compiling.
     """
 
     def __init__(self, problem: Any, method: Any, options: Options) -> None:
-        self._method, self.options, settings = method, options, options.settings()
-        instances, leading = inputs.checked_instances(problem, options.instances, options.problem_grid is not None)
+        start = time.perf_counter()
+        self.method, self.options, self.stated_settings = method, options, options.settings()
+        inputs.check_data_version(options.data_version)
+        instances, count = inputs.checked_instances(problem, options.instances, options.problem_grid is not None)
         grid = inputs.checked_grid(method, options.grid)
         problem_grid = inputs.checked_problem_grid(problem, options.problem_grid, instances, grid)
-        self.axes = Axes(leading, problem_grid, grid)
-        cases, points = Case(instances, inputs.grid_points(problem_grid)), inputs.grid_points(grid)
-        self.examples, mesh = jax.tree.map(_without_first_axis, (cases, points)), _flat_mesh(options.mesh)
-        self.recipe = on_every_device(recipe_for(problem, method, options.metrics, settings, *self.examples), mesh)
+        self.axes = Axes(count, inputs.checked_repeats(options.repeats, problem_grid | grid), problem_grid, grid)
+        self.examples = jax.tree.map(_without_first_axis, (Case(instances, problem_grid), grid))
+        mesh = _flat_mesh(options.mesh)
 
-        runs = self.axes.runs
-        one, earlier, self.partial = self._read_resume(has_method=method is not None)
+        settings = self.stated_settings if options.resume is None else with_saved_noise(self.stated_settings)
+        has_method = method is not None or options.resume is None
+        recipe, one, saved = read_with_its_default(lambda tried: self._traced(problem, tried), settings, has_method)
+        if self.axes.repeats is not None and one.solution.state.seed is None:
+            raise ValueError("`repeats` draws new noise, but the problem has no `estimate`. Leave `repeats` out.")
+        self.method_id = one.method_id.value
+        earlier, self.partial = self._split(saved, recipe.settings)
+        if saved is not None:
+            recipe = recipe._replace(settings=settings_for(saved, self.method_id, recipe.settings))
+        self.recipe = on_every_device(recipe, mesh)
         self.like = one.solution if earlier is None else resuming.with_earlier_rows(one.solution, earlier)
-        memory.check_result_fits(math.prod(runs) * memory.size_in_bytes(self.like), math.prod(runs))
+        memory.check_result_fits(self.like, self.axes)
 
-        # The problem's grid shares an instance's noise, as the method's does.
-        indices = np.arange(runs[0], dtype=np.int32) // (runs[0] // math.prod(leading))
-        whole = Chunk(cases, indices, points, np.arange(runs[1], dtype=np.int32), earlier)
+        runs, cases = self.axes.runs, Case(instances, inputs.grid_points(problem_grid))
+        whole = Chunk(
+            cases, self.axes.noise_indices(), inputs.grid_points(grid), np.arange(runs[1], dtype=np.int32), earlier
+        )
         chunk_size = None if options.chunk_size is None else as_count(options.chunk_size, "chunk_size")
         self.is_traced = is_staging() or is_traced((self.recipe, whole))
         if self.is_traced:  # the caller's program holds the whole result anyway
             chunk_size = math.prod(runs)
         least_chunks = 1 if options.checkpoint is None else _CHECKPOINTED_CHUNKS
         size, axis = memory.chunk_shape(runs, chunk_size, one, mesh, least_chunks)
-        self.chunks = Chunks(whole, size, mesh, axis)
+        self.chunks = Chunks(whole, self.axes.cases, size, mesh, axis)
         if self.partial is not None:
-            self.chunks.check_same_problems(self.partial, self.recipe)
-        self.checkpoint: Checkpoint | None = None
+            self._check_same_problems(self.partial)
+        self.seconds, self.compile_seconds = 0.0, time.perf_counter() - start
 
-    def _read_resume(self, has_method: bool) -> tuple[memory.Outline, Solution | None, Solution | None]:
-        """One run's outline, the runs to go on from, and the interrupted result. It also settles the settings."""
-        resume, axes = self.options.resume, self.axes
+    def _traced(self, problem: Any, settings: Settings) -> tuple[Recipe, memory.Outline, Solution | None]:
+        """The recipe, one run's outline, and the runs of `resume` in that form."""
+        options, axes = self.options, self.axes
+        recipe = recipe_for(problem, self.method, options.metrics, settings, *self.examples)
+        one = memory.trace_one_run.shapes(recipe, *self.examples)
+        if options.resume is None:
+            return recipe, one, None
+        return recipe, one, resuming.read_saved_sweep(options.resume, one.solution, axes.shape, axes.runs)
 
-        def read(settings: Settings) -> tuple[memory.Outline, Solution | None]:
-            one = memory.trace_one_run.shapes(self.recipe._replace(settings=settings), *self.examples)
-            saved = None if resume is None else resuming.read_saved_sweep(resume, one.solution, axes.shape, axes.runs)
-            return one, saved
+    def _split(self, saved: Solution | None, settings: Settings) -> tuple[Solution | None, Solution | None]:
+        """The runs to go on from, and the interrupted result."""
+        if saved is None or not (is_readable(saved) and np.any(saved.status == Status.NOT_RUN)):
+            return saved, None
+        resuming.check_same_grid(self.options.resume, self.axes.labels())
+        return resuming.before_interruption(saved, settings, self.options.key is not None), saved
 
-        (one, saved), settings = read_with_its_default(read, self.recipe.settings, has_method or resume is None)
-        earlier, partial = saved, None
-        if saved is not None:
-            if is_readable(saved) and np.any(saved.status == Status.NOT_RUN):
-                earlier, partial = resuming.before_interruption(saved, settings, self.options.key is not None), saved
-                resuming.check_same_grid(resume, axes.labels())
-            settings = settings_for(saved, one.method_id.value, settings)
-        self.recipe = self.recipe._replace(settings=settings)
-        return one, earlier, partial
+    def _check_same_problems(self, partial: Solution) -> None:
+        """The finished runs of an interrupted sweep would otherwise pass for answers to other problems."""
+        is_made = partial.status != Status.NOT_RUN
+        if not is_made.any():
+            return
+        if self.options.data_version is None and (unreadable := self.unreadable_parts(with_method=False)):
+            raise ValueError(
+                f"`resume` was interrupted, and its problem uses {' and '.join(unreadable)}. adajax cannot see what "
+                'that computes. If you know that it has not changed, say so with `data_version="1"`.'
+            )
+        if not self.chunks.fit_problems(partial, self.recipe)[0][is_made].all():
+            raise ValueError(
+                "`resume` was interrupted, and its problems differ from these. "
+                "Finish it with its own `problem` and `instances`, or start afresh."
+            )
 
-    def shared_identity(self) -> dict[str, Any]:
-        """What decides the result besides the method, under the name of the argument that it comes from."""
-        settings = self.options._replace(resume=None).settings()
-        return {
-            "`instances`": self.chunks.whole.cases.instance,
-            "`problem_grid`": [{name: values} for name, values in self.axes.problem_grid.items()],
-            "`tol`, `max_steps`, `key` or other options": settings,
-            "`problem` or `metrics`": self.recipe.make_oracle,
-        }
-
-    def keep_chunks_in(self, folder: Any) -> None:
-        if self.is_traced:
-            raise ValueError("`checkpoint` cannot write under `jit`, `vmap` or `grad`. Call `sweep` outside them.")
-        own = {
-            "`grid`": [{name: values} for name, values in self.axes.grid.items()],
-            "`method`": self.recipe.make_method,
-            "`resume`": self.chunks.whole.saved,
-            "shapes or precision": self.like,
-        }
-        self.checkpoint = Checkpoint(folder, self.shared_identity() | own)
+    def unreadable_parts(self, with_method: bool = True) -> list[str]:
+        return unreadable_parts((self.recipe.make_oracle, self.recipe.make_method if with_method else None))
 
     def trace(self) -> None:
         """Raises what tracing the runs would, such as that the method cannot solve this kind of problem."""
+        start = time.perf_counter()
         self.chunks.trace(self.recipe)
+        self.compile_seconds += time.perf_counter() - start
 
     def makes_extra_calls(self) -> bool:
         """Whether a step costs more than one call of the operator, as with a line search or an inner solve."""
 
         def find_out(case: Case, point: dict[str, Any]) -> Static:
-            method = self._method(**point) if point else self._method
+            method = self.method(**point) if point else self.method
             return Static(makes_extra_calls(method, self.recipe.make_oracle(case), self.recipe.settings.plan))
 
         return jax.eval_shape(find_out, *self.examples).value
 
-    def run(self, is_timed: bool = False) -> SweepResult:
-        """With `is_timed`, `chunks.seconds` is afterwards the time that the runs took, without compilation."""
+    def first_result(self) -> Solution:
+        """NumPy arrays for the whole sweep, with the runs that an interrupted one had finished."""
+        if self.partial is None:
+            return empty_result(self.like, self.axes.runs, self.chunks.whole.saved)
+        return jax.tree.map(np.array, self.partial)
+
+    def run(self, keeper: Keeper | None = None, is_timed: bool = False) -> SweepResult:
         chunks, count = self.chunks, len(self.chunks.corners())
+        is_timed |= keeper is not None
         with bar.progress_bar(self.recipe.settings, self.options.progress, count) as settings:
             recipe = self.recipe._replace(settings=settings)
-            if count == 1 and self.partial is None and self.checkpoint is None and not is_timed:
+            if count == 1 and self.partial is None and not is_timed:
                 return self.axes.label(chunks.run_at_once(recipe))
-            result = self._first_result()
+            result, self.seconds = (self.first_result(), 0.0) if keeper is None else (keeper.result, keeper.seconds)
             try:
-                if (is_timed or self.checkpoint is not None) and np.any(result.status == Status.NOT_RUN):
-                    chunks.compile(recipe)
-                chunks.run_into(result, recipe, self.checkpoint)
+                if is_timed and np.any(result.status == Status.NOT_RUN):
+                    self.compile_seconds += chunks.compile(recipe)
+                for corner, seconds in chunks.run_into(result, recipe):
+                    self.seconds += seconds
+                    if keeper is not None:
+                        keeper.save(corner, seconds, self.compile_seconds)
             except KeyboardInterrupt:
                 raise SweepInterrupted(self.axes.label(result)) from None
         return self.axes.label(result)
-
-    def _first_result(self) -> Solution:
-        """NumPy arrays for the whole sweep, with the runs that were finished earlier."""
-        if self.partial is None:
-            result = empty_result(self.like, self.axes.runs, self.chunks.whole.saved)
-        else:
-            result = jax.tree.map(np.array, self.partial)
-        for corner, leaves, seconds in self.checkpoint.load(jax.tree.leaves(self.like)) if self.checkpoint else ():
-            fill_missing(result, corner, leaves)
-            self.chunks.seconds += seconds
-        return result
-
-
-class Axes(NamedTuple):
-    """A result's axes. The computation folds them into two: the cases, and the points of the method's grid."""
-
-    instances: tuple[int, ...]  # their number, if there are any
-    problem_grid: dict[str, Any]
-    grid: dict[str, Any]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.instances + tuple(map(len, (self.problem_grid | self.grid).values()))
-
-    @property
-    def runs(self) -> tuple[int, int]:
-        points = math.prod(map(len, self.grid.values()))
-        return math.prod(self.shape) // points, points
-
-    def labels(self) -> dict[str, Any]:
-        """For each name in the grids, every run's value."""
-        points, shape = inputs.grid_points(self.problem_grid | self.grid), self.shape
-        return {
-            name: (jnp if is_traced(values) else np).broadcast_to(values.reshape(shape[len(self.instances) :]), shape)
-            for name, values in points.items()
-        }
-
-    def label(self, solution: Solution) -> SweepResult:
-        """The runs, with their axes unfolded and named."""
-        shape, runs = self.shape, solution.status.shape
-
-        def unfold(leaf: Any) -> jax.Array:
-            if is_traced(leaf):
-                return leaf.reshape(shape + leaf.shape[2:])
-            if shape == runs and isinstance(leaf, jax.Array):
-                return leaf
-            return jax.device_put(np.reshape(np.asarray(leaf), shape + leaf.shape[2:]), may_alias=True)
-
-        return SweepResult(
-            **solution_fields(wrap_keys(jax.tree.map(unfold, solution))),
-            hyperparams=jax.device_put(self.labels()),
-            axes=("instance",) * len(self.instances) + tuple(self.problem_grid | self.grid),
-            problem_axes=tuple(self.problem_grid),
-        )
 
 
 def _without_first_axis(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import trees
-from adajax._base.inputs import as_array, as_data, is_number_list, is_readable, is_traced
+from adajax._base.inputs import as_array, as_count, as_data, is_number_list, is_readable, is_traced
 from adajax._base.trees import PyTree
 from adajax.methods.core.protocol import as_method
 from adajax.problems.base import Problem, check_problem
 
 
-def checked_instances(problem: Any, instances: PyTree, has_grid: bool) -> tuple[PyTree, tuple[int, ...]]:
-    """The instances as arrays, and their leading axis if there are any."""
+def checked_instances(problem: Any, instances: PyTree, has_grid: bool) -> tuple[PyTree, int | None]:
+    """The instances as arrays, and their number if there are any."""
     if instances is None and not has_grid:
         if callable(problem):
             raise TypeError("`problem` is a function, so `sweep` needs `instances`. Pass them, or a built problem.")
@@ -28,9 +28,9 @@ def checked_instances(problem: Any, instances: PyTree, has_grid: bool) -> tuple[
             "Pass the function itself, such as `problems.matrix_game`."
         )
     if instances is None:
-        return None, ()
+        return None, None
     if isinstance(instances, range):
-        instances = np.asarray(instances)
+        instances = as_array(instances, "instances")
     if isinstance(instances, list) and instances and not is_number_list(instances):
         instances = _stacked(instances)
     instances = as_data(instances, "instances")
@@ -40,7 +40,18 @@ def checked_instances(problem: Any, instances: PyTree, has_grid: bool) -> tuple[
             f"`instances` has shapes {trees.describe(instances)}. Give every leaf the same leading axis, of at "
             "least one instance, and close over the data that all instances share."
         )
-    return instances, counts.pop()
+    return instances, counts.pop()[0]
+
+
+def checked_repeats(repeats: Any, grids: dict[str, Any]) -> int | None:
+    if repeats is not None and "repeat" in grids:
+        raise ValueError('A grid uses the name "repeat", which is that of the axis of `repeats`. Rename it.')
+    return None if repeats is None else as_count(repeats, "repeats")
+
+
+def check_data_version(version: Any) -> None:
+    if not isinstance(version, str | None):
+        raise TypeError(f'`data_version` must be a text, such as "2024-05", got {version!r}.')
 
 
 def _stacked(items: list[Any]) -> PyTree:

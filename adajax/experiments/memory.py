@@ -1,7 +1,6 @@
 """How much memory a sweep needs, and how to cut it into chunks."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ from jax.sharding import Mesh
 
 from adajax._base.compiling import Compiled
 from adajax._base.keys import unwrap_keys
+from adajax._base.memory import check_fits, size_in_bytes
 from adajax._base.pytrees import Static
-from adajax._base.trees import PyTree
+from adajax.experiments.axes import Axes
 from adajax.experiments.recipe import Case, Recipe
 from adajax.solving.solution import Solution
 from adajax.solving.solve import outline
@@ -27,10 +27,6 @@ class Outline(NamedTuple):
     method_id: Static
     instance_bytes: Static
     run_bytes: Static
-
-
-def size_in_bytes(tree: PyTree) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 @Compiled
@@ -55,15 +51,21 @@ def chunk_shape(
 ) -> tuple[tuple[int, int], int]:
     """Instances and grid points in a chunk, and which of the two the devices share out."""
     (instances, points), devices = runs, 1 if mesh is None else mesh.size
+    per_instance, per_run = one.instance_bytes.value, one.run_bytes.value
     if chunk_size is None:
-        per_instance, per_run, room = one.instance_bytes.value, one.run_bytes.value, devices * _BUDGET // _COPIES
+        room = devices * _BUDGET // _COPIES
         whole_instances = room // (per_instance + points * per_run)
         if per_instance and (jax.devices() if mesh is None else mesh.devices.flat)[0].platform == "cpu":
             whole_instances = min(whole_instances, devices * max(_CPU_CACHE // per_instance, 1))
-        whole_instances = min(whole_instances, -(-instances // least_chunks))
         chunk_size = whole_instances * points or max(room // per_run, 1)
+        chunk_size = min(chunk_size, -(-instances * points // least_chunks))
     columns = _even_share(points, chunk_size)
     rows = _even_share(instances, max(chunk_size // columns, 1))
+    check_fits(
+        rows * (per_instance + columns * per_run) // devices,
+        f"A chunk of {rows * columns:,} runs",
+        "Lower `chunk_size`. Under `jit`, `vmap` or `grad` the whole sweep is one chunk, so sweep fewer runs there.",
+    )
     by_rows, by_columns = (_round_up(rows, devices), columns), (rows, _round_up(columns, devices))
     return (by_rows, 0) if math.prod(by_rows) <= math.prod(by_columns) else (by_columns, 1)
 
@@ -77,20 +79,15 @@ def _even_share(count: int, most: int) -> int:
     return -(-count // -(-count // most))
 
 
-def check_result_fits(result_bytes: int, runs: int) -> None:
-    available = _available_bytes()
-    if available is not None and result_bytes > available:
-        raise MemoryError(
-            f"The result of these {runs:,} runs would take {result_bytes / 1e9:,.1f} GB, and {available / 1e9:.1f} GB "
-            "are there. Raise `record_every`, leave out `record_params`, or sweep fewer `instances` at a time."
-        )
-
-
-def _available_bytes() -> int | None:
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    if os.path.exists("/sys/fs/cgroup/memory.max"):  # a container's own limit
-        with open("/sys/fs/cgroup/memory.max") as file:
-            limits += [int(text) for text in file.read().split() if text.isdigit()]
-    return min((limit for limit in limits if limit), default=None)
+def check_result_fits(one: Solution, axes: Axes) -> None:
+    runs = math.prod(axes.runs)
+    given = {"instances": axes.instances, "repeats": axes.repeats, "problem_grid": axes.problem_grid, "grid": axes.grid}
+    remedies = [f"sweep a smaller `{name}` at a time" for name, axis in given.items() if axis]
+    if one.history is not None:
+        remedies = [
+            "raise `record_every`",
+            *["leave out `record_params`"] * (one.history.params is not None),
+            *remedies,
+        ]
+    remedy = ", or ".join(remedies) or "make the `problem` smaller"
+    check_fits(runs * size_in_bytes(one), f"The result of these {runs:,} runs", f"{remedy[0].upper()}{remedy[1:]}.")

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_readable, is_traced
+from adajax._base.memory import check_fits, size_in_bytes
 from adajax._base.tracing import outputs_that_vary
 from adajax._base.trees import Scalar
 from adajax.experiments.inputs import checked_values
+from adajax.experiments.memory import trace_one_run
 from adajax.experiments.recipe import Case, Recipe, recipe_for
 from adajax.experiments.result import SweepResult
 from adajax.methods.core.states import after_restart
@@ -21,7 +23,7 @@ from adajax.problems.base import check_problem
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
-from adajax.solving.settings import DEFAULT_MAX_STEPS, checked_settings
+from adajax.solving.settings import DEFAULT_MAX_STEPS, check_history_fits, checked_settings
 from adajax.solving.solution import Solution, Status, solution_fields
 
 _NO_START = Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED  # after these, the next run starts as this one did
@@ -75,7 +77,11 @@ def path(
     if is_readable(values):  # in the scan the values are traced, and a bad one could only fail its run
         jax.eval_shape(lambda: check_problem(make_problem(values.min().item()), "make_problem(value)") and None)
     values = jnp.asarray(values)
-    recipe = recipe_for(make_problem, method, metrics, settings, Case(jax.ShapeDtypeStruct((), values.dtype), {}), {})
+    case = Case(jax.ShapeDtypeStruct((), values.dtype), {})
+    recipe = recipe_for(make_problem, method, metrics, settings, case, {})
+    one = trace_one_run.shapes(recipe, case, {}).solution
+    check_history_fits(one, settings.plan, len(values))
+    check_fits(len(values) * size_in_bytes(one), f"The result of these {len(values):,} runs", "Give fewer `values`.")
     if settings.plan.fixed_steps is not None:
         solutions = _run_path(recipe, values)
     else:

@@ -7,9 +7,10 @@ import numpy as np
 
 from adajax._base.inputs import check_choice
 from adajax.experiments.selection import axis_values, method_axes
-from adajax.solving.solution import Status, own_numbers
+from adajax.solving.solution import Status, has_only_estimates, own_numbers
 
 FAILED = (Status.NON_FINITE, Status.INNER_SOLVE_FAILED, Status.NOT_RUN)
+NO_CERTIFICATE = "The problem has only an `estimate`, and hence no value or gap"
 
 
 class Choice(NamedTuple):
@@ -25,6 +26,13 @@ def error_name(sources: Iterable[Any]) -> str:
         return "residual"
     lacks_gap = (np.isinf(np.asarray(source.gap)) & np.isfinite(np.asarray(source.residual)) for source in sources)
     return "residual" if any(map(np.any, lacks_gap)) else "gap"
+
+
+def default_metric(results: Iterable[Any]) -> str | None:
+    """What stands in for the error where there is none: the first of the user's metrics, or else of the aux."""
+    results = list(results)
+    shared = [name for name in own_numbers(results[0]) if all(name in own_numbers(result) for result in results)]
+    return min(shared, key=lambda name: name.partition(".")[0] not in (results[0].metrics or ()), default=None)
 
 
 def quantity(source: Any, name: str) -> np.ndarray:
@@ -58,12 +66,21 @@ def rank(result: Any, by: str | None, maximize: bool) -> Choice:
         return np.reshape(array, (-1, int(np.prod(shape)), int(np.prod(grid_shape)))).swapaxes(0, 1)
 
     failed, score, failure = by_problem(np.isin(result.status, FAILED)), by_problem(score), None
-    if failed.all():
+    if np.all(result.status == Status.NOT_RUN):
+        failure = "No run has been made yet."
+    elif failed.all():
         failure = f"Every run failed ({result.message}). Try a `grid` of shorter steps."
+    elif by in (None, "gap", "residual", "value") and has_only_estimates(result):
+        name = default_metric([result])
+        failure = (
+            f"{NO_CERTIFICATE}, so the grid points cannot be ranked. "
+            + (f'Pass `by="{name}"`' if name else "Pass `metrics=`, and `by=` with a metric's name")
+            + ", and `maximize=True` if higher is better."
+        )
     elif not np.isfinite(score[~failed]).any():
         failure = (
             f"No run has a finite {by or 'gap or residual'}, so the grid points cannot be ranked. Choose another `by`: "
-            'the gap needs a bounded set, "steps" runs that converged, and all but a metric an exact function.'
+            'the gap needs a bounded set, and "steps" needs runs that converged.'
         )
     tied = np.stack(list(map(_winners, failed, score, by_problem(result.steps))))
     winners = np.unravel_index(tied.argmax(axis=1).reshape(shape), grid_shape)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
+from adajax._base.compiling import Compiled
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
 from adajax._base.trees import PyTree
@@ -14,7 +15,7 @@ from adajax.problems.base import Problem, check_problem
 from adajax.problems.constrained import oracle_for
 from adajax.problems.oracle import Oracle
 from adajax.solving.constrained_run import run_of
-from adajax.solving.observing import bound_metrics
+from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.run import Run
 from adajax.solving.settings import Plan, Settings
 from adajax.solving.sharding import off_any_mesh
@@ -44,12 +45,26 @@ def recipe_for(
     problem: Any, method: Any, metrics: Any, settings: Settings, case: Case, point: dict[str, Any]
 ) -> Recipe:
     """The recipe for the problem and the method as they are now. `case` and `point` give the shapes."""
+    state = None
+    if reads_state(metrics):
+        state = _first_method_state.shapes(_recipe(problem, method, None, None, settings, case, point), case, point)
+    return _recipe(problem, method, metrics, state, settings, case, point)
+
+
+@Compiled
+def _first_method_state(recipe: Recipe, case: Case, point: dict[str, Any]) -> PyTree:
+    return recipe.run_for(recipe.make_oracle(case), jax.numpy.int32(0), point).start().state.method
+
+
+def _recipe(
+    problem: Any, method: Any, metrics: Any, state: PyTree, settings: Settings, case: Case, point: dict[str, Any]
+) -> Recipe:
     plan = settings.plan
     make_oracle: Any
     if case.instance is None and not case.parameters:
-        make_oracle = Partial(_constant, _oracle_of(off_any_mesh(problem), metrics, plan, case))
+        make_oracle = Partial(_constant, _oracle_of(off_any_mesh(problem), metrics, state, plan, case))
     else:
-        make_oracle = Partial(_oracle_from, Static(problem), Static(metrics), plan)
+        make_oracle = Partial(_oracle_from, Static(problem), Static(metrics), Static(state), plan)
         make_oracle = make_oracle if is_library_function(problem) and metrics is None else snapshot(make_oracle, case)
 
     def example() -> Oracle:
@@ -67,14 +82,14 @@ def _constant(value: PyTree, *_: PyTree) -> PyTree:
     return value
 
 
-def _oracle_from(make_problem: Static, metrics: Static, plan: Plan, case: Case) -> Oracle:
+def _oracle_from(make_problem: Static, metrics: Static, state: Static, plan: Plan, case: Case) -> Oracle:
     problem = make_problem.value(*(() if case.instance is None else (case.instance,)), **case.parameters)
-    return _oracle_of(check_problem(problem, "problem(instance)"), metrics.value, plan, case)
+    return _oracle_of(check_problem(problem, "problem(instance)"), metrics.value, state.value, plan, case)
 
 
-def _oracle_of(problem: Problem, metrics: Any, plan: Plan, case: Case) -> Oracle:
+def _oracle_of(problem: Problem, metrics: Any, state: PyTree, plan: Plan, case: Case) -> Oracle:
     offered = {"problem": problem, **case.parameters} | ({} if case.instance is None else {"instance": case.instance})
-    return oracle_for(problem, plan.fixed_steps is not None, metrics=bound_metrics(metrics, offered))
+    return with_metrics(oracle_for(problem, plan.fixed_steps is not None), metrics, offered, state)
 
 
 def _method_from(factory: Static, plan: Plan, oracle: Oracle, point: dict[str, Any]) -> Any:

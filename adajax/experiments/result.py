@@ -19,14 +19,14 @@ _COLUMNS = ("value", "gap", "residual", "steps")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class SweepResult(Solution):
-    """A `Solution` whose every field has the leading axes (instance, *problem_grid, *grid).
+    """A `Solution` whose every field has the leading axes (instance, repeat, *problem_grid, *grid).
 
     `result[i, j]` is one run's. A slice such as `result[:3]` keeps the names of its axes. A dict selects by value,
     as in `result[{"learning_rate": 0.1}]` or `result[result.best()]`.
 
     Attributes:
         hyperparams: For each name in the two grids, every run's value.
-        axes: The names of the leading axes: "instance" if there are instances, then those of the grids.
+        axes: The names of the leading axes: "instance" and "repeat" if there are any, then those of the grids.
         problem_axes: Those of them that come from `problem_grid`.
     """
 
@@ -82,7 +82,7 @@ class SweepResult(Solution):
         """A table with one row for each run: its instance, hyperparameters, certificate, status and metrics."""
         pandas = import_extra("pandas", "table")
         self = self._with_batch_axis()
-        axes: dict[str, Any] = {"instance": np.indices(self.status.shape)[:1], **self.hyperparams}
+        axes: dict[str, Any] = dict(zip(self.axes, np.indices(self.status.shape), strict=False)) | self.hyperparams
         taken = (*_COLUMNS, "status", "converged", "method", "is_best", "extra_calls")
         columns = {f"grid_{name}" if name in taken else name: axes[name] for name in self.axes}
         columns |= {name: getattr(self, name) for name in (*_COLUMNS, "status", "converged")}

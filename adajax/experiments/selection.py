@@ -6,9 +6,18 @@ from typing import Any
 import numpy as np
 
 
+def grid_axes(result: Any) -> list[str]:
+    """The axes that come from the two grids. A plain `Solution` has none."""
+    return [name for name in getattr(result, "axes", ()) if name in result.hyperparams]
+
+
 def method_axes(result: Any) -> list[str]:
-    """The axes that come from the method's grid. A plain `Solution` has none."""
-    return [name for name in getattr(result, "axes", ()) if name != "instance" and name not in result.problem_axes]
+    return [name for name in grid_axes(result) if name not in result.problem_axes]
+
+
+def sample_axes(result: Any) -> list[str]:
+    """Those of the instances and the repeats, which come first. Tables and figures take medians over them."""
+    return [name for name in getattr(result, "axes", ()) if name not in result.hyperparams]
 
 
 def axis_values(result: Any, name: str) -> np.ndarray:

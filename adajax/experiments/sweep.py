@@ -8,6 +8,8 @@ import jax
 from jax.sharding import Mesh
 
 from adajax._base.trees import PyTree, Scalar
+from adajax.experiments.checkpoints.checkpoint import Checkpoint
+from adajax.experiments.checkpoints.files import as_folder
 from adajax.experiments.experiment import Experiment, Options
 from adajax.experiments.result import SweepResult
 from adajax.solving.debugging import without_nan_checks
@@ -38,6 +40,8 @@ def sweep(
     problem_grid: dict[str, Any] | None = None,
     metrics: Callable[..., dict[str, Any]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    repeats: int | None = None,
+    data_version: str | None = None,
 ) -> SweepResult:
     """Solves every instance at every grid point, in one compilation, on all devices.
 
@@ -62,10 +66,17 @@ def sweep(
             and on a CPU no more instances than fit in its cache.
         mesh: The devices to use. By default all are used.
         problem_grid: For each keyword of `problem`, its values. It is called as `problem(instance, **keywords)`,
-            or without an instance if there are none. The result's axes are (instance, *problem_grid, *grid).
+            or without an instance if there are none.
         metrics: A function from the answer to a dict of your own quantities, as in `solve`. It may also have
-            parameters named `problem`, `instance`, or after an axis of `problem_grid`.
-        checkpoint: A folder in which to keep each finished chunk. The same call then makes only the missing runs.
+            parameters named `instance`, or after an axis of `problem_grid`.
+        checkpoint: A folder in which to keep each finished chunk. The same call then makes only the missing runs,
+            and `load` opens it without the call.
+        repeats: The number of times to solve each stochastic problem, each time with other noise.
+        data_version: Your name for the state of whatever adajax cannot read, such as the data behind a callback. With
+            it, a checkpoint or an interrupted sweep takes your word that those are unchanged.
+
+    Returns:
+        A `SweepResult` with the axes (instance, repeat, *problem_grid, *grid), as far as they are given.
 
     Raises:
         SweepInterrupted: On Ctrl-C in a sweep of several chunks. It holds the finished runs.
@@ -81,6 +92,9 @@ def sweep(
     """
     arguments = locals()
     experiment = Experiment(problem, method, Options(*(arguments[name] for name in Options._fields)))
-    if checkpoint is not None:
-        experiment.keep_chunks_in(checkpoint)
-    return experiment.run()
+    if checkpoint is None:
+        return experiment.run()
+    keeper = Checkpoint(as_folder(checkpoint, "checkpoint"), experiment)
+    experiment.trace()  # a call that cannot run must not claim the folder
+    keeper.claim()
+    return experiment.run(keeper)

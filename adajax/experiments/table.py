@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from adajax.experiments import ranking
-from adajax.experiments.selection import axis_values
-from adajax.solving.solution import Status, own_numbers
+from adajax.experiments.selection import axis_values, sample_axes
+from adajax.solving.solution import Status, has_only_estimates, own_numbers
 
 
 def comparison_table(comparison: Any) -> str:
     """One row for each method at each point of the problem's grid."""
     first, error = next(iter(comparison.values())), ranking.error_name(comparison.values())
+    has_error = not any(map(has_only_estimates, comparison.values()))
     parameters = {name: axis_values(first, name) for name in first.problem_axes}
     runs, points = ({name: get(name) for name in comparison} for get in (comparison.at_best, comparison.best))
     rows = []
@@ -20,38 +21,51 @@ def comparison_table(comparison: Any) -> str:
         for name, cost in ((name, comparison.costs[name]) for name in comparison):
             row = {"method": comparison.label(name)}
             row |= {axis: f"{values[at]:.4g}" for (axis, values), at in zip(parameters.items(), index, strict=True)}
-            row |= _summary(runs[name], (..., *index), error)
+            row |= _summary(runs[name], (..., *index), error if has_error else None)
             chosen = (f"{axis}={np.asarray(values)[index]:.3g}" for axis, values in points[name].items())
-            row["hyperparameters"] = ", ".join(chosen)
+            row["hyperparameters"] = ", ".join(chosen) if "calls" in row else ""
             # One program runs a method's whole sweep, so its times stand once.
             for column, seconds in (("run time", cost.run_time), ("compile time", cost.compile_time)):
-                row[column] = "" if any(index) else f"{seconds:.3g} s"
+                row[column] = "" if any(index) or not seconds else f"{seconds:.3g} s"
             rows.append(row)
     has_grid, has_star = any((*points.values(), parameters)), any(c.extra_calls for c in comparison.costs.values())
+    samples = " and ".join(f"{name}s" for name in sample_axes(first))
     notes = {
-        "Each entry is a median over the instances [with the quartiles, if they differ].": "instance" in first.axes,
+        f"Each entry is a median over the {samples} [with the quartiles, if they differ].": bool(samples),
+        "It is unfinished. Each row is over the runs that have been made.": not all(
+            map(comparison.is_finished, comparison)
+        ),
+        f"{ranking.NO_CERTIFICATE}. Pass `metrics=` to score the answers.": not (has_error or own_numbers(first)),
         "Run time covers all of a method's runs, at every point of the grids.": has_grid,
         "* Its steps call the function again, in a line search or an inner solve. Those are not counted.": has_star,
     }
     return "\n".join([*_aligned(rows), *(note for note, applies in notes.items() if applies), *comparison.warnings()])
 
 
-def _summary(runs: Any, index: tuple[Any, ...], error: str) -> dict[str, str]:
-    status, steps = np.asarray(runs.status)[index], np.asarray(runs.steps)[index]
-    solved, is_lost = status == Status.CONVERGED, np.isin(status, (Status.NON_FINITE, Status.NOT_RUN))
-    has_goal = np.any(np.asarray(runs.tol)[index] != 0)
-    errors = np.where(is_lost, np.inf, ranking.quantity(runs, error)[index])
-    calls = _quartiles(np.where(solved | ~has_goal, steps, np.inf))
+def _summary(runs: Any, index: tuple[Any, ...], error: str | None) -> dict[str, str]:
+    """The cells of one row, over the runs that have been made. `error` is None if they have no certificate."""
+    is_made = np.asarray(runs.status)[index] != Status.NOT_RUN
+
+    def of_made(values: Any) -> np.ndarray:
+        return np.asarray(values)[index][is_made]
+
+    cells = {"made": "" if is_made.all() else f"{is_made.sum()} of {is_made.size}"}
+    if not is_made.any():
+        return cells
+    status, steps = of_made(runs.status), of_made(runs.steps)
+    solved, is_lost = status == Status.CONVERGED, status == Status.NON_FINITE
+    has_goal = error is not None and bool(np.any(of_made(runs.tol) != 0))
+    cells["solved"] = f"{solved.mean():.0%}" if has_goal else ""
+    if error is not None:
+        errors = np.where(is_lost, np.inf, of_made(ranking.quantity(runs, error)))
+        cells[error] = _cell(f"{value:.1e}" for value in _quartiles(errors))
     # A run that never converged shows only that its calls were not enough.
     unsolved = f">{steps[~solved].max(initial=0)}" if not is_lost.all() else "failed"
-    cells = {
-        "solved": f"{solved.mean():.0%}" if has_goal else "",
-        error: _cell(f"{value:.1e}" for value in _quartiles(errors)),
-        "calls": _cell(f"{count:.0f}" if np.isfinite(count) else unsolved for count in calls),
-    }
+    calls = _quartiles(np.where(solved | (not has_goal), steps, np.inf))
+    cells["calls"] = _cell(f"{count:.0f}" if np.isfinite(count) else unsolved for count in calls)
     for name, values in own_numbers(runs).items():
         column = f"metric {name}" if name in (*cells, "method") else name
-        cells[column] = _cell(f"{value:.3g}" for value in _quartiles(np.asarray(values, float)[index]))
+        cells[column] = _cell(f"{value:.3g}" for value in _quartiles(of_made(values).astype(float)))
     return cells
 
 
@@ -69,6 +83,7 @@ def _quartiles(values: np.ndarray) -> np.ndarray:
 
 
 def _aligned(rows: list[dict[str, str]]) -> list[str]:
-    columns = [[name, *(row[name] for row in rows)] for name in rows[0] if any(row[name] for row in rows)]
+    columns = [[name, *(row.get(name, "") for row in rows)] for name in max(rows, key=len)]
+    columns = [column for column in columns if any(column[1:])]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
     return ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]

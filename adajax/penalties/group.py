@@ -9,7 +9,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.control import any_run, while_loop
-from adajax._base.inputs import is_readable
+from adajax._base.inputs import is_readable, on_host_if_known, refuse_masked
 from adajax._base.trees import PyTree
 from adajax.penalties.base import Penalty, checked_weight, dual_ratio
 
@@ -37,12 +37,14 @@ class GroupL2(Penalty):
     def __init__(self, weight: Any, groups: Any) -> None:
         if not is_readable(groups):
             raise TypeError("`groups` fixes the compiled program and cannot be traced. Pass lists or a NumPy array.")
+        refuse_masked(groups, "groups")
         are_lists = isinstance(groups, list | tuple) and any(np.ndim(group) for group in groups)
         self.labels = _labels_from_lists(groups) if are_lists else _renumbered(groups)
         self._count, self._labels_every_entry = int(self.labels.max()) + 1, not are_lists
         self.weight = self._by_group(checked_weight(list(weight) if isinstance(weight, tuple) else weight))
 
     def _by_group(self, weight: Any) -> Any:
+        weight = on_host_if_known(weight)[1]
         shape, size = np.shape(weight), self.labels.size
         if hasattr(weight, "shape") and shape in ((), (self._count,)):
             return weight
@@ -79,7 +81,7 @@ class GroupL2(Penalty):
         (vector, unravel), (labels, weights) = trees.ravel(x), self._layout(x)
         m, threshold = jnp.ones_like(vector) if metric is None else trees.ravel(metric)[0], step * weights
         size = self._norms(m * vector, labels)
-        shrinks = (size > threshold) & (threshold > 0)
+        shrinks = size > threshold  # at a threshold of 0 too, where only the derivative shows it
         ratio = jnp.where(shrinks, trees.divide(threshold, size), 0.5)  # the other groups need only finite numbers
         if metric is None:
             kept = (1 - ratio)[labels]
@@ -109,7 +111,9 @@ class GroupL2(Penalty):
             return raised, raised > carry[0] * (1 + trees.epsilon(m) ** 0.5)
 
         fixed = jax.lax.stop_gradient((unit, m, ratio))
-        t = while_loop(lambda carry: any_run(carry[1]), rise, (1 - fixed[2], fixed[2] > 0))[0]
+        # The first start is below the root. The second is the root itself where the ratio is 0.
+        start = jnp.where(ratio > 0, 1 - ratio, self._norms(unit / m, labels))
+        t = while_loop(lambda carry: any_run(carry[1]), rise, (jax.lax.stop_gradient(start), ratio > 0))[0]
         for _ in range(2):  # from the root, these steps carry the first and second derivatives
             t = newton(t, unit, m, ratio)
         return m * t[labels] / (m * t[labels] + ratio[labels])

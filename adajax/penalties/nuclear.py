@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
+from adajax._base.factorizations import singular_values
 from adajax._base.inputs import as_number
 from adajax._base.trees import PyTree
 from adajax.penalties.base import Penalty, dual_ratio
 from adajax.penalties.separable import soft_threshold
-from adajax.sets.spectral import check_matrices, shrink_singular_values, singular_values
+from adajax.sets.spectral import check_matrices, shrink_singular_values
 
 
 class Nuclear(Penalty):

@@ -10,8 +10,17 @@ import numpy as np
 from adajax._base.inputs import as_number
 from adajax.experiments import ranking
 from adajax.experiments.comparison import Comparison
-from adajax.plot.drawing import axes_or_new, colour_scale, draw_median, with_legend
+from adajax.plot.drawing import (
+    add_colour_bar,
+    axes_or_new,
+    colour_scale,
+    draw_median,
+    for_the_legend,
+    note_missing_runs,
+    with_legend,
+)
 from adajax.plot.results import Metric, at_best, by_label, grid_of, history_of, spans
+from adajax.solving.solution import Status
 
 _LONGEST_LEGEND, _DASHES = 6, ("-", "--", ":", "-.")
 
@@ -19,8 +28,8 @@ _LONGEST_LEGEND, _DASHES = 6, ("-", "--", ":", "-.")
 def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None) -> Any:
     """Plots the error against the number of operator calls, to show how fast methods converge.
 
-    A curve is the median over the instances, and a band around it spans the 10th to the 90th percentile. It
-    ends where half of the runs have stopped.
+    A curve is the median over the instances and repeats, and a band around it spans the 10th to the 90th percentile.
+    It ends where half of the runs have stopped.
 
     A comparison gets one curve for each method, at its best grid point and over all its problems. A sweep gets one for
     each grid point. If that makes more than six, one sweep gets a colour bar, and several are drawn as a comparison.
@@ -29,7 +38,7 @@ def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, 
         results: A result of `solve`, `sweep` or `compare` that was made with `record_every`, or a dict from labels
             to solutions and sweeps.
         metric: What to plot: `"gap"`, `"residual"`, `"value"`, or the name of one of your `metrics`. By default it
-            is the gap, or the residual if the gap is infinite.
+            is the gap, or the residual if the gap is infinite, or your first metric if there is only an `estimate`.
         optimum: A number to subtract from the metric, or one for each instance. To plot f − f*, pass
             `metric="value", optimum=problem.known.value`.
         ax: The matplotlib axes to draw on. By default a new figure is made.
@@ -38,17 +47,20 @@ def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, 
         The axes.
     """
     ax, labelled = axes_or_new(ax), by_label(results)
+    note_missing_runs(ax, labelled.values())
     is_crowded = sum(math.prod(map(len, grid_of(result).values())) for result in labelled.values()) > _LONGEST_LEGEND
     is_pooled = isinstance(results, Comparison) or (is_crowded and len(labelled) > 1)
     labelled = at_best(results) if is_pooled else labelled
-    shown = Metric(map(history_of, labelled.values()), metric, optimum)
+    shown = Metric(labelled.values(), metric, optimum, by_row=True)
     for label, result in labelled.items():
         grid, history = {} if is_pooled else grid_of(result), history_of(result)
         curves = np.asarray(history.steps), shown.of(history)
         styles = _by_colour(ax, grid) if is_crowded and grid else _by_legend(label, grid)
         for index, style in zip(np.ndindex(*map(len, grid.values())), styles, strict=True):
-            steps, errors = (curve[..., *index, :].reshape(-1, curve.shape[-1]) for curve in curves)
-            draw_median(ax, *_until_most_stop(steps, errors), **style)
+            is_made = np.asarray(result.status)[..., *index] != Status.NOT_RUN
+            steps, errors = (curve[..., *index, :][is_made] for curve in curves)
+            if is_made.any():
+                draw_median(ax, *_until_most_stop(steps, errors), is_made=True, **style)
     ax.set(xscale="log", yscale=shown.scale, xlabel="operator calls", ylabel=shown.label)
     return with_legend(ax)
 
@@ -69,7 +81,7 @@ def _by_colour(ax: Any, grid: dict[str, np.ndarray]) -> Iterator[dict[str, Any]]
     """The longest axis gets a colour bar. The others get dashes and a legend, if there are dashes enough."""
     coloured = max(grid, key=lambda name: len(grid[name]))
     colours = colour_scale(grid[coloured], spans(grid[coloured]))
-    ax.figure.colorbar(colours, ax=ax, label=coloured)
+    add_colour_bar(ax, colours, coloured)
     others = list(map(_named, _points({name: values for name, values in grid.items() if name != coloured})))
     dashes = dict(zip(others, _DASHES, strict=False)) if len(others) <= len(_DASHES) else {}
     for point in _points(grid):
@@ -91,6 +103,7 @@ def profile(results: Any, *, tol: float | None = None, ax: Any = None) -> Any:
 
     At τ, a method's curve is the share of the problems that it solved within τ times the calls of the best method
     on each. So the left end shows how often it was the fastest, and the right end how often it solved the problem.
+    Of an unfinished comparison it shows the methods that have begun, on the problems that all of those have run.
 
     Args:
         results: A comparison, or a dict from labels to sweeps of the same instances. A method with a grid is shown
@@ -105,20 +118,24 @@ def profile(results: Any, *, tol: float | None = None, ax: Any = None) -> Any:
     labelled = at_best(results)
     if len({np.shape(result.status) for result in labelled.values()}) > 1:
         raise ValueError("`results` holds sweeps of unequal shapes. Run all on the same instances, with `compare`.")
+    labelled = {label: result for label, result in labelled.items() if np.any(result.status != Status.NOT_RUN)}
+    ax = axes_or_new(ax)
+    note_missing_runs(ax, by_label(results).values())
     if tol is None:
         calls = [ranking.calls_to_converge(result) for result in labelled.values()]
     else:
         histories = list(map(history_of, labelled.values()))
         error, tol = ranking.error_name(histories), as_number(tol, "tol")
         calls = [np.where(ranking.quantity(rows, error) <= tol, rows.steps, np.inf).min(axis=-1) for rows in histories]
-    costs = np.maximum(np.reshape(calls, (len(calls), -1)), 1)
+    made_by_all = np.all([np.ravel(result.status) != Status.NOT_RUN for result in labelled.values()], axis=0)
+    costs = np.maximum(np.reshape(calls, (len(calls), -1)), 1)[:, made_by_all]
     if not np.isfinite(costs).any():
         raise ValueError("No run in `results` solved its problem. Pass a `tol` that some reach, or give more steps.")
     ratios = costs / np.where(np.isfinite(costs).any(axis=0), costs.min(axis=0), 1)
-    ax, end = axes_or_new(ax), max(1.3 * ratios[np.isfinite(ratios)].max(), 2)
+    end = max(1.3 * ratios[np.isfinite(ratios)].max(), 2)
     for label, own in zip(labelled, ratios, strict=True):
         corners = np.unique([1, *own[np.isfinite(own)], end])
-        ax.step(corners, (own <= corners[:, None]).mean(axis=1), where="post", label=label)
+        for_the_legend(*ax.step(corners, (own <= corners[:, None]).mean(axis=1), where="post", label=label))
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, end), ylim=(-0.02, 1.02), xlabel="calls over those of the best method", ylabel="share solved")

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from adajax._base.trees import ravel
-from adajax.plot.drawing import axes_or_new, with_legend
+from adajax.plot.drawing import axes_or_new, for_the_legend, with_legend
 from adajax.plot.results import by_label, grid_of, history_of, spans
+from adajax.solving.solution import Status
 
 
 def path(result: Any, *, names: Any = None, ax: Any = None) -> Any:
@@ -28,14 +29,15 @@ def path(result: Any, *, names: Any = None, ax: Any = None) -> Any:
         raise ValueError("`result` must have one named axis, as from `adajax.path`. Pick one path, as in `result[0]`.")
     (name, values), ax = *grid.items(), axes_or_new(ax)
     entries = np.column_stack([np.reshape(leaf, (len(values), -1)) for leaf in jax.tree.leaves(result.params)]).T
+    entries = np.where(result.status == Status.NOT_RUN, np.nan, entries)
     if names is not None and len(names) != len(entries):
         raise ValueError(
             f"`names` has {len(names)} items, but the point has {len(entries)} entries. Give one for each."
         )
-    order, sizes = np.argsort(values), np.abs(entries).max(axis=1)
+    order, sizes = np.argsort(values), np.abs(np.nan_to_num(entries)).max(axis=1)
     for rank, index in enumerate(np.argsort(-sizes)[: np.count_nonzero(sizes)]):
         style = dict(label="" if names is None else str(names[index])) if rank < 10 else dict(color="0.75", zorder=1)
-        ax.plot(values[order], entries[index, order], **style)
+        for_the_legend(*ax.plot(values[order], entries[index, order], **style))
     ax.set(xscale="log" if spans(values) else "linear", xlabel=name, ylabel="coefficient")
     return with_legend(ax)
 
@@ -65,7 +67,7 @@ def trajectory(results: Any, *, problem: Any = None, limit: float | None = None,
             raise ValueError("`results` must be single runs of a problem with two unknowns. Use `convergence`.")
         if problem is not None:
             path = np.vstack([ravel(problem.domain.project(problem.x0))[0], path])
-        (line,) = ax.plot(*path.T, label=label, linewidth=1.2)
+        line = for_the_legend(*ax.plot(*path.T, label=label, linewidth=1.2))
         ax.plot(*path[-1], marker="*", markersize=11, color=line.get_color())
     if limit is not None:
         ax.set(xlim=(-limit, limit), ylim=(-limit, limit))

@@ -8,8 +8,8 @@ import numpy as np
 from adajax._base.inputs import check_choice
 from adajax.experiments import ranking
 from adajax.experiments.comparison import Comparison
-from adajax.experiments.selection import axis_values, method_axes
-from adajax.solving.solution import AnyHistory, Solution, own_numbers
+from adajax.experiments.selection import axis_values, grid_axes, method_axes
+from adajax.solving.solution import AnyHistory, Solution, has_only_estimates, own_numbers
 
 
 def by_label(results: Any) -> dict[str, Solution]:
@@ -34,8 +34,8 @@ def at_best(results: Any) -> dict[str, Solution]:
 
 
 def grid_of(result: Any) -> dict[str, np.ndarray]:
-    """The values along each axis but that of the instances."""
-    return {name: axis_values(result, name) for name in getattr(result, "axes", ()) if name != "instance"}
+    """The values along each axis that comes from a grid."""
+    return {name: axis_values(result, name) for name in grid_axes(result)}
 
 
 def history_of(result: Solution, remedy: str = "record_every=") -> AnyHistory:
@@ -47,19 +47,25 @@ def history_of(result: Solution, remedy: str = "record_every=") -> AnyHistory:
 class Metric:
     """The one quantity that a figure shows of all its solutions or histories."""
 
-    def __init__(self, sources: Iterable[Any], metric: str | None, optimum: Any) -> None:
-        sources = list(sources)
+    def __init__(self, results: Iterable[Solution], metric: str | None, optimum: Any, *, by_row: bool = False) -> None:
+        results = list(results)
+        sources = [history_of(result) if by_row else result for result in results]
         own = [name for name in own_numbers(sources[0]) if all(name in own_numbers(source) for source in sources)]
-        self.name = check_choice(metric, "metric", (None, "gap", "residual", "value", *own))
-        self.name, self.optimum = self.name or ranking.error_name(sources), optimum
+        metric = check_choice(metric, "metric", (None, "gap", "residual", "value", *own))
+        if any(map(has_only_estimates, results)) and metric not in own:
+            if metric is not None or not own:
+                remedy = f'Pass `metric="{own[0]}"`' if own else "Run it with `metrics=`, and plot one of those"
+                raise ValueError(f"{ranking.NO_CERTIFICATE} to plot. {remedy}.")
+            metric = ranking.default_metric(results)
+        self.name, self.optimum = metric or ranking.error_name(sources), optimum
         self.label = f"{self.name} − optimum" if np.any(optimum) else self.name
         # An accuracy or a value of either sign would be unreadable on a logarithmic axis.
         values = np.concatenate([self.of(source).ravel() for source in sources])
         is_error = self.name in ("gap", "residual") or np.any(optimum)
-        self.scale = "log" if is_error or (np.nanmin(values) >= 0 and spans(values[values > 0], 30)) else "linear"
+        self.scale = "log" if is_error or (not np.any(values < 0) and spans(values[values > 0], 30)) else "linear"
 
     def of(self, source: Any) -> np.ndarray:
-        values, optimum = ranking.quantity(source, self.name), self.optimum
+        values, optimum = ranking.quantity(source, self.name), np.asarray(self.optimum)
         return values - np.reshape(optimum, np.shape(optimum) + (1,) * (values.ndim - np.ndim(optimum)))
 
 

@@ -6,7 +6,16 @@ import numpy as np
 
 from adajax.experiments.comparison import Comparison
 from adajax.experiments.selection import method_axes
-from adajax.plot.drawing import axes_or_new, colour_scale, draw_median, with_legend
+from adajax.plot.drawing import (
+    add_colour_bar,
+    axes_or_new,
+    colour_scale,
+    draw_median,
+    for_the_legend,
+    note_missing_runs,
+    percentiles,
+    with_legend,
+)
 from adajax.plot.results import Metric, by_label, grid_of, spans
 from adajax.solving.solution import Status
 
@@ -16,15 +25,15 @@ _MOST_TICKS = 9
 def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None) -> Any:
     """Plots the final error against the step size or any other axis of a grid, to show how much tuning matters.
 
-    A curve is the median over the instances, and a band around it spans the 10th to the 90th percentile. One sweep
-    with two grid axes gets a heat map of the median. A run that became non-finite counts as an infinite error,
-    which leaves a blank.
+    A curve is the median over the instances and repeats, and a band around it spans the 10th to the 90th percentile.
+    One sweep with two grid axes gets a heat map of the median. A run that became non-finite counts as an infinite
+    error, which leaves a blank.
 
     Args:
         results: A sweep, a comparison, or a dict from labels to results. A result without a grid, such as that of
             a method with no step size, is drawn as a dashed horizontal line.
         metric: What to plot: `"gap"`, `"residual"`, `"value"`, or the name of one of your `metrics`. By default it
-            is the gap, or the residual if the gap is infinite.
+            is the gap, or the residual if the gap is infinite, or your first metric if there is only an `estimate`.
         optimum: A number to subtract from the metric, or one for each instance. To plot f − f*, pass
             `metric="value", optimum=problem.known.value`.
         ax: The matplotlib axes to draw on. By default a new figure is made.
@@ -33,26 +42,30 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
         The axes.
     """
     ax, labelled = axes_or_new(ax), by_label(results)
+    note_missing_runs(ax, labelled.values())
     shown, names, all_values = Metric(labelled.values(), metric, optimum), [], np.zeros(0)
     for number, (label, result) in enumerate(labelled.items()):
-        if np.any(result.status == Status.NOT_RUN):
-            raise ValueError("`results` holds an interrupted sweep. Finish it with `resume=`, or plot a slice of it.")
         errors, grid = np.where(result.status == Status.NON_FINITE, np.inf, shown.of(result)), grid_of(result)
         if isinstance(results, Comparison):
             grid = {name: grid[name] for name in method_axes(result)}
         errors = errors.reshape(-1, *map(len, grid.values()))
+        is_made = np.reshape(result.status, errors.shape) != Status.NOT_RUN
         if len(grid) == 2 and len(labelled) == 1:
-            return _heat_map(ax, grid, np.quantile(errors, 0.5, axis=0, method="nearest"), shown)
+            return _heat_map(ax, grid, percentiles(errors, is_made, [0.5])[0], shown)
         if len(grid) > 1:
             raise ValueError(
                 f"`results` has the grid axes {', '.join(grid)}. This figure shows one axis of several sweeps, or two "
                 'of one. Fix the others, as in `result[{"momentum": 0.9}]`.'
             )
+        if not is_made.any():
+            continue
         if not grid:
-            ax.axhline(np.median(errors), label=label, linestyle="--", color=f"C{number}")
+            for_the_legend(ax.axhline(np.median(errors[is_made]), label=label, linestyle="--", color=f"C{number}"))
         for name, values in grid.items():
             order = np.argsort(values)
-            draw_median(ax, values[order], errors[:, order], label=label, marker=".", color=f"C{number}")
+            draw_median(
+                ax, values[order], errors[:, order], is_made[:, order], label=label, marker=".", color=f"C{number}"
+            )
             names.append(name)
             all_values = np.append(all_values, values)
     ax.set(xscale="log" if spans(all_values) else "linear", yscale=shown.scale)
@@ -66,9 +79,9 @@ def _heat_map(ax: Any, grid: dict[str, np.ndarray], medians: np.ndarray, shown: 
     colours, cells = colour_scale(medians, shown.scale == "log"), medians[np.ix_(*orders)].T
     cells = np.ma.masked_invalid(np.maximum(cells, colours.norm.vmin))
     image = ax.imshow(cells, norm=colours.norm, cmap=colours.cmap, origin="lower", aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label=f"final {shown.label}")
+    add_colour_bar(ax, image, f"final {shown.label}")
     for axis, (name, values), order in zip((ax.xaxis, ax.yaxis), grid.items(), orders, strict=True):
         ticks = np.arange(0, len(values), -(-len(values) // _MOST_TICKS))
         axis.set_ticks(ticks, [f"{value:.3g}" for value in values[order][ticks]])
         axis.set_label_text(name)
-    return ax
+    return with_legend(ax)

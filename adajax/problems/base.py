@@ -10,7 +10,7 @@ import optax
 
 from adajax import penalties
 from adajax._base import trees
-from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, require_finite
+from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, copied, require_finite
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import is_library_object
 from adajax._base.trees import PyTree, Scalar
@@ -183,9 +183,8 @@ class Problem(Node):
         """The value of the function that the problem was built from, if it has values, and its operator."""
         if self._fun is None:
             raise ValueError(f"This needs the exact `{self._fun_name}`, but the problem has only an `estimate`.")
-        return trees.cast(
-            self._call(restore_static_leaves(self._fun), self._fun_name, x, self.args), trees.working_dtype(x)
-        )
+        found = self._call(restore_static_leaves(self._fun), self._fun_name, x, copied(self.args))
+        return trees.cast(found, trees.working_dtype(x))
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:

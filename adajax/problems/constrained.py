@@ -1,6 +1,5 @@
 """A problem with general constraints as a run sees it: the game between x and the multipliers y."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +11,16 @@ import optax
 
 from adajax import penalties, sets
 from adajax._base import trees
-from adajax._base.pytrees import find_all, restore_static_leaves
-from adajax._base.tracing import Snapshot, snapshot
+from adajax._base.inputs import copied
+from adajax._base.pytrees import find_all
+from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax._base.varying import vary_alike
 from adajax.penalties.composite import Composite
 from adajax.penalties.support import Support
 from adajax.problems.base import Problem
 from adajax.problems.constraints import LinearConstraint, is_constraint
-from adajax.problems.oracle import Certificate, Oracle, matmul_precision, oracle_of
+from adajax.problems.oracle import Certificate, Oracle, args_from, matmul_precision, oracle_of
 from adajax.problems.rows import LinearRows, Rows, TracedRows, is_rows
 from adajax.sets.geometry import Geometry
 
@@ -48,14 +48,11 @@ class ConstrainedOracle(Oracle):
     def method_kind(self) -> str:
         return "program" if self.is_program else "constrained"
 
-    @property
-    def calls_host(self) -> bool:
-        return any(found.program.calls_host for found in find_all(self.data, lambda node: isinstance(node, Snapshot)))
+    def statement(self) -> Oracle:
+        return super().statement().replace(data=(self.primal.statement(), self.rows))
 
     def with_objective_weight(self, weight: Scalar) -> "ConstrainedOracle":
-        changed = copy.copy(self)
-        changed.data = *self.data[:2], weight
-        return changed
+        return self.replace(data=(self.primal, self.rows, weight))
 
     def map_rows(self, function: Callable[..., Any], *others: PyTree) -> PyTree:
         """`function(rows, their parts of others)` for each constraint."""
@@ -109,9 +106,12 @@ class ConstrainedOracle(Oracle):
         return solution.params, solution.multipliers
 
     def report(self, z: Point, key: jax.Array | None) -> dict[str, PyTree]:
-        found = {name: observer(z[0], None, self.primal.data) for name, observer in self.observers.items()}
+        aux = None if self.aux is None else self.aux(z[0], None, self.primal.data)
         violation = self.violation(self.constraints(*z)[0])
-        return found | dict(params=z[0], multipliers=z[1], violation=jax.lax.stop_gradient(violation))
+        return dict(params=z[0], multipliers=z[1], aux=aux, violation=jax.lax.stop_gradient(violation))
+
+    def params_of(self, z: Point) -> Point:
+        return z[0]
 
 
 def _pressed_finite(rows: Rows, c: PyTree, y: PyTree) -> PyTree:
@@ -150,9 +150,10 @@ def first_multipliers(problem: Problem) -> PyTree:
     return jax.tree.map(for_any, problem._constraints, is_leaf=is_constraint)
 
 
-def oracle_for(problem: Problem, *options: Any, **keywords: Any) -> Oracle:
+def oracle_for(problem: Problem, allows_fast_steps: bool, axes: frozenset[Any] = frozenset()) -> Oracle:
     """`oracle_of`, with the problem's general constraints if it has any."""
-    primal = oracle_of(problem, *options, **keywords)
+    problem = copied(problem)
+    primal = oracle_of(problem, allows_fast_steps, axes)
     if problem._constraints is None:
         return primal
     estimates = (getattr(own, "_estimate", None) for own in find_all(problem._constraints, is_constraint))
@@ -167,8 +168,8 @@ def oracle_for(problem: Problem, *options: Any, **keywords: Any) -> Oracle:
     geometry = Composite(
         sets.Product((primal.geometry.domain, None)), penalties.Product((primal.geometry.penalty, supports))
     )
-    observers, primal.observers, primal.x0 = primal.observers, {}, None  # neither belongs in the checksum
-    parts = (x0, y0), geometry, (primal, rows, 1.0), {"exact": jax.tree_util.Partial(_operator)}, observers
+    data = primal.replace(x0=None, aux=None), rows, 1.0
+    parts = (x0, y0), geometry, data, {"exact": jax.tree_util.Partial(_operator)}, primal.aux, None
     kind = "bilinear game" if problem._kind == "linear program" else "MinMax"
     return ConstrainedOracle.tree_unflatten((kind, False, True, False, False, None), parts)
 
@@ -179,8 +180,7 @@ def _rows_of(problem: Problem, primal: Oracle, constraint: Any, y: PyTree) -> Ro
         return LinearRows(allowed, constraint.matrix)
 
     def evaluate(x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
-        args = restore_static_leaves(jax.tree.unflatten(jax.tree.structure(problem._args), jax.tree.leaves(data)))
-        c, pull_back = jax.vjp(lambda x: constraint._values(x, args), x)
+        c, pull_back = jax.vjp(lambda x: constraint._values(x, args_from(problem, data)), x)
         return c, pull_back(y)[0]
 
     with matmul_precision(True):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adajax._base import matrices, trees
-from adajax._base.inputs import as_floats, as_matrix, as_sparse, is_number_list, is_traced
+from adajax._base import matrices, sparse, trees
+from adajax._base.inputs import as_entries, as_floats, as_matrix, is_number_list, is_traced, on_host_if_known
 from adajax._base.pytrees import Node, as_static_leaves, restore_static_leaves
 from adajax._base.trees import PyTree
 from adajax.sets import Box
@@ -23,7 +23,7 @@ def without_far_bounds(lower: PyTree, upper: PyTree) -> Box:
     box = Box(lower, upper)
 
     def opened(bound: PyTree, sign: int) -> PyTree:
-        xp = jnp if is_traced(bound) else np
+        xp, bound = on_host_if_known(bound)
         return jax.tree.map(
             lambda leaf: xp.where(sign * leaf >= NO_BOUND, xp.full_like(leaf, sign * np.inf), leaf), bound
         )
@@ -83,13 +83,11 @@ class LinearConstraint(GeneralConstraint):
     _data = ("matrix", "allowed")
 
     def __init__(self, matrix: Any, lower: Any = None, upper: Any = None) -> None:
-        if (sparse := as_sparse(matrix)) is not None and (sparse.n_batch or sparse.n_dense):
-            sparse = sparse.update_layout(n_batch=0, n_dense=0)
-        matrix = as_floats(matrix, "matrix") if sparse is None else sparse
-        matrix = matrix.reshape(1, matrix.size) if matrix.ndim == 1 else matrix
+        matrix = as_entries(matrix, "matrix")
+        matrix = _as_row(matrix) if matrix.ndim == 1 else matrix
         has_no_rows = matrix.ndim == 2 and matrix.shape[0] == 0
         self.matrix = np.zeros(matrix.shape, np.float32) if has_no_rows else as_matrix(matrix, "matrix")
-        self._set_bounds(*(list(bound) if isinstance(bound, tuple) else bound for bound in _as_vectors(lower, upper)))
+        self._set_bounds(_as_row_bounds(lower, "lower"), _as_row_bounds(upper, "upper"))
         for name in ("lower", "upper"):
             if getattr(getattr(self, name), "shape", None) not in ((), (1,), matrix.shape[:1]):
                 raise ValueError(
@@ -108,10 +106,18 @@ class LinearConstraint(GeneralConstraint):
         return matrices.product(self.matrix, trees.ravel(x)[0])
 
 
-def _as_vectors(*bounds: Any) -> list[Any]:
-    """Lists that are empty or hold traced numbers as arrays. The others are read as any bounds are."""
-    is_odd = (isinstance(bound, list) and not is_number_list(bound) and None not in bound for bound in bounds)
-    return [as_floats(bound, "bounds") if odd else bound for bound, odd in zip(bounds, is_odd, strict=True)]
+def _as_row(vector: Any) -> Any:
+    if not sparse.is_sparse(vector):
+        return vector.reshape(1, vector.size)
+    indices = jnp.pad(vector.indices, ((0, 0), (1, 0)))
+    return sparse.bcoo(vector.data, indices, (1, *vector.shape))
+
+
+def _as_row_bounds(bound: Any, name: str) -> Any:
+    """A tuple as a list, and a list that is empty or holds arrays as one array. The rest is read as any bounds are."""
+    bound = list(bound) if isinstance(bound, tuple) else bound
+    is_odd = isinstance(bound, list) and not is_number_list(bound) and not any(item is None for item in bound)
+    return as_floats(bound, name) if is_odd else bound
 
 
 class Constraint(GeneralConstraint):

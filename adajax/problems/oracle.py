@@ -1,8 +1,9 @@
 """A problem as a run sees it: a pytree of arrays and fixed programs, with none of the user's objects in it."""
 
 import contextlib
+import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import optax
@@ -32,19 +33,22 @@ class Oracle(Node):
     Attributes:
         functions: "exact", "estimate" or both, which map (x, key, data) to (value, operator). "fast" is "exact" at
             the default precision of matrix products. "gap" and "residual" are a subclass's own.
-        observers: "aux" and "metrics", if the user asked for them. They only report, and are no part of the problem.
+        aux: The aux of the problem's function, as a function of (x, key, data), or None.
+        metrics: The user's own quantities, as a function of the answer and the run's state, or None. Like `aux`, they
+            only report, and are no part of the problem.
         values_match_operator: False if a subclass replaced the operator alone, so that it may not be the gradient.
         ready_made: The problem's class, if it is one of adajax's own. `data` are then its `args`.
     """
 
-    _data = ("x0", "geometry", "data", "functions", "observers")
+    _data = ("x0", "geometry", "data", "functions", "aux", "metrics")
     _static = ("kind", "is_minimization", "is_game", "first_player_maximizes", "values_match_operator", "ready_made")
 
     x0: Point
     geometry: Geometry
     data: PyTree
     functions: dict[str, Callable[..., Any]]
-    observers: dict[str, Callable[..., Any]]
+    aux: Callable[..., Any] | None
+    metrics: Callable[..., Any] | None
     kind: str
     is_minimization: bool
     is_game: bool
@@ -70,10 +74,13 @@ class Oracle(Node):
         return self.is_minimization or self.is_game
 
     @property
-    def calls_host(self) -> bool:
-        return any(
-            isinstance(function, Snapshot) and function.program.calls_host for function in self.functions.values()
-        )
+    def is_observed(self) -> bool:
+        return self.aux is not None or self.metrics is not None
+
+    def replace(self, **parts: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(parts)
+        return changed
 
     def query(self, x: Point, key: jax.Array | None, is_precise: bool = True) -> tuple[jax.Array | None, Point]:
         """The value and the operator that a method sees: estimated with `key`, or else exact."""
@@ -103,7 +110,11 @@ class Oracle(Node):
     def report(self, x: Point, key: jax.Array | None) -> dict[str, PyTree]:
         """The fields of a solution that follow from its point. The key is for an aux that only an estimate gives."""
         key = None if self.is_exact else key
-        return {"params": x} | {name: observer(x, key, self.data) for name, observer in self.observers.items()}
+        return {"params": x, "aux": None if self.aux is None else self.aux(x, key, self.data)}
+
+    def params_of(self, x: Point) -> Point:
+        """The part of a run's point that the user's problem is about."""
+        return x
 
     def has_gap(self, x: Point) -> Any:
         """Whether the gap decides convergence. It is a Python bool unless only traced values can tell."""
@@ -136,10 +147,14 @@ class Oracle(Node):
         key = jax.random.key(0, impl=THREEFRY) if self.is_stochastic else None
         return jax.eval_shape(lambda: self.query(self.x0, key))
 
-    def checksum(self) -> jax.Array:
-        """A uint32 that changes with the functions, the data and the domain, but not with the start."""
+    def statement(self) -> "Oracle":
+        """What makes it this problem: all but the start, the reports, and the choice of a precision."""
         functions = {name: function for name, function in self.functions.items() if name != "fast"}
-        total = checksum((self.geometry, self.data, functions))
+        return self.replace(x0=None, functions=functions, aux=None, metrics=None)
+
+    def checksum(self) -> jax.Array:
+        """A uint32 that changes with the `statement`, unless that has `unreadable_parts`."""
+        total = checksum(self.statement())
         shared = varying_axes(total) - varying_axes(self.x0)  # devices that hold parts of one problem's data
         return jax.lax.psum(total, tuple(shared)) if shared else total
 
@@ -149,18 +164,12 @@ def matmul_precision(is_precise: bool) -> contextlib.AbstractContextManager[Any]
     return jax.default_matmul_precision("highest") if is_precise else contextlib.nullcontext()
 
 
-def oracle_of(
-    problem: Problem,
-    allows_fast_steps: bool = False,
-    axes: frozenset[Any] = frozenset(),
-    metrics: Callable[[Point], PyTree] | None = None,
-) -> Oracle:
+def oracle_of(problem: Problem, allows_fast_steps: bool = False, axes: frozenset[Any] = frozenset()) -> Oracle:
     """The problem as it is now.
 
     Args:
         allows_fast_steps: Whether a method may see matrix products at the default precision.
         axes: The axes of the caller's `shard_map` along which the point varies.
-        metrics: The user's function of the answer.
     """
     x0, kind = vary(problem.x0, axes), Static(type(problem))
     given = {"exact": (problem._fun, problem._fun_name), "estimate": (problem._estimate, "estimate")}
@@ -175,19 +184,24 @@ def oracle_of(
     values_match_operator = problem._overrides("value") or not problem._overrides("operator")
     kinds = isinstance(problem, Minimization), isinstance(problem, MinMax), problem._first_player_maximizes
     static = problem._kind, *kinds, values_match_operator, None if problem._facts is None else type(problem)
-    parts = x0, problem._geometry().snapshot(x0), data, functions, _observers(problem, metrics, x0, data)
+    parts = x0, problem._geometry().snapshot(x0), data, functions, _aux_of(problem, x0, data), None
     return Oracle.tree_unflatten(static, parts)
 
 
-def _observers(problem: Problem, metrics: Any, x0: Point, data: PyTree) -> dict[str, Snapshot]:
-    def aux(x: Point, key: jax.Array | None, data: PyTree) -> PyTree:
-        args = restore_static_leaves(jax.tree.unflatten(jax.tree.structure(problem._args), jax.tree.leaves(data)))
-        point = x if isinstance(problem, MinMax) else (x,)
-        return restore_static_leaves(problem._aux)(*point, *(() if key is None else (key,)), *args)
+def args_from(problem: Problem, data: PyTree) -> tuple[Any, ...]:
+    """The problem's `args`, with the arrays of an oracle's `data` in them."""
+    return restore_static_leaves(jax.tree.unflatten(jax.tree.structure(problem._args), jax.tree.leaves(data)))
 
-    found = {"aux": problem._aux and aux, "metrics": metrics and (lambda x, *_: metrics(x))}
+
+def _aux_of(problem: Problem, x0: Point, data: PyTree) -> Snapshot | None:
+    def aux(x: Point, key: jax.Array | None, data: PyTree) -> PyTree:
+        point = x if isinstance(problem, MinMax) else (x,)
+        return restore_static_leaves(problem._aux)(*point, *(() if key is None else (key,)), *args_from(problem, data))
+
+    if problem._aux is None:
+        return None
     key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(x0)) if problem._fun is None else None
-    return {name: snapshot(function, x0, key, data) for name, function in found.items() if function}
+    return snapshot(aux, x0, key, data)
 
 
 def _call(kind: Static, function: Any, name: Static, x: Point, key: jax.Array | None, data: PyTree) -> Any:

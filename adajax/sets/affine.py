@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adajax._base import trees
-from adajax._base.inputs import as_dense, as_float_tree, as_floats, as_number, is_traced, require, require_finite
+from adajax._base import factorizations, trees
+from adajax._base.inputs import as_float_tree, as_floats, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, all_leaves, fit, relative_metric
 
@@ -103,7 +103,7 @@ class Affine(Set):
     _bounded = False
 
     def __init__(self, matrix: Any, rhs: Any) -> None:
-        matrix = require_finite(as_floats(as_dense(matrix), "matrix"), "matrix")
+        matrix = require_finite(as_floats(matrix, "matrix"), "matrix")
         rhs = require_finite(as_floats(rhs, "rhs"), "rhs")
         if matrix.ndim != 2 or rhs.shape not in ((), matrix.shape[:1]):
             raise ValueError(f"`matrix` has shape {matrix.shape} and `rhs` {rhs.shape}. Give shapes (m, n) and (m,).")
@@ -114,7 +114,10 @@ class Affine(Set):
         # Equal row sizes keep a small equation from passing for a redundant one.
         sizes = xp.abs(matrix).max(axis=1)
         sizes = xp.where(sizes == 0, 1, sizes)[:, None]
-        self.matrix, self._inverse = matrix, xp.linalg.pinv(matrix / sizes, rtol=rank_cut) / sizes.T
+        inverse = (
+            np.linalg.pinv(matrix / sizes, rtol=rank_cut) if xp is np else factorizations.pinv(matrix / sizes, rank_cut)
+        )
+        self.matrix, self._inverse = matrix, inverse / sizes.T
 
         def solvable(xp: Any, rhs: Any, matrix: Any, inverse: Any, sizes: Any) -> Any:
             return _is_consistent(xp, matrix / sizes, rhs / sizes[:, 0], inverse * sizes.T, rank_cut)
@@ -193,4 +196,4 @@ def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 def _least_move(matrix: jax.Array, error: jax.Array) -> jax.Array:
     sizes = jax.lax.stop_gradient(jnp.abs(matrix).max(axis=1))
     sizes = jnp.where(sizes == 0, 1, sizes)
-    return _times(jnp.linalg.pinv(matrix / sizes[:, None]), error / sizes)
+    return _times(factorizations.pinv(matrix / sizes[:, None]), error / sizes)

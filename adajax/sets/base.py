@@ -21,6 +21,7 @@ class Set(Node):
     # of the library reaches them through `Geometry`.
 
     _bounded: bool | None = None  # None: only the traced values can tell
+    _not_described = ("_bounded",)  # it follows from the numbers, and differs only in whether they were traced
     _is_everything = False
     _takes_metric = True
 

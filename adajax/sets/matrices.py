@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from adajax._base import trees
+from adajax._base import factorizations, trees
 from adajax._base.inputs import as_number
 from adajax._base.trees import PyTree
 from adajax.sets import spectral
@@ -88,7 +88,7 @@ class Spectraplex(_MatrixSet):
 
     def _support(self, g: PyTree) -> jax.Array:
         self._check_fits(g)
-        return trees.scalar(self.trace, g) * trees.total(jax.tree.map(lambda m: spectral.eigenvalues(m)[..., -1], g))
+        return trees.scalar(self.trace, g) * trees.total(jax.tree.map(lambda m: factorizations.eigh(m)[0][..., -1], g))
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         return trees.scalar(self.trace, x) * ((2 * _count(x)) ** 0.5 if ord == 2 else 1)
@@ -117,7 +117,7 @@ class NuclearBall(_MatrixSet):
 
     def _support(self, g: PyTree) -> jax.Array:
         self._check_fits(g)
-        tops = jax.tree.map(lambda matrices: spectral.singular_values(matrices)[..., 0], g)
+        tops = jax.tree.map(lambda matrices: factorizations.singular_values(matrices)[..., 0], g)
         return trees.scalar(self.radius, g) * trees.total(tops)
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
+from adajax._base.factorizations import eigh, product, svd, symmetric
 from adajax._base.trees import PyTree
 
 Shrink: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]  # from the values and a parameter to the new values
@@ -26,30 +27,6 @@ def check_matrices(x: PyTree, name: str, *, square: bool = False) -> None:
             )
 
 
-def symmetric(matrix: jax.Array) -> jax.Array:
-    return (matrix + matrix.mT) / 2
-
-
-def singular_values(matrix: jax.Array) -> jax.Array:
-    return _of_finite(lambda finite: jnp.linalg.svd(finite, compute_uv=False), matrix)
-
-
-def eigenvalues(matrix: jax.Array) -> jax.Array:
-    """Those of the symmetric part, in rising order."""
-    return _of_finite(jnp.linalg.eigvalsh, matrix)
-
-
-def _of_finite(decompose: Callable[[jax.Array], Any], matrix: jax.Array) -> Any:
-    """NaN for a matrix that is not finite, on which LAPACK can loop for ever."""
-    is_finite = jnp.isfinite(matrix)
-    found = decompose(jnp.where(is_finite, matrix, 0))
-    return jax.tree.map(lambda part: jnp.where(is_finite.all(), part, jnp.nan), found)
-
-
-def _product(*factors: jax.Array) -> jax.Array:
-    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
-
-
 def _differences(values: jax.Array, shrunk: jax.Array, is_kept: jax.Array) -> jax.Array:
     slopes = trees.divide(shrunk[..., :, None] - shrunk[..., None, :], values[..., :, None] - values[..., None, :])
     return jnp.where(is_kept[..., :, None] & is_kept[..., None, :], 1, jnp.clip(slopes, 0, 1))
@@ -61,42 +38,38 @@ def _with_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def shrink_eigenvalues(shrink: Shrink, matrix: jax.Array, parameter: jax.Array) -> jax.Array:
-    values, q = _of_finite(jnp.linalg.eigh, matrix)
-    return symmetric(_product(q * shrink(values, parameter)[..., None, :], q.mT))
+    values, q = eigh(matrix)
+    return symmetric(product(q * shrink(values, parameter)[..., None, :], q.mT))
 
 
 @shrink_eigenvalues.defjvp
 def _shrink_eigenvalues_jvp(shrink: Shrink, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    values, q = _of_finite(jnp.linalg.eigh, primals[0])
-    rotated = _product(q.mT, symmetric(tangents[0]), q)
+    values, q = eigh(primals[0])
+    rotated = product(q.mT, symmetric(tangents[0]), q)
     shrunk, diagonal = jax.jvp(shrink, (values, primals[1]), (jnp.linalg.diagonal(rotated), tangents[1]))
     change = _with_diagonal(_differences(values, shrunk, shrunk > 0) * rotated, diagonal)
-    return symmetric(_product(q * shrunk[..., None, :], q.mT)), symmetric(_product(q, change, q.mT))
-
-
-def _svd(matrix: jax.Array) -> Any:
-    return _of_finite(functools.partial(jnp.linalg.svd, full_matrices=False), matrix)
+    return symmetric(product(q * shrunk[..., None, :], q.mT)), symmetric(product(q, change, q.mT))
 
 
 def _rebuilt(matrix: jax.Array, u: jax.Array, values: jax.Array, shrunk: jax.Array, vt: jax.Array) -> jax.Array:
     is_unchanged = jnp.all(shrunk == values, axis=-1)[..., None, None]
-    return jnp.where(is_unchanged, matrix, _product(u * shrunk[..., None, :], vt))
+    return jnp.where(is_unchanged, matrix, product(u * shrunk[..., None, :], vt))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def shrink_singular_values(shrink: Shrink, matrix: jax.Array, parameter: jax.Array) -> jax.Array:
-    u, values, vt = _svd(matrix)
+    u, values, vt = svd(matrix)
     return _rebuilt(matrix, u, values, shrink(values, parameter), vt)
 
 
 @shrink_singular_values.defjvp
 def _shrink_singular_values_jvp(shrink: Shrink, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (matrix, parameter), move = primals, tangents[0]
-    u, values, vt = _svd(matrix)
+    u, values, vt = svd(matrix)
     is_tall = matrix.shape[-2] >= matrix.shape[-1]
     left, right, move = (u, vt.mT, move) if is_tall else (vt.mT, u, move.mT)
-    along = _product(move, right)
-    rotated = _product(left.mT, along)
+    along = product(move, right)
+    rotated = product(left.mT, along)
     shrunk, diagonal = jax.jvp(shrink, (values, parameter), (jnp.linalg.diagonal(rotated), tangents[1]))
     # At a singular value of 0 only the map's own slope tells whether it is kept.
     slope = jax.jvp(lambda values: shrink(values, parameter), (values,), (jnp.ones_like(values),))[1]
@@ -106,5 +79,5 @@ def _shrink_singular_values_jvp(shrink: Shrink, primals: Any, tangents: Any) -> 
     sums = trees.divide(shrunk_sums, value_sums, ratio[..., None])
     inside = _differences(values, shrunk, is_kept) * symmetric(rotated) + sums * (rotated - rotated.mT) / 2
     inside = _with_diagonal(inside, diagonal) - rotated * ratio[..., None, :]
-    change = _product(_product(left, inside) + along * ratio[..., None, :], right.mT)
+    change = product(product(left, inside) + along * ratio[..., None, :], right.mT)
     return _rebuilt(matrix, u, values, shrunk, vt), change if is_tall else change.mT

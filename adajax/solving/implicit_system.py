@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import factorizations, trees
 from adajax._base.control import while_loop
 from adajax._base.trees import Point
 from adajax._base.varying import vary_alike
@@ -60,7 +60,7 @@ def _refined(matvec: Linear, inverse: Linear, rhs: Point) -> Point:
 
 
 def _by_pseudo_inverse(matvec: Linear, like: Point) -> Linear:
-    inverse = jnp.linalg.pinv(dense_matrix(matvec, like), rtol=2 * trees.epsilon(like))
+    inverse = factorizations.pinv(dense_matrix(matvec, like), 2 * trees.epsilon(like))
     return lambda v: jnp.matmul(inverse, v, precision="highest")
 
 
@@ -117,7 +117,7 @@ def _gmres(matvec: Linear, rhs: jax.Array, tol: float, restart: int) -> jax.Arra
             jnp.zeros((restart + 1, restart), rhs.dtype),
         )
         basis, hessenberg = jax.lax.fori_loop(0, restart, arnoldi, vary_alike(empty))
-        x = x + length * jnp.linalg.pinv(hessenberg, rtol=trees.epsilon(rhs))[:, 0] @ basis[:-1]
+        x = x + length * factorizations.pinv(hessenberg, trees.epsilon(rhs))[:, 0] @ basis[:-1]
         return cycles + 1, x, rhs - matvec(x)
 
     def unfinished(carry: Any) -> jax.Array:

@@ -89,7 +89,7 @@ def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Ar
 def _next_row(run: Run, solution: Solution, old: AnyHistory, is_final: jax.Array) -> AnyHistory:
     """The user's own quantities may be costly, so they wait for the last version of a row."""
     with_params = run.settings.plan.record_params
-    if not run.oracle.observers:
+    if not run.oracle.is_observed:
         return row_of(run.observed(solution), with_params)
     return when(is_final, lambda: row_of(run.observed(solution), with_params), old)
 

@@ -10,35 +10,71 @@ import jax.numpy as jnp
 
 from adajax._base import trees
 from adajax._base.inputs import THREEFRY
-from adajax._base.trees import Point
+from adajax._base.pytrees import Node
+from adajax._base.tracing import Snapshot, snapshot
+from adajax._base.trees import Point, PyTree
 from adajax.problems.oracle import Oracle
 from adajax.solving.solution import RunState, Solution
 
+_FROM_THE_RUN = "state", "last"
 
-def bound_metrics(metrics: Any, offered: dict[str, Any]) -> Callable[[Point], dict[str, Any]] | None:
-    """`metrics` as a function of the point alone. It receives those of the `offered` values that it names."""
+
+class Metrics(Node):
+    """The user's `metrics` as they were when traced. `reads` names what they take from the run's state."""
+
+    _data = ("function",)
+    _static = ("reads",)
+
+    def __init__(self, function: Snapshot, reads: tuple[str, ...]) -> None:
+        self.function, self.reads = function, reads
+
+    def __call__(self, x: Point, **from_the_run: PyTree) -> dict[str, Any]:
+        return self.function(x, {name: from_the_run[name] for name in self.reads})
+
+
+def reads_state(metrics: Any) -> bool:
+    """Whether `with_metrics` may need the shapes of the method's state."""
+    return callable(metrics) and "state" in _read_from_the_run(metrics)
+
+
+def _read_from_the_run(metrics: Callable[..., Any]) -> tuple[str, ...]:
+    """A parameter that is bound to a value of the user's, as in `lambda x, state=state`, keeps that value."""
+    parameters = list(inspect.signature(metrics).parameters.values())[1:]
+    unbound = (own.name for own in parameters if own.default is None or own.default is own.empty)
+    return tuple(name for name in unbound if name in _FROM_THE_RUN)
+
+
+def with_metrics(oracle: Oracle, metrics: Any, offered: dict[str, Any], state: PyTree) -> Oracle:
+    """The oracle with `metrics`, which receive those of the `offered` values that they name.
+
+    Args:
+        state: The shapes of the method's state, if the metrics read it.
+    """
     if metrics is None:
-        return None
+        return oracle
     example = 'as in `lambda x: {"norm": jnp.linalg.norm(x)}`'
     if not callable(metrics):
         raise TypeError(f"`metrics` must be one function that returns a dict, {example}, got {metrics!r}.")
     signature = inspect.signature(metrics)
     keywords = {name: offered[name] for name in list(signature.parameters)[1:] if name in offered}
+    reads = tuple(name for name in _read_from_the_run(metrics) if name not in offered)
     try:
-        signature.bind(None, **keywords)
+        signature.bind(None, **keywords, **dict.fromkeys(reads))
     except TypeError as error:
         raise TypeError(
             f"`metrics` cannot be called: {error}. It takes the point, and then any of these by name: "
-            f"{', '.join(offered)}."
+            f"{', '.join([*offered, *_FROM_THE_RUN])}."
         ) from None
 
-    def measure(x: Point) -> dict[str, Any]:
-        found = metrics(x, **keywords)
+    def measure(x: Point, from_the_run: dict[str, PyTree]) -> dict[str, Any]:
+        found = metrics(x, **keywords, **from_the_run)
         if not (isinstance(found, Mapping) and all(isinstance(name, str) for name in found)):
             raise TypeError(f"`metrics` returned shapes {trees.describe(found)}. Return a dict by name, {example}.")
         return jax.tree.map(jnp.asarray, dict(found))
 
-    return measure
+    x0 = oracle.params_of(oracle.x0)
+    examples = {"last": x0, "state": state}
+    return oracle.replace(metrics=Metrics(snapshot(measure, x0, {name: examples[name] for name in reads}), reads))
 
 
 def sample_key(state: RunState, index: jax.Array) -> jax.Array | None:
@@ -50,8 +86,11 @@ def sample_key(state: RunState, index: jax.Array) -> jax.Array | None:
 
 def with_observations(oracle: Oracle, solution: Solution) -> Solution:
     """The solution as the user sees it. Inside the loop, `params` is the whole point and nothing is observed."""
-    key = sample_key(solution.state, solution.steps) if oracle.observers else None
-    return dataclasses.replace(solution, **trees.without_weak_types(oracle.report(solution.params, key)))
+    state = solution.state
+    fields = oracle.report(solution.params, None if oracle.aux is None else sample_key(state, solution.steps))
+    if oracle.metrics is not None:
+        fields["metrics"] = oracle.metrics(fields["params"], last=oracle.params_of(state.query), state=state.method)
+    return dataclasses.replace(solution, **trees.without_weak_types(fields))
 
 
 def without_observations(oracle: Oracle, solution: Solution) -> Solution:

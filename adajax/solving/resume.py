@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import trees
+from adajax._base.checksum import unreadable_parts
 from adajax._base.control import when
 from adajax._base.inputs import is_readable
 from adajax._base.varying import vary_alike
+from adajax.certificates.accuracy import term_sizes
 from adajax.methods.core.states import find_answer, looking_ahead
 from adajax.solving.observing import without_observations
 from adajax.solving.run import Run
@@ -32,53 +34,75 @@ def settings_for(saved: Solution, identity: int, settings: Settings) -> Settings
         raise ValueError("`record_params` differs from that of `resume`, so the histories cannot join. Use the same.")
     phase = looking_ahead(saved.state.method)
     in_phase = plan.fixed_steps is None or phase is None or (is_readable(phase) and not np.any(phase))
-    return settings._replace(plan=dataclasses.replace(plan, starts_in_phase=in_phase))
+    has_checksums = is_readable(saved.state.problem_id) and bool(np.all(np.asarray(saved.state.problem_id) != 0))
+    return settings._replace(plan=dataclasses.replace(plan, starts_in_phase=in_phase, has_checksums=has_checksums))
 
 
 def reopened(run: Run, saved: Solution) -> Solution:
     """The saved run, ready for its next check, with an empty history."""
     saved = without_observations(run.oracle, saved)
-    fresh = run.start(trees.select(trees.all_finite(saved.params), saved.params, run.oracle.x0))
-    old, new = saved.state, fresh.state
-    # A checksum is missing from format 1, and cannot see the data behind a callback.
-    is_unsure = (old.problem_id == 0) | run.oracle.calls_host
-    is_same = (old.problem_id == 0) | (old.problem_id == new.problem_id)
-    is_same, old = when(is_unsure & is_same, lambda: _compared_by_values(run, saved, new), (is_same, old))
-
-    # All that the run has learnt about another problem is void: its lower bounds, its tolerance, its iterates.
-    warm = new._replace(
-        steps=old.steps, seed=old.seed, probed_at=old.steps, progress=new.progress._replace(step=old.steps)
-    )
-    warm_start = dataclasses.replace(fresh, steps=saved.steps, state=warm, history=None)
+    warm_start = _warm_start(run, saved)
+    old, new = saved.state, warm_start.state
+    is_same = _is_same_problem(run, saved, new.problem_id) & (not unreadable_parts(run.oracle.statement()))
+    if not run.settings.plan.has_checksums:
+        # A bare state has no value to compare, so its lower bounds cannot be trusted.
+        cautious = old._replace(bundle=new.bundle, default_tol=new.default_tol)
+        old = trees.select((old.problem_id == 0) & ~jnp.isfinite(saved.residual), cautious, old)
     going_on = dataclasses.replace(saved, state=old._replace(problem_id=new.problem_id), history=None)
     # Where the method could not be compared before compilation, a wrong one fails the run.
     failed = (is_same & (saved.status == Status.NON_FINITE.value)) | (old.method_id != new.method_id)
     status = jnp.where(failed, status_code(Status.NON_FINITE), status_code(Status.NOT_RUN))
-    saved = trees.select(is_same, going_on, warm_start)
-    history = fresh.history
+    history = warm_start.history
+    saved = trees.select(is_same, going_on, dataclasses.replace(warm_start, history=None))
     if history is not None:
         row = row_of(run.observed(saved), history.params is not None)
         history = jax.tree.map(lambda rows, entry: jnp.broadcast_to(entry, rows.shape), history, row)
     return vary_alike(dataclasses.replace(saved, status=status, history=history))
 
 
-def _compared_by_values(run: Run, saved: Solution, fresh: RunState) -> tuple[Any, RunState]:
-    """Whether the saved answer is feasible and has its saved value, and the state to go on from if so."""
-    oracle, state, has_record = run.oracle, saved.state, jnp.isfinite(saved.residual)
-    x = trees.select(has_record, saved.params, find_answer(state.method, state.query))
-    agrees: Any = True
-    if oracle.is_exact:
-        value, g, _, residual, _ = oracle.certify(x)
-        eps = trees.epsilon(x)
-        if value is None:
-            allowed = eps**0.5 * residual + _ROUNDING * eps * (trees.norm(x) + trees.norm(g))
-            agrees = jnp.abs(residual - saved.residual) <= allowed
-        else:
-            agrees = jnp.abs(value - saved.value) <= _ROUNDING * eps * (jnp.abs(value) + trees.abs_vdot(g, x))
-    # A bare state has no value to compare, so its lower bounds cannot be trusted.
-    cautious = state._replace(bundle=fresh.bundle, default_tol=fresh.default_tol)
-    is_feasible = oracle.geometry.contains(x) | (not run.stepper.traits.answer_is_feasible)
-    return is_feasible & (agrees | ~has_record), trees.select(has_record, state, cautious)
+def _warm_start(run: Run, saved: Solution) -> Solution:
+    """A fresh run from the saved answer. All that it had learnt is void: its lower bounds, tolerance and iterates."""
+    fresh = run.start(trees.select(trees.all_finite(saved.params), saved.params, run.oracle.x0))
+    steps = saved.state.steps
+    progress = fresh.state.progress._replace(step=steps)
+    state = fresh.state._replace(steps=steps, seed=saved.state.seed, probed_at=steps, progress=progress)
+    return dataclasses.replace(fresh, steps=saved.steps, state=state)
+
+
+def warm_state(run: Run, saved: Solution) -> RunState:
+    """The state of this run's method at a saved answer that another method found."""
+    state = saved.state._replace(steps=saved.steps, seed=run.start().state.seed)
+    return _warm_start(run, dataclasses.replace(without_observations(run.oracle, saved), state=state)).state
+
+
+def fits_problem(run: Run, saved: Solution) -> jax.Array:
+    """Whether a saved run was on this problem, as far as the problem can be read."""
+    return _is_same_problem(run, without_observations(run.oracle, saved), run.oracle.checksum())
+
+
+def _is_same_problem(run: Run, saved: Solution, problem_id: jax.Array) -> jax.Array:
+    is_same = saved.state.problem_id == problem_id
+    if run.settings.plan.has_checksums:
+        return is_same
+    return when(saved.state.problem_id == 0, lambda: jnp.asarray(_has_saved_values(run, saved)), is_same)
+
+
+def _has_saved_values(run: Run, saved: Solution) -> Any:
+    """Whether the saved answer is feasible, and has its saved value and residual up to rounding."""
+    oracle, has_record = run.oracle, jnp.isfinite(saved.residual)
+    x = trees.select(has_record, saved.params, find_answer(saved.state.method, saved.state.query))
+    is_feasible = oracle.geometry.contains(x) | (~has_record & (not run.stepper.traits.answer_is_feasible))
+    if not oracle.is_exact:
+        return is_feasible
+    found, eps = oracle.certify(x), trees.epsilon(x)
+    terms = term_sizes(oracle, x, found.operator)
+    value_terms = trees.abs_vdot(terms, x)
+    residual_terms = trees.norm(x) + trees.norm(terms) + (0 if saved.state.rays is None else value_terms)
+    agrees = jnp.abs(found.residual - saved.residual) <= eps**0.5 * found.residual + _ROUNDING * eps * residual_terms
+    agrees |= saved.status == Status.INFEASIBLE.value  # its multipliers are a ray, not those of its residual
+    if found.value is not None:
+        agrees &= jnp.abs(found.value - saved.value) <= _ROUNDING * eps * (jnp.abs(found.value) + value_terms)
+    return is_feasible & (agrees | ~has_record)
 
 
 def joined(earlier: AnyHistory | None, solution: Solution) -> Solution:

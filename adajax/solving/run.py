@@ -16,7 +16,7 @@ from adajax.methods.core.progress import start_progress
 from adajax.problems.oracle import Certificate, Oracle
 from adajax.solving.observing import sample_key, with_observations
 from adajax.solving.settings import Settings
-from adajax.solving.solution import RunState, Solution, Status, row_of, status_code
+from adajax.solving.solution import FORMAT, RunState, Solution, Status, row_of, status_code
 from adajax.solving.stepper import Stepper, stepper_for
 from adajax.solving.stopping import Verdict, judge
 
@@ -61,9 +61,19 @@ class Run:
             if key is None:
                 raise ValueError("The problem has an `estimate`, so it needs `key`. Pass `key=jax.random.key(0)`.")
             seed = jax.random.bits(key, (2,), jnp.uint32)
-        identities = jnp.asarray(self.method_id(inner), jnp.uint32), oracle.checksum()
         return RunState(
-            x, inner, zero, trees.scalar(-1, x), start_progress(x), bundle, seed, *identities, zero, jnp.asarray(False)
+            query=x,
+            method=inner,
+            steps=zero,
+            default_tol=trees.scalar(-1, x),
+            progress=start_progress(x),
+            bundle=bundle,
+            seed=seed,
+            method_id=jnp.asarray(self.method_id(inner), jnp.uint32),
+            problem_id=oracle.checksum(),
+            probed_at=zero,
+            looks_non_smooth=jnp.asarray(False),
+            format=jnp.asarray(FORMAT, jnp.int32),
         )
 
     def _oracle_at(self, state: RunState) -> Oracle:

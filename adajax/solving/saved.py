@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from adajax._base.inputs import is_readable
+from adajax._base.inputs import copied, is_readable
 from adajax._base.trees import PyTree
 from adajax.methods.auto.defaults import RELEASES
 from adajax.solving.settings import Settings
-from adajax.solving.solution import Solution, Status, row_of, solution_fields
+from adajax.solving.solution import FORMAT, Solution, Status, row_of, solution_fields
 
 Result = TypeVar("Result")
 
 
-def _by_path(tree: PyTree) -> dict[str, Any]:
+def by_path(tree: PyTree) -> dict[str, Any]:
     pairs = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
@@ -26,19 +26,21 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
 
     It may be a solution or its `state`, as itself or as the plain dictionaries that Orbax restores.
     """
-    saved = _by_path(solution_fields(resume) if isinstance(resume, Solution) else resume)
+    saved = by_path(solution_fields(resume) if isinstance(resume, Solution) else resume)
     if "method_id" in saved:
         saved = _around_state(saved, like, batch)
     if "state.method_id" not in saved:
         raise TypeError(f"`resume` must be a `Solution` or its `state`, got {type(resume).__name__}.")
     if "state.problem_id" not in saved:
         saved = _from_format_1(saved)
+    if "state.format" not in saved:
+        saved = _from_format_2(saved)
     history = None
     if "history.steps" in saved:
         with_params = any(path.startswith("history.params") for path in saved)
         history = row_of(like, with_params)
     like = dataclasses.replace(like, history=history)
-    wanted = _by_path(like)
+    wanted = by_path(like)
     saved = _with_observations_like(saved, wanted, batch)
     others = {path for path in saved if not path.startswith("hyperparams")} ^ set(wanted)
     if others:
@@ -54,7 +56,7 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
                 f"`resume` has `{path}` as {found.dtype}{list(np.shape(found))}, but this run needs "
                 f"{model.dtype}{list(shape)}. Pass a problem of the shapes and precision that made it."
             )
-    return jax.tree.unflatten(jax.tree.structure(like), [saved[path] for path in wanted])
+    return jax.tree.unflatten(jax.tree.structure(like), copied([saved[path] for path in wanted]))
 
 
 def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:
@@ -90,15 +92,18 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {f"state.{name}": np.full(shape, value) for name, value in added.items()}
 
 
-def read_with_its_default(
-    read: Callable[[Settings], Result], settings: Settings, has_method: bool
-) -> tuple[Result, Settings]:
-    """`read(settings)`, and those settings, for the release whose default method made the saved run."""
+def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """Adds the fields of format 3. The checksum of format 2 left parts of the problem out, and is dropped."""
+    shape = np.shape(saved["state.method_id"])
+    return saved | {"state.problem_id": np.zeros(shape, np.uint32), "state.format": np.full(shape, FORMAT, np.int32)}
+
+
+def read_with_its_default(read: Callable[[Settings], Result], settings: Settings, has_method: bool) -> Result:
+    """`read(settings)`, with the settings of the release whose default method made the saved run."""
     errors = []
     for release in RELEASES[:1] if has_method else RELEASES:
-        tried = settings._replace(plan=dataclasses.replace(settings.plan, default_of=release))
         try:
-            return read(tried), tried
+            return read(settings._replace(plan=dataclasses.replace(settings.plan, default_of=release)))
         except ValueError as error:
             errors.append(error)
     raise errors[0]

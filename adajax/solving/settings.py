@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from adajax._base import memory
 from adajax._base.inputs import THREEFRY, as_count, as_key, as_number, check_choice, is_traced
 from adajax.methods.auto.defaults import RELEASES
 
@@ -24,6 +25,9 @@ class Plan:
     same_sample: bool
     starts_in_phase: bool = True  # not half way through an extragradient iteration
     default_of: str = RELEASES[0]  # the release whose default method applies
+    has_checksums: bool = True  # whether each run that is resumed has a checksum of its problem
+
+    _not_described = ("default_of",)  # `method=None` is the same request in every release
 
 
 class Settings(NamedTuple):
@@ -63,6 +67,16 @@ def checked_settings(
     return Settings(
         plan, tol, rtol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key))
     )
+
+
+def check_history_fits(one: Any, plan: Plan, runs: int = 1) -> None:
+    """Raises if `runs` histories, shaped like that of the solution `one`, cannot be made."""
+    # The loop fills one copy, and the result is cut or gathered from it.
+    size = 2 * runs * memory.size_in_bytes(one.history)
+    remedy = "Raise `record_every`, lower `max_steps`" + (
+        ", or leave out `record_params`." if plan.record_params else "."
+    )
+    memory.check_fits(size, f"A history of {runs * plan.rows:,} rows", remedy)
 
 
 def _as_threefry(key: jax.Array) -> jax.Array:

@@ -14,6 +14,8 @@ from adajax._base.trees import PyTree
 from adajax.certificates.lower_bounds import Bundle
 from adajax.methods.core.progress import Progress, has_stalled
 
+FORMAT = 3
+
 
 class Status(enum.IntEnum):
     """How a run ended.
@@ -133,6 +135,8 @@ class RunState(NamedTuple):
     probed_at: Any = None  # the step at which `default_tol` was measured
     looks_non_smooth: Any = None
     rays: RaySearch | None = None
+    # Format 2 lacks the rest.
+    format: Any = None  # which says how `problem_id` was computed
 
 
 @jax.tree_util.register_dataclass
@@ -248,12 +252,20 @@ class Solution:
         if shape:
             return f"{name} of {' × '.join(map(str, shape))} runs: {self.message}"
         numbers = f"value {self.value:.7g}, gap {self.gap:.3g}, residual {self.residual:.3g}, tol {self.tol:.3g}"
+        if has_only_estimates(self):
+            numbers = "There is no value or gap, since the problem has only an `estimate`. `metrics=` can score it."
         lines = [f"{name}: {Status(int(self.status)).name.lower()} after {self.steps} steps", numbers]
         own = ", ".join(f"{name} {value:.4g}" for name, value in own_numbers(self).items())
         lines += [own] if own else []
         lines += [] if self.converged else [self.message]
         lines += [f"{self.inner_failures} inner solves missed their tolerance."] if self.inner_failures else []
         return "\n  ".join(lines)
+
+
+def has_only_estimates(solution: Solution) -> bool:
+    """Whether these are runs on a problem with no exact function, which have no value and no certificate."""
+    has_ended = np.asarray(solution.status) == Status.MAX_STEPS
+    return bool(np.any(has_ended & np.isnan(solution.value) & np.isinf(solution.residual)))
 
 
 def solution_fields(solution: Solution) -> dict[str, Any]:

@@ -18,11 +18,11 @@ from adajax.solving.constrained_run import run_of
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
-from adajax.solving.observing import bound_metrics
+from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.resume import joined, reopened, settings_for
 from adajax.solving.run import Run
 from adajax.solving.saved import read_saved, read_with_its_default
-from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise
+from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings, with_saved_noise
 from adajax.solving.sharding import on_auto_axes
 from adajax.solving.solution import Solution, Status
 from adajax.solving.stepper import snapshot_method
@@ -67,10 +67,14 @@ def solve(
             problem has changed since, the run starts afresh from that answer.
         progress: Whether to show a tqdm bar.
         metrics: A JAX function from the answer to a dict of your own quantities, such as a test accuracy. They are
-            reported in `solution.metrics` and `history.metrics`. If it has a parameter named `problem`, it gets that.
+            reported in `solution.metrics` and `history.metrics`. It may have parameters named `problem`, `state` for
+            the method's optax state, and `last` for the latest iterate, which differs from an averaged answer.
 
     Returns:
         A `Solution`. A run that fails says so in its `status`, and raises nothing unless `jax_debug_nans` is on.
+
+    Raises:
+        MemoryError: Before any work, if the history would not fit in memory.
 
     Examples:
         >>> solution = adajax.solve(problems.matrix_game([[3, 0], [1, 2]]), tol=1e-5)
@@ -91,17 +95,24 @@ def _prepare_and_solve(
     problem: Problem, method: Any, settings: Settings, resume: Any, progress: bool, metrics: Any
 ) -> Solution:
     problem, restore_axes = on_auto_axes(problem)
-    metrics = bound_metrics(metrics, {"problem": problem})
-    oracle, method = _snapshots(problem, method, metrics, settings, varying_axes((problem.x0, settings, resume)))
-    saved = None
-    if resume is not None:
+    axes = varying_axes((problem.x0, settings, resume))
 
-        def read(settings: Settings) -> tuple[Solution, int]:
-            like, identity = _outline.shapes(oracle, method, settings)
-            return on_auto_axes(read_saved(resume, like))[0], identity.value
+    def prepare(settings: Settings) -> tuple[Oracle, Any, Solution | None, Settings]:
+        state = None
+        if reads_state(metrics):
+            state = _outline.shapes(*_snapshots(problem, method, None, None, settings, axes), settings)[0].state.method
+        oracle, prepared = _snapshots(problem, method, metrics, state, settings, axes)
+        if resume is None and not settings.plan.rows:
+            return oracle, prepared, None, settings
+        like, identity = _outline.shapes(oracle, prepared, settings)
+        check_history_fits(like, settings.plan)
+        if resume is None:
+            return oracle, prepared, None, settings
+        saved = on_auto_axes(read_saved(resume, like))[0]
+        return oracle, prepared, saved, settings_for(saved, identity.value, settings)
 
-        (saved, identity), settings = read_with_its_default(read, with_saved_noise(settings), method is not None)
-        settings = settings_for(saved, identity, settings)
+    settings = settings if resume is None else with_saved_noise(settings)
+    oracle, method, saved, settings = read_with_its_default(prepare, settings, method is not None or resume is None)
     with bar.progress_bar(settings, progress) as settings:
         if settings.plan.fixed_steps is not None:
             return restore_axes(_solve(oracle, method, settings, saved))
@@ -111,16 +122,17 @@ def _prepare_and_solve(
 
 
 def _snapshots(
-    problem: Problem, method: Any, metrics: Any, settings: Settings, axes: frozenset[Any]
+    problem: Problem, method: Any, metrics: Any, state: Any, settings: Settings, axes: frozenset[Any]
 ) -> tuple[Oracle, Any]:
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
-    oracle = oracle_for(problem, settings.plan.fixed_steps is not None, axes, metrics)
+    oracle = oracle_for(problem, settings.plan.fixed_steps is not None, axes)
+    oracle = with_metrics(oracle, metrics, {"problem": problem}, state)
     prepared = snapshot_method(method, lambda: oracle, settings.plan)
     if is_in_shard_map():
         # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.
         needed = axes | varying_axes((oracle.output_shapes(), oracle.geometry, prepared))
         if needed != axes:
-            return _snapshots(problem, method, metrics, settings, needed)
+            return _snapshots(problem, method, metrics, state, settings, needed)
     return oracle, prepared
 
 

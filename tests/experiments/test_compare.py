@@ -105,7 +105,7 @@ def test_the_timed_call_compiles_nothing():
     experiment.chunks.compile(experiment.recipe)
     with compilations() as seen:
         experiment.run(is_timed=True)
-    assert not seen and experiment.chunks.seconds > 0
+    assert not seen and experiment.seconds > 0
 
 
 def test_methods_and_problem_parameters_share_the_noise():

@@ -1,6 +1,10 @@
 """What every method promises."""
 
 import inspect
+import math
+import os
+import shutil
+import subprocess
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,7 @@ import adajax
 from adajax import extend, sets
 
 from catalogue import CATALOGUE, solution, start
-from helpers import assert_close, flat, scanned, stepped
+from helpers import ROOT, assert_close, flat, scanned, stepped
 
 
 @pytest.fixture(params=CATALOGUE)
@@ -32,8 +36,28 @@ def test_the_catalogue_holds_every_method():
     assert methods == {name.partition("-")[0] for name in CATALOGUE}
 
 
-# The other tests here make the same checks of every method. These cover each branch of `check_method` itself.
-@pytest.mark.parametrize("name", ["ada_peg", "mirror_prox", "newton", "auto_bilinear", "projected", "with_fallback"])
+ROTATION = 6  # methods in each run of the tests
+
+
+def in_rotation(seed):
+    """The next few of a fixed shuffle, so that a run of seeds covers every method."""
+    if seed == "all":
+        return list(CATALOGUE)
+    shuffled = np.random.default_rng(0).permutation(sorted(CATALOGUE))
+    return np.roll(shuffled, -ROTATION * int(seed))[:ROTATION].tolist()
+
+
+def count_of_commits():
+    command = ["git", "rev-list", "--count", "HEAD"]
+    return shutil.which("git") and subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+
+
+def test_the_rotation_covers_every_method():
+    seeds = range(5, 5 + math.ceil(len(CATALOGUE) / ROTATION))
+    assert {name for seed in seeds for name in in_rotation(seed)} == set(CATALOGUE)
+
+
+@pytest.mark.parametrize("name", in_rotation(os.environ.get("ADAJAX_SEED") or count_of_commits() or 0))
 def test_the_public_contract(name):
     entry = CATALOGUE[name]
     special = entry.domain if isinstance(entry.domain, sets.Simplex) else None

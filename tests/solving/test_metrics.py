@@ -65,3 +65,39 @@ def test_adagrad_trains_a_network_without_a_diameter(method):
 
     problem = adajax.Minimization(loss, model.init(jax.random.key(0), images), has_aux=True)
     assert adajax.solve(problem, method(), tol=0, max_steps=400).aux.mean() > 0.9
+
+
+def test_metrics_may_read_the_state_and_the_last_iterate():
+    def bowl(center):
+        return adajax.Minimization(lambda x: (x - center) ** 2 / 2, 0.0)
+
+    def metrics(x, state, last):
+        return {"count": state.count, "mean": x, "last": last}
+
+    method, options = adajax.gda(0.5, average="uniform"), dict(metrics=metrics, tol=0, max_steps=3, record_every=1)
+    expected = {"count": [1, 2, 3], "mean": [0, 2, 10 / 3], "last": [4, 6, 7]}
+    for history in (
+        adajax.solve(bowl(8.0), method, **options).history,
+        adajax.sweep(bowl, adajax.gda, instances=[8.0], grid={"learning_rate": [0.5]}, **options).history,
+        adajax.path(bowl, [8.0], method, **options).history,
+    ):
+        assert_close(history.metrics, expected)
+
+
+def test_the_state_of_an_optax_optimizer_under_constraints():
+    problem = adajax.Minimization(jnp.square, 1.0, constraints=[adajax.Constraint(lambda x: x, lower=0.5)])
+    method = optax.inject_hyperparams(optax.sgd)(lambda count: 0.5**count)
+
+    def metrics(x, state, last):
+        return {"step": optax.tree.get(state, "hyperparams")["learning_rate"], "last": last}
+
+    history = adajax.solve(problem, method, metrics=metrics, tol=1e-9, max_steps=3, record_every=1).history
+    assert_close((history.metrics["step"], history.metrics["last"][0]), [1, 0.5, 0.25, -1])
+
+
+def test_a_parameter_that_the_user_has_bound_keeps_its_value():
+    def metrics(x, state=5.0):
+        return {"mine": state}
+
+    problem = adajax.Minimization(jnp.square, 1.0)
+    assert adajax.solve(problem, adajax.gda(0.1), metrics=metrics, tol=0, max_steps=1).metrics["mine"] == 5

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import factorizations, trees
 from adajax._base.trees import Point
 from adajax.sets.geometry import Geometry
 
@@ -111,7 +111,7 @@ def model_step(
         ]
     )
     rhs = _products(rows, jax.tree.map(lambda a, b: (a - b)[None], plain, u))[:, 0]
-    alpha = jax.lax.stop_gradient(jnp.linalg.solve(n - reduced, rhs))
+    alpha = factorizations.solve_without_derivative(n - reduced, rhs)
     alpha = jnp.where(jnp.isfinite(alpha).all(), alpha, 0)
 
     pull = jax.tree.map(lambda leaf: jnp.tensordot(alpha, leaf, 1, precision="highest"), rows)

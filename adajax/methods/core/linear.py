@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import factorizations, trees
 from adajax._base.control import while_loop
 from adajax._base.trees import PyTree, Scalar
 from adajax._base.varying import vary_alike
@@ -36,7 +36,7 @@ def solve_linear(matvec: Linear, rhs: PyTree, tol: Scalar, max_steps: Scalar, *,
         guess = optax.tree.zeros_like(rhs)
         if optax.tree.size(rhs) <= DENSE_SIZE:
             vector, unravel = trees.ravel(rhs)
-            direct = unravel(jnp.linalg.solve(dense_matrix(matvec, rhs), vector))
+            direct = unravel(factorizations.solve_without_derivative(dense_matrix(matvec, rhs), vector))
             guess = trees.select(trees.all_finite(direct), direct, guess)  # if singular, iterate from 0
         return iterate(matvec, None if symmetric else transposed, rhs, guess, tol, max_steps)
 

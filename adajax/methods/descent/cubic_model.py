@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adajax._base import trees
+from adajax._base import factorizations, trees
 from adajax._base.bisect import bisect_floats
 from adajax._base.control import while_loop
 from adajax._base.trees import PyTree, Scalar
@@ -43,7 +43,7 @@ def _stationarity(g: jax.Array, s: jax.Array, hs: jax.Array, m: jax.Array) -> tu
 def _dense(g: jax.Array, hessian: jax.Array, m: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The minimiser, the least eigenvalue and its eigenvector."""
     limits = jnp.finfo(g.dtype)
-    eigenvalues, basis = jnp.linalg.eigh(hessian)
+    eigenvalues, basis = factorizations.eigh(hessian)
     least_lambda, c = jnp.maximum(-eigenvalues[0], 0), basis.T @ g
 
     # Searching for λ − least_lambda, not λ, resolves a root that is very near the pole.
@@ -76,7 +76,7 @@ def _matrix_free(
     def step(carry: Any) -> Any:
         steps, (s, v, *others), _ = carry
         columns = jnp.stack([trees.normalize(column)[0] for column in (s, v, *others)], axis=1)
-        basis = jnp.linalg.qr(columns)[0]
+        basis = factorizations.orthonormal_basis(columns)
         images = jax.vmap(times, in_axes=1, out_axes=1)(basis)
         small_s, eigenvalue, small_v = _dense(basis.T @ g, basis.T @ images, m)
         s_next, v_next = basis @ small_s, basis @ small_v

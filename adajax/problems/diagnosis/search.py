@@ -10,7 +10,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.compiling import Compiled
-from adajax._base.inputs import as_count, as_key, as_number
+from adajax._base.inputs import as_count, as_key, as_number, copied
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.problems.base import Problem, check_problem
@@ -101,7 +101,7 @@ def diagnose(
     beta = None if lipschitz is None else as_number(lipschitz, "lipschitz", strict=True)
     mu = None if strong_monotonicity is None else as_number(strong_monotonicity, "strong_monotonicity")
     samples = as_count(samples, "samples")
-    oracle = oracle_of(check_problem(problem))
+    oracle = oracle_of(copied(check_problem(problem)))
     pairs, jump = _search(oracle, as_key(key), Static(samples))
     found = []
     for (assumption, inequality), excess in violations(oracle, pairs, jump, beta, mu).items():

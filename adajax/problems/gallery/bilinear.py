@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base import trees
+from adajax._base import factorizations, trees
 from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix, is_readable, require_finite
-from adajax._base.matrices import is_sparse
+from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree
 from adajax.problems.base import Known, MinMax
 from adajax.sets import Simplex
@@ -156,15 +156,16 @@ def _bilinear(x: jax.Array, y: jax.Array, matrix: Any, b: jax.Array, c: jax.Arra
 
 
 def _matrix_facts(game: MinMax) -> Known:
-    return Known(lipschitz=jnp.linalg.norm(as_dense(game.args[0]), 2), strong_monotonicity=0.0)
+    return Known(lipschitz=factorizations.spectral_norm(as_dense(game.args[0])), strong_monotonicity=0.0)
 
 
 def _bilinear_facts(game: MinMax) -> Known:
     (x0, y0), (matrix, b, c), facts = game.x0, game.args, _matrix_facts(game)
     if not game._geometry().is_everything or x0.size != y0.size:
         return facts
-    if is_readable(matrix) and jnp.linalg.matrix_rank(as_dense(matrix)) < x0.size:
+    matrix = as_dense(matrix)
+    if is_readable(matrix) and np.linalg.matrix_rank(matrix) < x0.size:
         return facts
-    x = jnp.linalg.solve(as_dense(matrix).T, -jnp.broadcast_to(c, y0.shape))
-    y = jnp.linalg.solve(as_dense(matrix), -jnp.broadcast_to(b, x0.shape))
+    x = factorizations.solve(matrix.T, -jnp.broadcast_to(c, y0.shape))
+    y = factorizations.solve(matrix, -jnp.broadcast_to(b, x0.shape))
     return facts._replace(solution=(x, y), value=jnp.sum(c * y))

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adajax._base import factorizations
 from adajax._base.inputs import as_count, as_dense, as_matrix, as_number, as_vector, require
+from adajax._base.sparse import is_sparse
 from adajax.problems.base import Known, Minimization
 
 
@@ -70,7 +72,7 @@ def _classifier(
     args = features, (labels - (labels == 0).astype(labels.dtype)).astype(features.dtype), as_number(l2, "l2")
     estimate = None
     if batch_size is not None:
-        if hasattr(features, "todense"):
+        if is_sparse(features):
             raise TypeError("`batch_size` needs dense `features`. Convert them, or leave `batch_size` out.")
         # The index array only carries the batch's size, as a shape.
         estimate = jax.tree_util.Partial(_on_batch, loss, np.zeros(as_count(batch_size, "batch_size"), np.int8))
@@ -100,7 +102,9 @@ def _hinge(w: jax.Array, features: Any, signs: jax.Array, l2: jax.Array) -> jax.
 
 def _logistic_facts(problem: Minimization) -> Known:
     features, signs, l2 = problem.args
-    return Known(lipschitz=jnp.linalg.norm(as_dense(features), 2) ** 2 / (4 * len(signs)) + l2, strong_monotonicity=l2)
+    return Known(
+        lipschitz=factorizations.spectral_norm(as_dense(features)) ** 2 / (4 * len(signs)) + l2, strong_monotonicity=l2
+    )
 
 
 def _hinge_facts(problem: Minimization) -> Known:

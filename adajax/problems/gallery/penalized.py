@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check_choice, require
-from adajax._base.matrices import is_sparse
+from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check_choice, masked_as_nan, require
+from adajax._base.sparse import is_sparse, with_entries
 from adajax.penalties import L1, ElasticNet, Nuclear, TotalVariation
 from adajax.penalties.base import checked_weight
 from adajax.problems.base import Known, Minimization
@@ -100,8 +100,8 @@ def matrix_completion(matrix: Any, weight: Any, *, observed: Any = None) -> Mini
     The point is the whole matrix, which starts at 0.
 
     Args:
-        matrix: The data, with NaN where an entry is missing. The stored entries of a sparse matrix are its observed
-            ones.
+        matrix: The data, in which a missing entry is NaN or masked. The stored entries of a sparse matrix are its
+            observed ones.
         weight: The weight of the nuclear norm.
         observed: A boolean matrix that is False for further entries to leave out.
 
@@ -110,9 +110,9 @@ def matrix_completion(matrix: Any, weight: Any, *, observed: Any = None) -> Mini
         >>> print(solution.params[1, 1].round(1))
         1.0
     """
-    if hasattr(matrix, "todense"):
+    if is_sparse(matrix):
         stored = as_matrix(matrix, "matrix")
-        is_stored = as_dense(type(stored)((jnp.ones_like(stored.data), stored.indices), shape=stored.shape)) > 0
+        is_stored = as_dense(with_entries(stored, jnp.ones_like(stored.data))) > 0
         matrix = jnp.where(is_stored, as_dense(stored), jnp.nan)
     data, mask = _observed(matrix, observed, "matrix")
     if data.ndim != 2:
@@ -127,7 +127,7 @@ def total_variation_denoising(signal: Any, weight: Any, *, axis: int = -1, obser
     is the signal itself, with its mean in place of missing samples.
 
     Args:
-        signal: The samples, with NaN where one is missing.
+        signal: The samples, in which a missing one is NaN or masked.
         weight: The weight of the total variation, in the signal's units.
         axis: The axis along which neighbours are compared.
         observed: A boolean array that is False for further samples to leave out.
@@ -143,9 +143,8 @@ def total_variation_denoising(signal: Any, weight: Any, *, axis: int = -1, obser
 
 def _observed(values: Any, observed: Any, name: str) -> tuple[jax.Array, jax.Array]:
     """The values with 0 where they are missing, and where they are not."""
-    values = require(
-        as_floats(values, name), lambda xp, v: ~xp.isinf(v), f"`{name}` holds infinity. Mark gaps with NaN."
-    )
+    values = as_floats(masked_as_nan(values), name)
+    values = require(values, lambda xp, v: ~xp.isinf(v), f"`{name}` holds infinity. Mark gaps with NaN.")
     if observed is not None and np.shape(observed) != values.shape:
         raise ValueError(f"`observed` has shape {np.shape(observed)}. Give it that of `{name}`, {values.shape}.")
     with jax.debug_nans(False):

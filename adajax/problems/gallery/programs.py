@@ -9,6 +9,7 @@ import numpy as np
 
 from adajax._base import matrices, trees
 from adajax._base.inputs import as_matrix, as_number, as_vector, is_readable, require
+from adajax._base.sparse import is_sparse, with_entries
 from adajax.problems.base import Known, Minimization
 from adajax.problems.constraints import LinearConstraint
 from adajax.sets import NonNegative
@@ -99,10 +100,8 @@ def _symmetric(hessian: Any) -> Any:
         difference = matrices.product(hessian, vector) - matrices.product(hessian, vector, transposed=True)
         # Data are often rounded to float32 on their way, whatever their dtype is now.
         agrees = jnp.abs(difference) <= 1e-5 * matrices.term_sums(hessian, jnp.ones_like(vector))
-    entries = require(
-        hessian.data if matrices.is_sparse(hessian) else hessian, lambda _, __, ok: ok, _ASYMMETRIC, agrees
-    )
-    return type(hessian)((entries, hessian.indices), shape=hessian.shape) if matrices.is_sparse(hessian) else entries
+    entries = require(hessian.data if is_sparse(hessian) else hessian, lambda _, __, ok: ok, _ASYMMETRIC, agrees)
+    return with_entries(hessian, entries) if is_sparse(hessian) else entries
 
 
 def _program(

@@ -1,11 +1,13 @@
 """Quadratic problems, whose solutions and constants have closed forms."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adajax._base import factorizations
 from adajax._base.inputs import (
     as_count,
     as_dense,
@@ -39,7 +41,8 @@ def quadratic(key: jax.Array, spectrum: Any, domain: Any = None) -> Minimization
         as_vector(spectrum, "spectrum"), lambda _, s: s >= 0, "`spectrum` must be at least 0 in every entry."
     )
     basis_key, center_key = jax.random.split(as_key(key))
-    basis = jax.random.orthogonal(basis_key, spectrum.size, dtype=spectrum.dtype)
+    draw_basis = functools.partial(jax.random.orthogonal, n=spectrum.size, dtype=spectrum.dtype)
+    basis = factorizations.one_at_a_time(draw_basis)(basis_key)
     hessian = jnp.matmul(basis * spectrum[None], basis.T, precision="highest")
     args = hessian, jax.random.normal(center_key, spectrum.shape, spectrum.dtype), spectrum
     return Minimization(_quadratic, np.zeros(spectrum.size, spectrum.dtype), domain, args)._knowing(_spectrum_facts)
@@ -99,10 +102,11 @@ def _squares(x: jax.Array, matrix: Any, target: jax.Array) -> jax.Array:
 def _squares_facts(problem: Minimization) -> Known:
     matrix, target = problem.args
     if is_readable(problem.args):  # float32 would take real data's small singular values for 0
-        found = np.linalg.lstsq(np.asarray(as_dense(matrix), float), np.asarray(target, float), rcond=None)
+        solution, _, _, singular = np.linalg.lstsq(np.asarray(as_dense(matrix), float), np.asarray(target, float))
     else:
-        found = jnp.linalg.lstsq(as_dense(matrix), target, rcond=float(jnp.finfo(matrix.dtype).eps))
-    solution, singular = (jnp.asarray(found[index], matrix.dtype) for index in (0, 3))
+        inverse = factorizations.pinv(as_dense(matrix), float(jnp.finfo(matrix.dtype).eps))
+        solution, singular = factorizations.product(inverse, target), factorizations.singular_values(as_dense(matrix))
+    solution, singular = jnp.asarray(solution, matrix.dtype), jnp.asarray(singular, matrix.dtype)
     facts = Known(None, None, singular[0] ** 2, singular[-1] ** 2 if singular.size == solution.size else 0.0)
     return (
         facts._replace(solution=solution, value=problem.value(solution)) if problem._geometry().is_everything else facts
@@ -190,4 +194,4 @@ def _saddle(x: jax.Array, y: jax.Array, coupling: jax.Array, saddle: Any, mu: ja
 
 def _saddle_facts(game: MinMax) -> Known:
     coupling, saddle, mu = game.args
-    return Known(saddle, 0.0, jnp.hypot(jnp.linalg.norm(coupling, 2), mu), mu)
+    return Known(saddle, 0.0, jnp.hypot(factorizations.spectral_norm(coupling), mu), mu)

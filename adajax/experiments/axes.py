@@ -1,0 +1,77 @@
+"""The axes of a sweep's result."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adajax._base.inputs import is_traced
+from adajax._base.keys import wrap_keys
+from adajax.experiments.inputs import grid_points
+from adajax.experiments.result import SweepResult
+from adajax.solving.solution import Solution, solution_fields
+
+
+class Axes(NamedTuple):
+    """The computation folds them into two: the cases, and the points of the method's grid."""
+
+    instances: int | None
+    repeats: int | None
+    problem_grid: dict[str, Any]
+    grid: dict[str, Any]
+
+    @property
+    def samples(self) -> dict[str, int]:
+        """The axes over which tables and figures take medians."""
+        sizes = {"instance": self.instances, "repeat": self.repeats}
+        return {name: size for name, size in sizes.items() if size is not None}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.samples.values(), *map(len, (self.problem_grid | self.grid).values()))
+
+    @property
+    def cases(self) -> tuple[int, int, int]:
+        """The numbers of instances, of repeats, and of points of the problem's grid."""
+        return self.instances or 1, self.repeats or 1, math.prod(map(len, self.problem_grid.values()))
+
+    @property
+    def runs(self) -> tuple[int, int]:
+        return math.prod(self.cases), math.prod(map(len, self.grid.values()))
+
+    def noise_indices(self) -> np.ndarray:
+        """Which random stream each case gets. The problem's grid shares one, and more repeats leave the others'."""
+        instance, repeat, _ = np.indices(self.cases, np.int32, sparse=True)
+        return np.broadcast_to(instance + repeat * self.cases[0], self.cases).ravel()
+
+    def labels(self) -> dict[str, Any]:
+        """For each name in the grids, every run's value."""
+        points = grid_points(self.problem_grid | self.grid)
+        grid_shape = self.shape[len(self.samples) :]
+        return {
+            name: (jnp if is_traced(values) else np).broadcast_to(values.reshape(grid_shape), self.shape)
+            for name, values in points.items()
+        }
+
+    def label(self, solution: Solution) -> SweepResult:
+        """The runs, with their axes unfolded and named."""
+        shape, runs = self.shape, solution.status.shape
+
+        def unfold(leaf: Any) -> Any:
+            if is_traced(leaf):
+                return leaf.reshape(shape + leaf.shape[2:])
+            if shape == runs and isinstance(leaf, jax.Array):
+                return leaf
+            leaf = np.reshape(np.asarray(leaf), shape + leaf.shape[2:])
+            # A float64 checkpoint may be opened where JAX would round it to float32.
+            is_too_wide = jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
+            return leaf if is_too_wide else jax.device_put(leaf, may_alias=True)
+
+        return SweepResult(
+            **solution_fields(wrap_keys(jax.tree.map(unfold, solution))),
+            hyperparams=jax.device_put(self.labels()),
+            axes=(*self.samples, *self.problem_grid, *self.grid),
+            problem_axes=tuple(self.problem_grid),
+        )

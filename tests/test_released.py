@@ -1,0 +1,116 @@
+"""What release 0.2.0 stored opens whole, and goes on."""
+
+import functools
+import pickle
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import adajax
+from adajax import Status, problems, sets
+
+import released
+from helpers import ROOT, assert_close, assert_identical, contents, count_chunks
+
+STORED = ROOT / "tests" / "stored" / "0.2.0"
+
+
+def unpickled(name):
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+def check_goes_on(name, saved):
+    paused, ended = saved["paused"], saved["ended"]
+    assert paused.message and repr(ended) and paused.steps == released.PAUSE
+    resumed = released.result(name, 2000 - released.PAUSE, resume=paused)
+    assert resumed.status == ended.status
+    if ended.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        assert_close(resumed.params, ended.params, 5e-3)
+
+
+@pytest.mark.parametrize("name", released.PROBLEMS)
+def test_a_result_of_each_default_goes_on(name):
+    check_goes_on(name, unpickled(name))
+
+
+def test_a_float64_result_goes_on(x64):
+    check_goes_on("constrained-penalty", unpickled("float64"))
+
+
+@pytest.mark.parametrize("name", ["stochastic", "stochastic-game"])
+def test_it_goes_on_unchanged_and_not_from_a_fresh_start(name):
+    resumed = released.result(name, 2000 - released.PAUSE, resume=unpickled(name)["paused"])
+    assert resumed.state.method.count == unpickled(name)["ended"].state.method.count
+
+
+def answers(result):
+    runs = list(result.values()) if isinstance(result, adajax.Comparison) else [result]
+    return [(run.params, run.value, run.status, run.steps, run.history, run.metrics, run.multipliers) for run in runs]
+
+
+@pytest.mark.parametrize("name", released.EXPERIMENTS)
+def test_a_folder_opens_through_its_call_which_upgrades_it(name, tmp_path, monkeypatch):
+    call, expected, made = released.EXPERIMENTS[name], unpickled(name), count_chunks(monkeypatch)
+    whole, half = (shutil.copytree(STORED / folder, tmp_path / folder) for folder in (name, f"{name}-half"))
+    with pytest.raises(ValueError, match=r"format 1.*once more"):
+        adajax.load(whole)
+
+    assert_identical(answers(call(checkpoint=whole)), answers(expected))
+    assert not made
+    assert_identical(answers(adajax.load(whole)), answers(expected))
+
+    finished = call(checkpoint=half)
+    assert 0 < len(made) < np.sum([run[2].size for run in answers(expected)])
+    for found, old in zip(answers(finished), answers(expected), strict=True):
+        assert_identical(found[2], old[2])
+        assert_close(found[1][old[2] != Status.NON_FINITE], old[1][old[2] != Status.NON_FINITE], 2e-3)
+    assert_identical(answers(adajax.load(half)), answers(finished))
+    before = contents(half)
+    assert_identical(answers(call(checkpoint=half)), answers(finished))
+    assert contents(half) == before
+
+
+def shifted_fit(radius):
+    return adajax.Minimization(lambda w: released.misfit(w) + jnp.sum(w) / 100, np.zeros(3), sets.Ball(radius))
+
+
+def game_from_a_corner(payoff):
+    return problems.matrix_game(payoff, start=([1, 0, 0], [1, 0, 0]))
+
+
+@pytest.mark.parametrize(
+    "name, argument, changes",
+    [
+        ("sweep-program", "rtol", dict(rtol=None, tol=1e-3)),
+        ("sweep-program", "max_steps", dict(max_steps=100)),
+        ("sweep-program", "instances", dict(instances=[-1.0, 2.0, 3.0, 5.0])),
+        ("sweep-default", "problem", dict(problem=shifted_fit)),
+        ("sweep-default", "metrics", dict(metrics=lambda w: {"size": 1.01 * jnp.linalg.norm(w)})),
+        ("sweep-default", "method", dict(method=adajax.gda(0.1))),
+        ("sweep-grid", "grid", dict(grid={"learning_rate": [0.01, 0.1, 0.3]})),
+        ("sweep-grid", "method", dict(method=adajax.optimistic_gda)),
+        ("sweep-grid", "method", dict(problem=game_from_a_corner)),
+        ("sweep-noisy", "method", dict(method=optax.adam(0.0101))),
+        ("compare", "methods", dict(problem=shifted_fit, methods={"new": adajax.gda(0.1)})),
+    ],
+)
+def test_another_call_is_refused(name, argument, changes, tmp_path):
+    call, folder = released.EXPERIMENTS[name], shutil.copytree(STORED / f"{name}-half", tmp_path / name)
+    given = dict(zip(("problem", "methods" if name == "compare" else "method"), call.args, strict=False))
+    before = contents(folder)
+    with pytest.raises(ValueError, match=f"another experiment.*`{argument}`"):
+        functools.partial(call.func, **given, **call.keywords)(checkpoint=folder, **changes)
+    assert contents(folder) == before
+
+
+def test_an_interrupted_result_is_compared_by_its_values():
+    call, old = released.EXPERIMENTS["sweep-grid"], unpickled("sweep-grid")
+    interrupted = jax.tree.map(np.array, old)
+    interrupted.status[1], interrupted.state.method_id[1] = Status.NOT_RUN, 0
+    assert_close(answers(call(resume=interrupted)), answers(old), 1e-5)
+    with pytest.raises(ValueError, match="its problems differ"):
+        call(resume=interrupted, instances=2 * call.keywords["instances"])
