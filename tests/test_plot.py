@@ -61,3 +61,7 @@ def test_names_of_metrics_and_entries_are_shown_as_they_were_typed(result):
     for ax in plot.step_sensitivity(named, metric=name), plot.path(result[0], names=[f"_{name}", "b"]):
         ax.figure.canvas.draw()
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [f"_{name}"]
+
+
+def test_the_median_of_an_even_number_of_runs_is_that_of_the_table(result):
+    assert_close(plot.convergence(result[1:]).lines[0].get_ydata(), np.median(result[1:, 0].history.residual, axis=0))

@@ -12,7 +12,7 @@ import hashlib
 import itertools
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -45,17 +45,23 @@ class Description:
         unreadable: A name for each part that could change without changing the words.
     """
 
-    def __init__(self, reads_rules: bool = True) -> None:
+    def __init__(self, constants: Sequence[Any] = (), reads_rules: bool = True) -> None:
+        """`constants` are values that the caller accounts for, and which a derivative rule may close over."""
         self.words: list[str] = []
         self.objects: list[Hashable] = []
         self.unreadable: list[str] = []
-        self._reads_rules = reads_rules
-        self._may_change = False  # whether it holds a NumPy array, which can be changed in place
+        self._constants, self._reads_rules = constants, reads_rules
+        self._may_change = False  # whether it holds a tracer, or a NumPy array, which can be changed in place
         self._enclosing: list[int] = []
 
     @property
     def digest(self) -> str:
         return hashlib.sha256("\0".join(self.words).encode(errors="backslashreplace")).hexdigest()
+
+    def finished(self) -> "Description":
+        """Lets go of the constants, which a description that is kept must not keep alive."""
+        self._constants = ()
+        return self
 
     def add(self, value: Any) -> None:
         """Reads any value."""
@@ -108,13 +114,21 @@ class Description:
 
     def _add_array(self, array: Any) -> None:
         if not is_readable(array):
-            return self._add_unreadable(array, "a traced value that a derivative rule closes over")
+            return self._add_tracer(array)
         self.words.append(f"{array.dtype}{array.shape}")
         self._may_change |= isinstance(array, np.ndarray) and array.ndim > 0
         data = _key_data(array) if is_key(array) else np.asarray(array)
         if data.dtype == object:
             return self.add(data.tolist())
         self.words.append(hashlib.sha256(np.ascontiguousarray(data).reshape(-1).view(np.uint8).data).hexdigest())
+
+    def _add_tracer(self, tracer: Any) -> None:
+        self._may_change = True
+        place = next((at for at, constant in enumerate(self._constants) if constant is tracer), None)
+        if place is None:
+            return self._add_unreadable(tracer, "a traced value that only a derivative rule reads")
+        self.objects.append(Static(tracer))
+        self.words.append(f"constant {place}")
 
     def _add_opaque(self, value: Any) -> None:
         if _is_placement(value):
@@ -155,11 +169,11 @@ class Description:
     def _add_inner_function(self, function: Any) -> None:
         inner = _DESCRIBED.get(function) if self._reads_rules else None
         if inner is None:
-            inner = Description(self._reads_rules)
+            inner = Description(self._constants, self._reads_rules)
             inner.add_jaxpr(getattr(function, "jaxpr", function))
             inner.add(tuple(getattr(function, "consts", ())))
             if self._reads_rules and not inner._may_change and not inner.unreadable:
-                _DESCRIBED[function] = inner
+                _DESCRIBED[function] = inner.finished()
         self._include(inner)
 
     def add_jaxpr(self, jaxpr: core.Jaxpr) -> None:
@@ -199,7 +213,7 @@ class Description:
             else:
                 self.words.append(name)
                 self.add(value)
-        if operation in ("pure_callback", "io_callback", "ffi_call"):
+        if operation in ("pure_callback", "io_callback", "ffi_call") or _is_foreign(equation.primitive):
             self.unreadable[before:] = [f"`{operation}`"]
         if not equation.outvars:  # it only shows values, as `jax.debug.callback` does
             del self.unreadable[before:]
@@ -209,9 +223,11 @@ class Description:
         try:
             derivative = _traced_derivative(jaxpr, equation)
         except Exception:  # the rule is the user's code, and may refuse in any way
+            if not equation.params["symbolic_zeros"]:  # it sees all tangents, so it would refuse a method too
+                return self.words.append("no derivative")
             rules = tuple(Static(value) for value in equation.params.values() if _is_rule(value))
             return self._add_unreadable(rules, "a derivative rule that cannot be traced")
-        inner = Description(reads_rules=False)
+        inner = Description(self._constants, reads_rules=False)
         inner.add(derivative)
         self._include(inner)
 
@@ -233,6 +249,14 @@ def _key_data(key: jax.Array) -> np.ndarray:
 
 def _is_own(code: Any) -> bool:
     return (getattr(code, "__module__", None) or "").partition(".")[0] in _OWN_PACKAGES
+
+
+@functools.cache
+def _is_foreign(primitive: core.Primitive) -> bool:
+    """Whether code outside JAX defined it. What it computes is then in a lowering rule, which no trace shows."""
+    rule = primitive.abstract_eval
+    wrapped = (cell.cell_contents for cell in getattr(rule, "__closure__", None) or ())
+    return any(isinstance(function, types.FunctionType) and not _is_own(function) for function in (rule, *wrapped))
 
 
 def _is_rule(parameter: Any) -> bool:

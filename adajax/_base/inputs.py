@@ -1,8 +1,11 @@
 """Turning what people pass into clean arrays, and refusing what cannot be. All data enter through `_read`."""
 
 import importlib
+import itertools
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -76,7 +79,7 @@ def refuse_masked(value: Any, name: str) -> None:
     if any(map(np.ma.is_masked, _masked_parts(value))):
         raise ValueError(
             f"`{name}` has masked entries, but it cannot have missing ones. Leave those entries out, or give them "
-            "values with `.filled(value)`."
+            "values with `.filled(value)`. In `instances`, use `.filled(np.nan)` if the problem takes NaN as missing."
         )
 
 
@@ -91,13 +94,34 @@ def masked_as_nan(value: Any) -> Any:
     return jax.tree.map(fill, value) if _masked_parts(value) else value
 
 
-def _carrying_dtype(array: np.ndarray) -> np.dtype:
-    """A dtype in which JAX takes these values as they are. It would wrap integers that are too large for it."""
-    dtype = array.dtype.newbyteorder("=") if not array.dtype.isnative else array.dtype
-    if dtype.kind in "iu" and array.size and (narrow := jax.dtypes.canonicalize_dtype(dtype)) != dtype:
-        fits = np.iinfo(narrow).min <= array.min() and array.max() <= np.iinfo(narrow).max
-        return dtype if fits else np.dtype(np.float64)
-    return np.dtype(np.float64) if dtype == np.longdouble else dtype
+def carried(array: np.ndarray, name: str) -> np.ndarray:
+    """The array in a dtype that keeps its values. JAX itself would wrap integers that are too large for it."""
+    if not array.dtype.isnative or array.dtype == np.longdouble:
+        array = array.astype(np.float64 if array.dtype == np.longdouble else array.dtype.newbyteorder("="))
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind not in "iu" or narrow == array.dtype or _fit_in(array, narrow):
+        return array
+    rounded = array.astype(np.float32)
+    if np.array_equal(rounded, array):
+        return rounded
+    is_unsigned = _fit_in(array, np.uint32)  # as seeds often are
+    fate = "are taken as uint32, in which a negative result wraps" if is_unsigned else "are rounded to float32"
+    warnings.warn(
+        f"`{name}` holds integers that are too large for int32, so they {fate}. Convert them yourself, subtract an "
+        "offset, or turn on `jax_enable_x64`.",
+        stacklevel=_depth_of_the_caller(),
+    )
+    return array.astype(np.uint32) if is_unsigned else rounded
+
+
+def _fit_in(integers: np.ndarray, dtype: Any) -> bool:
+    return np.iinfo(dtype).min <= integers.min(initial=0) and integers.max(initial=0) <= np.iinfo(dtype).max
+
+
+def _depth_of_the_caller() -> int:
+    """The `stacklevel` of the first frame outside adajax and JAX, for a warning from the function that asks."""
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in traceback.walk_stack(None))
+    return 1 + sum(1 for _ in itertools.takewhile(("adajax", "jax", "contextlib").__contains__, packages))
 
 
 def _read(value: Any, name: str) -> np.ndarray:
@@ -105,14 +129,16 @@ def _read(value: Any, name: str) -> np.ndarray:
     refuse_masked(value, name)
     if isinstance(value, range):
         memory.check_fits(8 * len(value), f"`{name}`, with its {len(value):,} entries,", "Give fewer.")
-        value = np.arange(value.start, value.stop, value.step)
+        return np.arange(value.start, value.stop, value.step)
     try:
         array = np.array(value.toarray() if hasattr(value, "tocoo") else value)
     except ValueError as error:
         raise ValueError(f"`{name}` is ragged. Give rows of equal length.") from error
+    if array.dtype == object and hasattr(value, "isna"):  # pandas has a missing value of its own
+        array = np.where(value.isna(), np.nan, array)
     if array.dtype == object and all(isinstance(item, numbers.Real | np.bool_) for item in array.flat):
         return array.astype(float)  # a frame with columns of several types
-    return array.astype(_carrying_dtype(array), copy=False)
+    return array if array.dtype.kind in "iu" else carried(array, name)
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -125,7 +151,7 @@ def as_array(value: Any, name: str) -> Any:
         value = _read(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts as two real arrays.")
-    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+    if not (value.dtype.kind in "biu" or jnp.issubdtype(value.dtype, jnp.number)):
         raise TypeError(f"`{name}` must hold numbers, but has dtype {value.dtype}. Convert it to floats.")
     return value
 
@@ -142,7 +168,14 @@ def as_float_tree(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=_is_one_array)
 
 
-def as_sparse(matrix: Any, name: str, convert: Callable[[Any, str], Any] = lambda entries, _: entries) -> Any:
+def _sparse_entries(entries: Any, name: str) -> Any:
+    """They are sizes and never indices or seeds, so integers that are too large for JAX become floats."""
+    narrow = jax.dtypes.canonicalize_dtype(entries.dtype)
+    is_too_large = entries.dtype.kind in "iu" and narrow != entries.dtype and not _fit_in(entries, narrow)
+    return entries.astype(float) if is_too_large else entries
+
+
+def as_sparse(matrix: Any, name: str, convert: Callable[[Any, str], Any] = _sparse_entries) -> Any:
     """A SciPy or JAX sparse array as a `BCOO` that stores each entry once. `convert` checks and casts the entries."""
     if hasattr(matrix, "tocoo"):
         entries, indices = sparse.from_scipy(matrix)
@@ -157,35 +190,46 @@ def as_sparse(matrix: Any, name: str, convert: Callable[[Any, str], Any] = lambd
     return sparse.bcoo(convert(_read(entries, name), name), indices, matrix.shape)
 
 
-def as_data(tree: PyTree, name: str) -> PyTree:
+def as_data(tree: PyTree, name: str, *, is_part: bool = False) -> PyTree:
     """Lists, frames and sparse matrices as arrays. Dtypes stay, since integers may be indices.
 
     A plain NumPy array stays the user's own, so that a later change to it is seen. Use it only through `copied`.
+
+    Args:
+        is_part: Whether its arrays will be stacked with others, and get their dtype only then.
     """
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        if hasattr(leaf, "tocoo"):
-            return as_sparse(leaf, name)
+        if is_sparse(leaf):
+            return as_sparse(leaf, name) if hasattr(leaf, "tocoo") or _may_repeat_entries(leaf) else leaf
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
             refuse_masked(leaf, name)
-            return np.asarray(leaf, _carrying_dtype(leaf))
-        return as_array(leaf, name) if is_number_list(leaf) or hasattr(leaf, "__array__") else leaf
+            leaf = np.asarray(leaf)
+        elif not isinstance(leaf, jax.Array) and (is_number_list(leaf) or hasattr(leaf, "__array__") or _is_long(leaf)):
+            leaf = as_array(leaf, name)
+        return carried(leaf, name) if isinstance(leaf, np.ndarray) and not is_part else leaf
 
-    return jax.tree.map(convert, tree, is_leaf=is_number_list)
+    return jax.tree.map(convert, tree, is_leaf=_is_one_array)
+
+
+def _is_long(leaf: Any) -> bool:
+    return type(leaf) is int and abs(leaf) >= 2**31
+
+
+def _may_repeat_entries(matrix: Any) -> bool:
+    """Only a known, plain `BCOO` is summed. The others would change their layout, on which a function may rely."""
+    is_plain = getattr(matrix, "unique_indices", True) is False and not hasattr(matrix, "indptr")
+    return is_plain and not (matrix.n_batch or matrix.n_dense) and is_readable(matrix)
 
 
 def copied(tree: PyTree) -> PyTree:
     """The data as they are now. JAX may borrow a NumPy array's memory, and read it after the call has returned."""
 
     def copy(leaf: Any) -> Any:
-        if type(leaf) is int:
-            limits = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
-            return leaf if limits.min <= leaf <= limits.max else float(leaf)
         if not isinstance(leaf, np.ndarray):
             return leaf
-        own = aligned_zeros(leaf.shape, jax.dtypes.canonicalize_dtype(_carrying_dtype(leaf)))
+        leaf = carried(leaf, "args")  # the only arrays that can have changed since they were read
+        own = aligned_zeros(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
         own[...] = leaf
         return own
 

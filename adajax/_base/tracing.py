@@ -22,13 +22,14 @@ from adajax._base.trees import PyTree
 class Program:
     """A traced function without its numbers. Two are equal if they compile to the same code."""
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: Any, constants: list[Any]) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
-        self.description = Description()
+        self.description = Description(constants)
         self.description.add_jaxpr(jaxpr)
         self._key = self.description.digest, tuple(self.description.objects), outputs
         self._hash = hash(self._key)
         self.description.add(outputs)
+        self.description.finished()
 
     def __hash__(self) -> int:
         return self._hash
@@ -60,7 +61,7 @@ def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
     jaxpr, constants = _with_constants_as_arguments(closed.jaxpr, closed.consts)
     # JAX reuses its conversion of a NumPy array for as long as anyone holds it, even after the array has changed.
     constants = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
-    return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes)))
+    return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), constants))
 
 
 def outputs_that_vary(function: Callable[[Any], PyTree], example: Any) -> list[bool]:

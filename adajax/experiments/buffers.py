@@ -1,7 +1,7 @@
 """A whole sweep's result on the host, which its chunks fill in. The leading axes are (case, grid point)."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ import numpy as np
 
 from adajax._base.inputs import aligned_zeros
 from adajax.solving.solution import Solution, Status
+
+Tree = TypeVar("Tree")
 
 
 def empty_result(one: Solution, runs: tuple[int, ...], earlier: Solution | None = None) -> Solution:
@@ -29,7 +31,7 @@ def window_at(corner: tuple[int, ...], shape: tuple[int, ...]) -> tuple[slice, .
     return tuple(slice(first, first + size) for first, size in zip(corner, shape, strict=True))
 
 
-def part_of(result: Solution, window: Any) -> Solution:
+def part_of(result: Tree, window: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[window], result)
 
 

@@ -91,8 +91,7 @@ class Chunks:
     def observe(self, result: Solution, recipe: Recipe, chosen: np.ndarray) -> PyTree:
         """The aux and the metrics of `result`, computed anew for the `chosen` runs."""
         found = jax.tree.map(np.array, (result.aux, result.metrics))
-        if jax.tree.leaves(found):
-            self._fill(found, chosen, observations, recipe, result)
+        self._fill(found, chosen, observations, recipe, result)
         return found
 
     def give_warm_states(self, result: Solution, recipe: Recipe, chosen: np.ndarray) -> None:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import trees
-from adajax._base.inputs import as_array, as_count, as_data, is_number_list, is_readable, is_traced
+from adajax._base.inputs import as_array, as_count, as_data, as_dense, carried, is_number_list, is_readable, is_traced
+from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree
+from adajax.experiments.sparse_instances import as_matrices, split_along_first_axis, stack_of
 from adajax.methods.core.protocol import as_method
 from adajax.problems.base import Problem, check_problem
 
@@ -33,7 +35,7 @@ def checked_instances(problem: Any, instances: PyTree, has_grid: bool) -> tuple[
         instances = as_array(instances, "instances")
     if isinstance(instances, list) and instances and not is_number_list(instances):
         instances = _stacked(instances)
-    instances = as_data(instances, "instances")
+    instances = jax.tree.map(_split_if_sparse, as_data(instances, "instances"), is_leaf=is_sparse)
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(instances)}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError(
@@ -54,16 +56,24 @@ def check_data_version(version: Any) -> None:
         raise TypeError(f'`data_version` must be a text, such as "2024-05", got {version!r}.')
 
 
+def _split_if_sparse(leaf: Any) -> Any:
+    return split_along_first_axis(leaf) if is_sparse(leaf) else leaf
+
+
 def _stacked(items: list[Any]) -> PyTree:
     """A list holds one instance in each item."""
-    items = [as_data(item, "instances") for item in items]
-    if not all(trees.same_shapes(item, items[0]) for item in items):
+    items = [as_data(item, "instances", is_part=True) for item in items]
+    shapes = [jax.tree.map(lambda leaf: str(np.shape(leaf)), item, is_leaf=is_sparse) for item in items]
+    if any(jax.tree.flatten(own) != jax.tree.flatten(shapes[0]) for own in shapes):
         raise ValueError("`instances` is a list of items of unequal shapes. Sweep one shape at a time.")
 
     def stack(*leaves: Any) -> Any:
+        if all(map(is_sparse, leaves)):
+            return stack_of(list(leaves))
+        leaves = tuple(map(as_dense, leaves))
         return (jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np).stack(leaves)
 
-    return jax.tree.map(stack, *items)
+    return jax.tree.map(stack, *items, is_leaf=is_sparse)
 
 
 def checked_grid(method: Any, grid: Any) -> dict[str, Any]:
@@ -92,7 +102,7 @@ def checked_problem_grid(problem: Any, grid: Any, instances: PyTree, method_grid
     if is_readable(grid):
         for extreme in (np.min, np.max):
             values = {name: extreme(values).item() for name, values in grid.items()}
-            jax.eval_shape(lambda *first, values=values: problem(*first, **values) and None, *first)
+            jax.eval_shape(lambda *first, values=values: problem(*as_matrices(first), **values) and None, *first)
     return grid
 
 
@@ -116,7 +126,7 @@ def checked_values(values: Any, name: str) -> Any:
     values = as_array(values, name)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"`{name}` has shape {values.shape}. Give a list of at least one number.")
-    return values if is_traced(values) else np.asarray(values)
+    return values if is_traced(values) else carried(np.asarray(values), name)
 
 
 def grid_points(grid: dict[str, Any]) -> dict[str, Any]:

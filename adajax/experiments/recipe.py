@@ -10,6 +10,7 @@ from adajax._base.compiling import Compiled
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
 from adajax._base.trees import PyTree
+from adajax.experiments.sparse_instances import as_matrices
 from adajax.methods.core.protocol import as_method
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.constrained import oracle_for
@@ -83,6 +84,7 @@ def _constant(value: PyTree, *_: PyTree) -> PyTree:
 
 
 def _oracle_from(make_problem: Static, metrics: Static, state: Static, plan: Plan, case: Case) -> Oracle:
+    case = case._replace(instance=as_matrices(case.instance))
     problem = make_problem.value(*(() if case.instance is None else (case.instance,)), **case.parameters)
     return _oracle_of(check_problem(problem, "problem(instance)"), metrics.value, state.value, plan, case)
 

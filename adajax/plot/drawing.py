@@ -24,18 +24,21 @@ def for_the_legend(line: Any) -> Any:
     return line
 
 
-def percentiles(values: np.ndarray, is_made: np.ndarray, levels: Any) -> np.ndarray:
-    """Over the first axis, of the runs that have been made. NaN where there is none."""
-    counts = np.broadcast_to(is_made, values.shape).sum(axis=0)
+def _ranked(values: np.ndarray, is_made: Any, level: float, to_rank: Any) -> np.ndarray:
+    """A quantile over the first axis that is one of the values, of the runs that have been made. NaN if none has."""
+    counts = np.broadcast_to(is_made, values.shape).sum(axis=0, keepdims=True)
     ordered = np.sort(np.where(is_made, values, np.nan), axis=0)  # NaN goes last
-    ranks = np.rint(np.multiply.outer(levels, np.maximum(counts - 1, 0))).astype(int)
-    return np.take_along_axis(ordered, ranks, axis=0)
+    return np.take_along_axis(ordered, to_rank(level * np.maximum(counts - 1, 0)).astype(int), axis=0)[0]
+
+
+def median_of(values: np.ndarray, is_made: Any) -> np.ndarray:
+    return (_ranked(values, is_made, 0.5, np.floor) + _ranked(values, is_made, 0.5, np.ceil)) / 2
 
 
 def draw_median(ax: Any, x: np.ndarray, errors: np.ndarray, is_made: Any, with_band: bool = True, **style: Any) -> None:
     """The median over the first axis, and a band from the 10th to the 90th percentile."""
-    low, median, high = percentiles(errors, is_made, [0.1, 0.5, 0.9])
-    line = for_the_legend(*ax.plot(x, median, **style))
+    low, high = (_ranked(errors, is_made, level, np.rint) for level in (0.1, 0.9))
+    line = for_the_legend(*ax.plot(x, median_of(errors, is_made), **style))
     if with_band and len(errors) > 1:
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 

@@ -12,8 +12,8 @@ from adajax.plot.drawing import (
     colour_scale,
     draw_median,
     for_the_legend,
+    median_of,
     note_missing_runs,
-    percentiles,
     with_legend,
 )
 from adajax.plot.results import Metric, by_label, grid_of, spans
@@ -51,7 +51,7 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
         errors = errors.reshape(-1, *map(len, grid.values()))
         is_made = np.reshape(result.status, errors.shape) != Status.NOT_RUN
         if len(grid) == 2 and len(labelled) == 1:
-            return _heat_map(ax, grid, percentiles(errors, is_made, [0.5])[0], shown)
+            return _heat_map(ax, grid, median_of(errors, is_made), shown)
         if len(grid) > 1:
             raise ValueError(
                 f"`results` has the grid axes {', '.join(grid)}. This figure shows one axis of several sweeps, or two "
@@ -60,7 +60,7 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
         if not is_made.any():
             continue
         if not grid:
-            for_the_legend(ax.axhline(np.median(errors[is_made]), label=label, linestyle="--", color=f"C{number}"))
+            for_the_legend(ax.axhline(median_of(errors, is_made), label=label, linestyle="--", color=f"C{number}"))
         for name, values in grid.items():
             order = np.argsort(values)
             draw_median(

@@ -269,6 +269,34 @@ def test_another_release_may_trace_differently_so_its_runs_are_checked(tmp_path,
     assert json.loads((tmp_path / "experiment.json").read_text())["written_by"]["jax"] == jax.__version__
 
 
+def with_rates(rates):
+    return dict(method=lambda at: adajax.gda(jnp.array(rates)[at]), grid={"at": range(5)})
+
+
+def from_the_start(start):
+    return lambda key: adajax.Minimization(bowl(key).value, start * (jax.random.normal(key, (3,)) > 1.5))
+
+
+@pytest.mark.parametrize(
+    "first, changes",
+    [
+        (dict(method=adajax.gda(1e9)), dict(method=adajax.gda(0.1))),
+        (dict(method=adajax.gda(0.1), tol=1e-3), dict(method=adajax.gda(1.0))),
+        (with_rates([0.1, 0.2, 0.3, 0.4, 0.5]), with_rates([0.1, 0.25, 0.3, 0.4, 0.5])),
+        (dict(problem=from_the_start(0)), dict(problem=from_the_start(9))),
+        (dict(metrics=lambda x: {"top": x.max()}), dict(metrics=lambda x: {"top": jnp.minimum(x.max(), 0.07)})),
+    ],
+)
+def test_after_an_upgrade_one_changed_run_is_enough_to_refuse(tmp_path, monkeypatch, first, changes):
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "__version__", "0.1")
+        sweep(tmp_path, **first)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="another experiment"):
+        sweep(tmp_path, **first | changes)
+    assert contents(tmp_path) == before
+
+
 def test_a_full_disk_loses_no_run(tmp_path, monkeypatch, computed):
     whole, room = sweep(tmp_path / "whole"), iter(range(3))
 

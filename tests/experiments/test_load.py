@@ -61,7 +61,7 @@ def test_an_unfinished_comparison_shows_its_runs_and_goes_on(tmp_path, monkeypat
     ax = plot.convergence(loaded)
     assert [line.get_label() for line in ax.lines] == ["tuned", "adam"] and "7 of 20" in ax.get_title("right")
     assert_close(ax.lines[1].get_ydata(), whole["adam"].history.residual[0])
-    assert_close(plot.step_sensitivity(loaded).lines[0].get_ydata(), whole["tuned"].residual[:2].min(axis=0))
+    assert_close(plot.step_sensitivity(loaded).lines[0].get_ydata(), whole["tuned"].residual[:2].mean(axis=0))
     assert plot.profile(loaded).lines[0].get_ydata()[0] == 1
     plt.close("all")
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
 from jax.experimental import sparse
@@ -78,6 +79,7 @@ def test_a_sparse_matrix_is_its_dense_one_entry_by_entry(seed, dtype):
     read += [*read_matrices(scipy.sparse.csc_matrix(dense.astype(np.int64)))]
     if dtype == np.float32:
         own = sparse.BCOO((entries, indices), shape=dense.shape)
+        read.append(Minimization(jnp.sum, 0.0, args=(own,)).args[0])
         read += [
             *read_matrices(own),
             *jax.jit(read_matrices)(own),
@@ -110,6 +112,40 @@ def test_integers_never_wrap(large):
     listed = np.ravel(large).tolist()
     for axis in dict(instances=listed), dict(problem_grid={"target": listed}):
         assert_close(adajax.sweep(problem, method, **axis, **step).params, expected * 2.0**-30)
+
+
+def test_integers_that_no_type_of_jax_holds_are_named():
+    with pytest.warns(UserWarning, match="`args` holds integers .* rounded to float32") as caught:
+        Minimization(distance, np.zeros(2), args=(np.array([1700000000000, 1700000005000]),))
+    assert caught[0].filename == __file__
+
+    def seeded(seed):
+        return Minimization(distance, 0.0, args=(jax.random.normal(jax.random.key(seed)),))
+
+    seeds = [2**32 - 5, 7]
+    with pytest.warns(UserWarning, match="`instances` holds integers .* uint32"):
+        found = adajax.sweep(seeded, adajax.gradient_descent(1.0), instances=seeds, tol=0, max_steps=1).params
+    assert_close(found, [jax.random.normal(jax.random.key(np.uint32(seed))) for seed in seeds])
+
+
+def test_sparse_instances_are_their_dense_ones():
+    dense = np.array([[[1, 0], [0, 2]], [[0, 0], [0, 0]], [[3, 1], [1, 3 * 10**9]]], float)
+
+    def gradient(instances, build=lambda matrix: problems.least_squares(matrix, [1, 2])):
+        return (
+            adajax.sweep(build, adajax.gradient_descent(1e-20), instances=instances, tol=0, max_steps=1).params * 1e20
+        )
+
+    listed = [scipy.sparse.csr_array(matrix.astype(int)) for matrix in dense]
+    for instances in listed, list(map(sparse.BCOO.fromdense, dense)), sparse.BCOO.fromdense(dense, n_batch=1):
+        assert_close(gradient(instances), [1, 2] @ dense)
+    rows = gradient(listed[2], lambda row: problems.least_squares(np.eye(2), row))
+    assert_close(rows, dense[2])
+
+
+def test_a_frame_with_missing_values():
+    frame = pandas.DataFrame({"a": [1, None], "b": [2, 3]}, dtype="Float64")
+    assert_identical(problems.matrix_completion(frame, 1), problems.matrix_completion([[1, 2], [np.nan, 3]], 1))
 
 
 def test_integers_that_fit_stay_indices():

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, MinMax, VariationalInequality, penalties, problems, sets
 from adajax._base.checksum import digest, unreadable_parts
+from adajax.experiments.experiment import Experiment, Options
 from adajax.problems.constrained import oracle_for
 
 from helpers import assert_close
@@ -130,7 +132,7 @@ VALUES = {
     problems.svm: CLASSIFIER,
     problems.total_variation_denoising: dict(signal=MATRICES, weight=TWO, axis=(0, 1), observed=(None, EYE)),
 }
-# The start and the reports are no part of a problem. The other two are changed by tests of their own.
+# The start and the reports are no part of a problem. Constraints are changed by a test of their own.
 NOT_VARIED = {"start", "has_aux", "constraints"}
 
 
@@ -221,10 +223,43 @@ def test_names_and_printing_are_no_change():
     assert len({digest(statement(Minimization(function, X0))) for function in renamed}) == 1
 
 
+def test_what_no_trace_shows_is_unreadable():
+    own = jax.extend.core.Primitive("own")
+    own.def_abstract_eval(lambda x: x)
+    refusing = jax.custom_jvp(lambda x: x)
+    refusing.defjvp(lambda *_: 1 / 0, symbolic_zeros=True)
+    for name, operator in {
+        "`pure_callback`": jax.jit(lambda x: jax.pure_callback(np.negative, x, x)),
+        "`io_callback`": lambda x: jax.experimental.io_callback(np.negative, x, x),
+        "`own`": own.bind,
+        "a derivative rule that cannot be traced": refusing,
+    }.items():
+        assert unreadable_parts(statement(VariationalInequality(operator, X0))) == [name]
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_rule_may_close_over_data_and_over_an_instance(kind, wrap):
+    def problem(factor):
+        return Minimization(wrap(lambda x: squares(with_rule(kind, factor)(x))), X0)
+
+    found = [statement(problem(jnp.full((), factor))) for factor in (1.0, 1.0, 2.0)]
+    assert digest(found[0]) == digest(found[1]) != digest(found[2]) and not unreadable_parts(found)
+    if wrap is not jax.jit:  # JAX itself loses an outer tracer in a rule under `jit`
+        assert not Experiment(problem, adajax.gda(0.1), Options(instances=[1.0, 2.0])).unreadable_parts()
+
+
+def test_an_ode_is_readable():
+    def problem(rate):
+        return Minimization(lambda x: squares(odeint(lambda y, _: -rate * y, x, jnp.array([0, 0.1]))), X0)
+
+    found = [statement(problem(rate)) for rate in (1.0, 1.0, 2.0)]
+    assert digest(found[0]) == digest(found[1]) != digest(found[2]) and not unreadable_parts(found)
+
+
 def test_a_changed_rule_is_compiled_again():
     def newton_step(factor):
-        problem = MinMax(lambda x, y: x * with_rule("jvp", 1.0)(x) - y**2, 1.0, 1.0)
-        problem = VariationalInequality(lambda z: tuple(map(with_rule("jvp", factor), z)), problem.x0)
+        problem = VariationalInequality(with_rule("jvp", factor), [1.0, 1.0])
         return adajax.solve(problem, adajax.proximal_point(1.0, inner_steps=1), max_steps=1, tol=0).state.query
 
     assert_close(newton_step(1.0), [0.5, 0.5])

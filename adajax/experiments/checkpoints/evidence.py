@@ -1,10 +1,13 @@
 """Checking runs that another release kept, whose digests of the problem and the method cannot be compared with ours.
 
-Every answer must have its saved value. That says nothing of how it was found, so a few runs are also made again.
+Every answer must have its saved value and metrics. That says nothing of how it was found, so runs are also made
+again. The saved ones were computed in a batch, perhaps on another machine, so they agree only up to rounding. How far
+rounding moves a result is measured by changing the data in their last bits.
 """
 
 import dataclasses
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -22,43 +25,50 @@ from adajax.experiments.recipe import Case
 from adajax.problems.oracle import Oracle
 from adajax.solving.solution import Solution, Status
 
-_REPLAYS = 3
-# In units of ε, the change of the data that shows how far rounding moves a run. The saved run may be this many times
-# as far from its replay, since it was computed in a batch of another shape, perhaps on another machine.
-_NUDGE, _MARGIN = 2, 64
+_REPLAY_SECONDS, _LEAST_REPLAYS = 30, 3  # making every run of a long sweep again would defeat its checkpoint
+_NUDGES = [sign * size for size in range(1, 9) for sign in (1, -1)]  # in units of ε
+_MARGIN = 64  # times the largest effect of a nudge
+_OUTLIERS = 0.01  # a method that branches, or a count, can jump on a change in the last bit that no nudge repeats
 
 
 def has_saved_metrics(experiment: Experiment, kept: Solution, doubted: np.ndarray) -> bool:
-    """Whether today's metrics and aux give the saved ones at most of the `doubted` answers."""
-    nudged_params = jax.tree.map(lambda leaf: leaf * (1 + _NUDGE * np.finfo(leaf.dtype).eps), kept.params)
-    found, nudged = (
-        experiment.chunks.observe(dataclasses.replace(kept, params=params), experiment.recipe, doubted)
-        for params in (kept.params, nudged_params)
-    )
-    for leaves in zip(*map(jax.tree.leaves, ((kept.aux, kept.metrics), found, nudged)), strict=True):
-        # A count, such as an accuracy, can jump on a change in the last bit.
-        if np.mean(list(map(_is_within_rounding, *(leaf[doubted] for leaf in leaves)))) < 0.5:
-            return False
-    return True
+    """Whether today's metrics and aux give the saved ones at the `doubted` answers."""
+
+    def observed(nudge: int) -> PyTree:
+        params = jax.tree.map(lambda leaf: leaf * (1 + nudge * np.finfo(leaf.dtype).eps), kept.params)
+        return experiment.chunks.observe(dataclasses.replace(kept, params=params), experiment.recipe, doubted)
+
+    saved = kept.aux, kept.metrics
+    if not jax.tree.leaves(saved):
+        return True
+    found, nudged = observed(0), list(map(observed, _NUDGES[:4]))
+    agreements = [
+        _is_within_rounding(part_of(saved, run), part_of(found, run), (part_of(other, run) for other in nudged))
+        for run in map(tuple, np.argwhere(doubted))
+    ]
+    return agreements.count(False) <= _OUTLIERS * len(agreements)
 
 
 def is_reproduced(experiment: Experiment, kept: Solution, doubted: np.ndarray) -> bool:
-    """Whether this call repeats the `doubted` runs of `kept`. That checks the start and the method."""
-    candidates = np.argwhere(doubted & (kept.status != Status.NON_FINITE) & (kept.steps > 0))
-    chosen = np.unique(np.linspace(0, len(candidates) - 1, min(len(candidates), _REPLAYS)).astype(int))
-    # A method that branches can take another path on a change in the last bit, so the majority decides.
-    votes = [_vote(experiment, kept, *candidates[at]) for at in chosen]
-    return sum(votes) >= 0
+    """Whether this call repeats the `doubted` runs of `kept`, as many as a short time allows, in a random order."""
+    runs, failures, made = np.random.default_rng(0).permutation(np.argwhere(doubted)), 0, 0
+    deadline = np.inf
+    for made, (row, column) in enumerate(runs, 1):
+        failures += not _is_repeated(experiment, part_of(kept, (row, column)), row, column)
+        deadline = min(deadline, time.monotonic() + _REPLAY_SECONDS)  # from after the first, which compiles
+        if failures > _OUTLIERS * len(runs) or (made >= _LEAST_REPLAYS and time.monotonic() > deadline):
+            break
+    return failures <= _OUTLIERS * made
 
 
-def _vote(experiment: Experiment, kept: Solution, row: int, column: int) -> int:
-    """1 if the run is repeated, −1 if it is not, and 0 if the replay stopped sooner and so shows nothing."""
-    saved = part_of(kept, (row, column))
-    replay, nudged = (_replayed(experiment, row, column, saved.steps, nudge) for nudge in (0, _NUDGE))
-    if replay.steps != saved.steps and replay.status != Status.NON_FINITE:
-        return 0
-    leaves = zip(*(jax.tree.leaves(_compared(run)) for run in (saved, replay, nudged)), strict=True)
-    return 1 if all(_is_within_rounding(*triple) for triple in leaves) else -1
+def _is_repeated(experiment: Experiment, saved: Solution, row: int, column: int) -> bool:
+    def replayed(nudge: int) -> Solution:
+        return _replayed(experiment, row, column, saved.steps, nudge)
+
+    if saved.status == Status.NON_FINITE:
+        return any(replayed(nudge).status == Status.NON_FINITE for nudge in (0, *_NUDGES))
+    nudged = (_compared(replayed(nudge)) for nudge in _NUDGES)
+    return _is_within_rounding(_compared(saved), _compared(replayed(0)), nudged)
 
 
 def _replayed(experiment: Experiment, row: int, column: int, steps: Any, nudge: int) -> Solution:
@@ -87,8 +97,24 @@ def _compared(run: Solution) -> PyTree:
     return run.state.query, first_value
 
 
-def _is_within_rounding(saved: np.ndarray, replay: np.ndarray, nudged: np.ndarray) -> bool:
-    eps = trees.epsilon(saved) if jnp.issubdtype(saved.dtype, jnp.floating) else 0
-    saved, replay, nudged = (np.nan_to_num(np.asarray(array, complex)) for array in (saved, replay, nudged))
-    size, spread, distance = (np.abs(array).max(initial=0) for array in (replay, nudged - replay, saved - replay))
-    return bool(distance <= _MARGIN * (spread + eps * size))
+def _is_within_rounding(saved: PyTree, found: PyTree, nudged: Iterable[PyTree]) -> bool:
+    """It takes only as many of the `nudged` results as it needs."""
+
+    def distances(tree: PyTree) -> np.ndarray:
+        pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(found), strict=True)
+        return np.array([np.abs(_as_numbers(a) - _as_numbers(b)).max(initial=0) for a, b in pairs])
+
+    def rounding(leaf: np.ndarray) -> float:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return trees.epsilon(leaf) * np.abs(_as_numbers(leaf)).max(initial=0) if is_float else 0
+
+    needed, spread = distances(saved) / _MARGIN, np.array(list(map(rounding, jax.tree.leaves(found))))
+    for other in nudged if np.any(needed > spread) else ():
+        spread = np.maximum(spread, distances(other))
+        if np.all(needed <= spread):
+            break
+    return bool(np.all(needed <= spread))
+
+
+def _as_numbers(leaf: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.asarray(leaf, complex), posinf=0, neginf=0)

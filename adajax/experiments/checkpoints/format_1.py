@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from adajax._base.checksum import digest_of_leaves
-from adajax._base.sparse import is_sparse
 from adajax._base.tracing import static_parts
 from adajax.experiments.checkpoints.files import Manifest, StoredChunk, as_leaf
 from adajax.experiments.checkpoints.manifests import grid_in_order
@@ -33,12 +32,11 @@ def differences(stored: Manifest, experiment: Experiment) -> list[str]:
     """The arguments in which the digests show a difference."""
     axes, instances = experiment.axes, experiment.chunks.whole.cases.instance
     wanted = {
+        "`instances`": _digest(instances),
         "`problem_grid`": _digest(grid_in_order(axes.problem_grid)),
         "`grid`": _digest(grid_in_order(axes.grid)),
         _OPTIONS: _digest_of_settings(experiment.stated_settings),
     }
-    if not any(map(is_sparse, jax.tree.leaves(instances, is_leaf=is_sparse))):  # those are now stored in another form
-        wanted["`instances`"] = _digest(instances)
     names = [name for name, value in wanted.items() if stored.get(name, value) != value]
     names += ["`repeats`"] * (axes.repeats is not None)
     if "`method`" in stored and (stored["`method`"] == _DEFAULT_METHOD) != (experiment.method is None):
