@@ -4,16 +4,16 @@ VENV ?= .venv
 TESTS ?= tests
 BIN = $(VENV)/bin
 
-.PHONY: demo test contracts lint docs bench
+.PHONY: demo test test-all lint docs bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist worksteal $(TESTS)
+	$(BIN)/pytest -q -n auto --dist worksteal --rotate $(TESTS)
 
-contracts: $(VENV)/.test
-	ADAJAX_SEED=all $(BIN)/pytest -q -n auto tests/methods/test_contract.py -k public_contract
+test-all: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -13,6 +13,8 @@ from adajax import Status
 
 from helpers import ROOT, assert_close, flat
 
+pytestmark = pytest.mark.rotates
+
 
 @pytest.fixture
 def run(request, tmp_path, monkeypatch):

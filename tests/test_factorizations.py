@@ -97,6 +97,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", PAIRS)
 def test_values_and_two_derivatives_are_those_of_jax(name, x64):
     shape, *functions = PAIRS[name]

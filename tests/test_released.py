@@ -25,16 +25,22 @@ def unpickled(name):
 
 def check_goes_on(name, saved):
     paused, ended = saved["paused"], saved["ended"]
-    assert paused.message and repr(ended) and paused.steps == released.PAUSE
     resumed = released.result(name, 2000 - released.PAUSE, resume=paused)
     assert resumed.status == ended.status
     if ended.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         assert_close(resumed.params, ended.params, 5e-3)
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", released.PROBLEMS)
 def test_a_result_of_each_default_goes_on(name):
     check_goes_on(name, unpickled(name))
+
+
+@pytest.mark.parametrize("name", released.PROBLEMS)
+def test_a_result_of_each_default_opens(name):
+    saved = unpickled(name)
+    assert f"after {released.PAUSE} steps" in repr(saved["paused"]) and saved["ended"].message
 
 
 def test_a_float64_result_goes_on(x64):

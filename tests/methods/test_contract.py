@@ -1,10 +1,6 @@
 """What every method promises."""
 
 import inspect
-import math
-import os
-import shutil
-import subprocess
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +12,7 @@ import adajax
 from adajax import extend, sets
 
 from catalogue import CATALOGUE, solution, start
-from helpers import ROOT, assert_close, flat, scanned, stepped
+from helpers import assert_close, flat, scanned, stepped
 
 
 @pytest.fixture(params=CATALOGUE)
@@ -36,34 +32,15 @@ def test_the_catalogue_holds_every_method():
     assert methods == {name.partition("-")[0] for name in CATALOGUE}
 
 
-ROTATION = 6  # methods in each run of the tests
-
-
-def in_rotation(seed):
-    """The next few of a fixed shuffle, so that a run of seeds covers every method."""
-    if seed == "all":
-        return list(CATALOGUE)
-    shuffled = np.random.default_rng(0).permutation(sorted(CATALOGUE))
-    return np.roll(shuffled, -ROTATION * int(seed))[:ROTATION].tolist()
-
-
-def count_of_commits():
-    command = ["git", "rev-list", "--count", "HEAD"]
-    return shutil.which("git") and subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
-
-
-def test_the_rotation_covers_every_method():
-    seeds = range(5, 5 + math.ceil(len(CATALOGUE) / ROTATION))
-    assert {name for seed in seeds for name in in_rotation(seed)} == set(CATALOGUE)
-
-
-@pytest.mark.parametrize("name", in_rotation(os.environ.get("ADAJAX_SEED") or count_of_commits() or 0))
+@pytest.mark.rotates(every=10)
+@pytest.mark.parametrize("name", CATALOGUE)
 def test_the_public_contract(name):
     entry = CATALOGUE[name]
     special = entry.domain if isinstance(entry.domain, sets.Simplex) else None
     extend.check_method(entry.build, domain=special, bilinear=entry.kind == "bilinear")
 
 
+@pytest.mark.rotates
 def test_jit_scan_and_vmap_match_plain_updates_and_converge(entry):
     def run(value):
         return scanned(entry.build(value), entry.operator, start(), 600, **entry.extra)[1]
@@ -103,6 +80,7 @@ def test_state_and_params_share_no_buffer(entry):
         assert len(set(pointers)) == len(pointers)
 
 
+@pytest.mark.rotates
 def test_optax_wrappers_change_nothing(entry):
     """All five at once. The partition gives the leaf "c" to SGD, and MultiSteps takes two updates for one."""
     x, y = start()
@@ -163,6 +141,7 @@ def test_bad_calls_are_refused(entry):
                 entry.build(bad)
 
 
+@pytest.mark.rotates
 def test_a_run_lowers_for_accelerators(entry):
     def run(problem, value):
         return adajax.solve(problem, entry.build(value, domain=None), tol=1e-4).gap

@@ -154,6 +154,7 @@ def test_cubic_newton_agrees_with_scipy():
     assert_close(solution.params, scipy.optimize.minimize(scipy.optimize.rosen, [-1.2, 1], tol=1e-12).x, 1e-4)
 
 
+@pytest.mark.rotates
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     "name",

@@ -26,6 +26,7 @@ KNOWN = {
 }
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_known_answer_and_constants(name):
     problem = KNOWN[name]()

@@ -116,6 +116,7 @@ def test_support_diameter_and_membership(name):
             assert widest - 1e-6 <= diameter <= 1.5 * widest
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("in_metric", [False, True])
 @pytest.mark.parametrize("name", SETS)
 def test_derivatives_in_both_modes(name, in_metric):

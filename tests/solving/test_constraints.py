@@ -34,6 +34,7 @@ def reference(hessian, cost, matrix, lower, upper, box):
     return value, y
 
 
+@pytest.mark.rotates
 @pytest.mark.optimized
 @pytest.mark.parametrize("is_quadratic", [False, True])
 def test_programs_in_mixed_units(is_quadratic, x64):
@@ -92,6 +93,7 @@ HOCK_SCHITTKOWSKI = {
 }
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("optimum", HOCK_SCHITTKOWSKI)
 def test_hock_schittkowski(optimum, x64):
     solution = adajax.solve(HOCK_SCHITTKOWSKI[optimum]())
@@ -199,6 +201,7 @@ def test_a_huge_row_does_not_hide_another():
     assert adajax.solve(problem, adajax.gda(0.1), max_steps=0).status == Status.MAX_STEPS
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("is_program", [False, True])
 def test_derivatives_by_bounds_and_rows(is_program, x64):
     """The least ‖x‖²/2 with a·x₀ + x₁ ≥ b has x = b(a, 1)/(1 + a²), and the multiplier −b/(1 + a²)."""

@@ -37,6 +37,7 @@ def by_a_custom_vjp(target):
     return Minimization(lambda x: square(x / np.e - target), 0.0)
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("build", [by_an_ode, by_a_callback, by_a_custom_vjp])
 def test_jit_and_vmap_need_no_forward_derivative(build):
     found = jax.jit(jax.vmap(lambda target: adajax.solve(build(target), tol=1e-4).params))(jnp.array([1.0, 2]))
@@ -63,6 +64,7 @@ HEALTHY = {
 }
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", HEALTHY)
 def test_a_healthy_run_passes_the_nan_check(name):
     with jax.debug_nans():

@@ -43,6 +43,7 @@ RUNS = {
 }
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", ["bilinear", "extragradient", "non-smooth", "restarted"])
 def test_a_paused_run_equals_an_unbroken_one(name):
     """The pause falls inside an iteration and between two checks."""

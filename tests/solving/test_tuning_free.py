@@ -40,6 +40,7 @@ SCALED = {
 }
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", SCALED)
 def test_scale_does_not_matter(name, x64):
     solutions = [adajax.solve(SCALED[name](scale), tol=1e-8 * scale) for scale in (1.0, 1e-6, 1e6)]
@@ -63,6 +64,7 @@ def test_players_of_different_scales_cost_a_bilinear_game_few_calls(x64):
     assert max(calls(1e-3), calls(1e3)) < 3 * calls(1.0)
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", SCALED)
 def test_the_default_tolerance_follows_the_scale_in_float32(name):
     solutions = [adajax.solve(SCALED[name](scale)) for scale in (1.0, 1e-12, 1e12)]
@@ -70,6 +72,7 @@ def test_the_default_tolerance_follows_the_scale_in_float32(name):
     assert_close([solution.params for solution in solutions[1:]], [solutions[0].params] * 2, 2e-3)
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("name", SCALED)
 def test_a_tolerance_below_rounding_ends_early_and_advises_x64(name):
     solution = adajax.solve(SCALED[name](1.0), tol=1e-13)
@@ -153,6 +156,7 @@ def hinge():
     return problems.svm(A[:, :5].astype(float), B > 0, sets.Box(-2, 2)), program.fun
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize("method", [None, adajax.adagrad_norm(), adajax.universal_extragradient()])
 @pytest.mark.parametrize("build", [absolute_deviations, hinge])
 def test_a_non_smooth_certificate_tends_to_zero(build, method, x64):
@@ -182,6 +186,7 @@ def test_a_non_smooth_problem_with_no_bounds_does_not_stall(x64):
     assert not solution.converged and solution.value < 1.005 * program.fun
 
 
+@pytest.mark.rotates
 @pytest.mark.parametrize(
     "problem",
     [

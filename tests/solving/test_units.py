@@ -13,7 +13,7 @@ from adajax import Minimization, Status, problems, sets
 
 from helpers import assert_close
 
-pytestmark = pytest.mark.optimized
+pytestmark = [pytest.mark.optimized, pytest.mark.rotates]
 
 
 def test_diabetes_with_a_free_intercept():
