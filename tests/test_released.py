@@ -16,6 +16,8 @@ from adajax import Status, problems, sets
 import released
 from helpers import ROOT, assert_close, assert_identical, contents, count_chunks
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
 STORED = ROOT / "tests" / "stored" / "0.2.0"
 
 
@@ -58,6 +60,7 @@ def answers(result):
     return [(run.params, run.value, run.status, run.steps, run.history, run.metrics, run.multipliers) for run in runs]
 
 
+@pytest.mark.rotates(every=2)
 @pytest.mark.parametrize("name", released.EXPERIMENTS)
 def test_a_folder_opens_through_its_call_which_upgrades_it(name, tmp_path, monkeypatch):
     call, expected, made = released.EXPERIMENTS[name], unpickled(name), count_chunks(monkeypatch)

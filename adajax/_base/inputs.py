@@ -1,11 +1,8 @@
-"""Turning what people pass into clean arrays, and refusing what cannot be. All data enter through `_read`."""
+"""Turning what people pass into clean arrays, and refusing what cannot be."""
 
 import importlib
-import itertools
 import math
 import numbers
-import traceback
-import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -14,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base import memory, sparse
+from adajax._base import sparse
+from adajax._base.host_data import carried, carried_entries, read, refuse_masked
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree, working_dtype
 
@@ -62,85 +60,6 @@ def on_host_if_known(tree: PyTree) -> tuple[Any, PyTree]:
     return (np, jax.tree.map(np.asarray, tree)) if is_readable(tree) else (jnp, tree)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros on a 64-byte boundary, which JAX on a CPU can take over without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def _masked_parts(value: Any) -> list[Any]:
-    """NumPy drops the mask of an array that it converts, and those of the rows in a list."""
-    parts = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
-    return [part for part in parts if isinstance(part, np.ma.MaskedArray)]
-
-
-def refuse_masked(value: Any, name: str) -> None:
-    if any(map(np.ma.is_masked, _masked_parts(value))):
-        raise ValueError(
-            f"`{name}` has masked entries, but it cannot have missing ones. Leave those entries out, or give them "
-            "values with `.filled(value)`. In `instances`, use `.filled(np.nan)` if the problem takes NaN as missing."
-        )
-
-
-def masked_as_nan(value: Any) -> Any:
-    """The data with NaN in place of each masked entry, for a problem that can have missing entries."""
-
-    def fill(part: Any) -> Any:
-        if not np.ma.is_masked(part):
-            return part
-        return np.where(np.ma.getmaskarray(part), np.nan, np.ma.getdata(part))
-
-    return jax.tree.map(fill, value) if _masked_parts(value) else value
-
-
-def carried(array: np.ndarray, name: str) -> np.ndarray:
-    """The array in a dtype that keeps its values. JAX itself would wrap integers that are too large for it."""
-    if not array.dtype.isnative or array.dtype == np.longdouble:
-        array = array.astype(np.float64 if array.dtype == np.longdouble else array.dtype.newbyteorder("="))
-    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
-    if array.dtype.kind not in "iu" or narrow == array.dtype or _fit_in(array, narrow):
-        return array
-    rounded = array.astype(np.float32)
-    if np.array_equal(rounded, array):
-        return rounded
-    is_unsigned = _fit_in(array, np.uint32)  # as seeds often are
-    fate = "are taken as uint32, in which a negative result wraps" if is_unsigned else "are rounded to float32"
-    warnings.warn(
-        f"`{name}` holds integers that are too large for int32, so they {fate}. Convert them yourself, subtract an "
-        "offset, or turn on `jax_enable_x64`.",
-        stacklevel=_depth_of_the_caller(),
-    )
-    return array.astype(np.uint32) if is_unsigned else rounded
-
-
-def _fit_in(integers: np.ndarray, dtype: Any) -> bool:
-    return np.iinfo(dtype).min <= integers.min(initial=0) and integers.max(initial=0) <= np.iinfo(dtype).max
-
-
-def _depth_of_the_caller() -> int:
-    """The `stacklevel` of the first frame outside adajax and JAX, for a warning from the function that asks."""
-    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in traceback.walk_stack(None))
-    return 1 + sum(1 for _ in itertools.takewhile(("adajax", "jax", "contextlib").__contains__, packages))
-
-
-def _read(value: Any, name: str) -> np.ndarray:
-    """A plain NumPy copy, which means what `value` meant."""
-    refuse_masked(value, name)
-    if isinstance(value, range):
-        memory.check_fits(8 * len(value), f"`{name}`, with its {len(value):,} entries,", "Give fewer.")
-        return np.arange(value.start, value.stop, value.step)
-    try:
-        array = np.array(value.toarray() if hasattr(value, "tocoo") else value)
-    except ValueError as error:
-        raise ValueError(f"`{name}` is ragged. Give rows of equal length.") from error
-    if array.dtype == object and hasattr(value, "isna"):  # pandas has a missing value of its own
-        array = np.where(value.isna(), np.nan, array)
-    if array.dtype == object and all(isinstance(item, numbers.Real | np.bool_) for item in array.flat):
-        return array.astype(float)  # a frame with columns of several types
-    return array if array.dtype.kind in "iu" else carried(array, name)
-
-
 def as_array(value: Any, name: str) -> Any:
     """One dense, real array: JAX's own as it is, anything else as a NumPy copy."""
     if is_sparse(value) and not hasattr(value, "tocoo"):
@@ -148,10 +67,10 @@ def as_array(value: Any, name: str) -> Any:
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):
-        value = _read(value, name)
+        value = read(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts as two real arrays.")
-    if not (value.dtype.kind in "biu" or jnp.issubdtype(value.dtype, jnp.number)):
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"`{name}` must hold numbers, but has dtype {value.dtype}. Convert it to floats.")
     return value
 
@@ -168,14 +87,7 @@ def as_float_tree(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: as_floats(leaf, name), tree, is_leaf=_is_one_array)
 
 
-def _sparse_entries(entries: Any, name: str) -> Any:
-    """They are sizes and never indices or seeds, so integers that are too large for JAX become floats."""
-    narrow = jax.dtypes.canonicalize_dtype(entries.dtype)
-    is_too_large = entries.dtype.kind in "iu" and narrow != entries.dtype and not _fit_in(entries, narrow)
-    return entries.astype(float) if is_too_large else entries
-
-
-def as_sparse(matrix: Any, name: str, convert: Callable[[Any, str], Any] = _sparse_entries) -> Any:
+def as_sparse(matrix: Any, name: str, convert: Callable[[Any, str], Any] = carried_entries) -> Any:
     """A SciPy or JAX sparse array as a `BCOO` that stores each entry once. `convert` checks and casts the entries."""
     if hasattr(matrix, "tocoo"):
         entries, indices = sparse.from_scipy(matrix)
@@ -187,7 +99,7 @@ def as_sparse(matrix: Any, name: str, convert: Callable[[Any, str], Any] = _spar
             return sparse.with_entries(matrix, convert(matrix.data, name))
         entries, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
     entries, indices = sparse.summed(entries, indices, matrix.shape)
-    return sparse.bcoo(convert(_read(entries, name), name), indices, matrix.shape)
+    return sparse.bcoo(convert(read(entries, name), name), indices, matrix.shape)
 
 
 def as_data(tree: PyTree, name: str, *, is_part: bool = False) -> PyTree:
@@ -220,20 +132,6 @@ def _may_repeat_entries(matrix: Any) -> bool:
     """Only a known, plain `BCOO` is summed. The others would change their layout, on which a function may rely."""
     is_plain = getattr(matrix, "unique_indices", True) is False and not hasattr(matrix, "indptr")
     return is_plain and not (matrix.n_batch or matrix.n_dense) and is_readable(matrix)
-
-
-def copied(tree: PyTree) -> PyTree:
-    """The data as they are now. JAX may borrow a NumPy array's memory, and read it after the call has returned."""
-
-    def copy(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray):
-            return leaf
-        leaf = carried(leaf, "args")  # the only arrays that can have changed since they were read
-        own = aligned_zeros(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
-        own[...] = leaf
-        return own
-
-    return jax.tree.map(copy, tree)
 
 
 def require(value: PyTree, holds: Callable[..., Any], message: str, *others: PyTree) -> PyTree:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base.inputs import aligned_zeros
+from adajax._base.host_data import aligned_zeros
 from adajax.solving.solution import Solution, Status
 
 Tree = TypeVar("Tree")

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from adajax._base.inputs import copied, is_key, is_traced
+from adajax._base.host_data import copied
+from adajax._base.inputs import is_key, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.experiments.batch import (

@@ -1,9 +1,9 @@
 """Several methods on the same instances, noise and budget."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from adajax._base.warning import warn
 from adajax.experiments import ranking
 from adajax.experiments.checkpoints.comparisons import claim_checkpoints
 from adajax.experiments.checkpoints.files import as_folder
@@ -52,7 +52,9 @@ def compare(
     checkpoints = {}
     if shared.checkpoint is not None and experiments:
         folder = as_folder(shared.checkpoint, "checkpoint")
-        checkpoints = claim_checkpoints(folder, experiments, extra_calls, by=by, maximize=maximize)
+        checkpoints = claim_checkpoints(
+            folder, experiments, extra_calls, methods=list(entries), by=by, maximize=maximize
+        )
 
     is_interrupted = False
     for name, experiment in experiments.items():
@@ -71,7 +73,7 @@ def compare(
     if is_interrupted:
         raise SweepInterrupted(comparison)
     for note in comparison.warnings():
-        warnings.warn(note, stacklevel=4)
+        warn(note)
     return comparison
 
 

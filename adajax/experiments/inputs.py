@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import trees
-from adajax._base.inputs import as_array, as_count, as_data, as_dense, carried, is_number_list, is_readable, is_traced
+from adajax._base.host_data import carried
+from adajax._base.inputs import as_array, as_count, as_data, as_dense, is_number_list, is_readable, is_traced
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree
 from adajax.experiments.sparse_instances import as_matrices, split_along_first_axis, stack_of

@@ -9,7 +9,8 @@ import optax
 
 from adajax._base import trees
 from adajax._base.control import any_run, while_loop
-from adajax._base.inputs import is_readable, on_host_if_known, refuse_masked
+from adajax._base.host_data import refuse_masked
+from adajax._base.inputs import is_readable, on_host_if_known
 from adajax._base.trees import PyTree
 from adajax.penalties.base import Penalty, checked_weight, dual_ratio
 

@@ -10,7 +10,8 @@ import optax
 
 from adajax import penalties
 from adajax._base import trees
-from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, copied, require_finite
+from adajax._base.host_data import copied
+from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, require_finite
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import is_library_object
 from adajax._base.trees import PyTree, Scalar

@@ -11,7 +11,7 @@ import optax
 
 from adajax import penalties, sets
 from adajax._base import trees
-from adajax._base.inputs import copied
+from adajax._base.host_data import copied
 from adajax._base.pytrees import find_all
 from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree, Scalar

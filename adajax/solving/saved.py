@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from adajax._base.inputs import copied, is_readable
+from adajax._base.host_data import copied
+from adajax._base.inputs import is_readable
 from adajax._base.trees import PyTree
 from adajax.methods.auto.defaults import RELEASES
 from adajax.solving.settings import Settings

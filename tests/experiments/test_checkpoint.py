@@ -19,6 +19,8 @@ from adajax.solving import stepper
 
 from helpers import ROOT, assert_identical, contents, count_chunks, start_python
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
 METHODS = {"slow": adajax.gda(0.01), "grid/swept": (adajax.gda, {"learning_rate": [0.001, 0.1, 3]})}
 
 

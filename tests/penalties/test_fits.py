@@ -15,6 +15,8 @@ from adajax import penalties, problems, sets
 from catalogue import CATALOGUE, start
 from helpers import assert_close, flat, scanned, stepped
 
+pytestmark = pytest.mark.rotates
+
 X, Y = datasets.load_diabetes(return_X_y=True, scaled=False)
 EXACT = dict(tol=1e-13, max_iter=10**6)
 
@@ -25,7 +27,6 @@ def same_fit(problem, solution, expected, tol):
     assert abs(error) <= tol * solution.value and error <= solution.gap + 1e-6 * tol * solution.value
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("dtype, tol", [(np.float32, 1e-4), (np.float64, 1e-7)])
 def test_lasso_and_elastic_net_on_unscaled_data(dtype, tol):
     with jax.enable_x64(dtype is np.float64):
@@ -68,7 +69,6 @@ def test_no_bound_is_assumed_and_a_free_intercept_has_no_gap():
     assert_close(solution.params, (expected.coef_, expected.intercept_), 0.01)
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", [name for name, entry in CATALOGUE.items() if isinstance(entry.domain, sets.Box)])
 def test_every_method_that_projects_reaches_the_penalised_solution(name):
     entry, penalty = CATALOGUE[name], penalties.ElasticNet(0.15, 0.3)
@@ -150,7 +150,6 @@ def test_a_users_own_penalty_is_traced_afresh():
         assert_close(adajax.solve(problem).params, expected, 1e-3)
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("make", [lambda w: penalties.L1(w), lambda w: penalties.Nuclear(w)], ids=["l1", "nuclear"])
 def test_derivatives_by_the_weight_and_the_data(make, x64):
     rng = np.random.default_rng(0)

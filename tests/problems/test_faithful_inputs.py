@@ -10,7 +10,7 @@ from jax.experimental import sparse
 
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, penalties, problems, sets
-from adajax._base.inputs import aligned_zeros
+from adajax._base.host_data import aligned_zeros
 
 from helpers import assert_close, assert_identical, compilations
 

@@ -11,7 +11,7 @@ from adajax import problems, sets
 
 from helpers import assert_close, flat
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates]
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 FEATURES, TARGET = RNG.normal(size=(40, 5)), RNG.normal(size=40)
 
@@ -26,7 +26,6 @@ KNOWN = {
 }
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_known_answer_and_constants(name):
     problem = KNOWN[name]()

@@ -14,6 +14,8 @@ from adajax import Constraint, LinearConstraint, Minimization, Status, penalties
 import generated
 from helpers import assert_close, assert_identical
 
+pytestmark = pytest.mark.rotates
+
 
 def build(hessian, *parts):
     return problems.linear_program(*parts) if hessian is None else problems.quadratic_program(hessian, *parts)
@@ -34,7 +36,6 @@ def reference(hessian, cost, matrix, lower, upper, box):
     return value, y
 
 
-@pytest.mark.rotates
 @pytest.mark.optimized
 @pytest.mark.parametrize("is_quadratic", [False, True])
 def test_programs_in_mixed_units(is_quadratic, x64):
@@ -93,7 +94,6 @@ HOCK_SCHITTKOWSKI = {
 }
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("optimum", HOCK_SCHITTKOWSKI)
 def test_hock_schittkowski(optimum, x64):
     solution = adajax.solve(HOCK_SCHITTKOWSKI[optimum]())
@@ -201,7 +201,6 @@ def test_a_huge_row_does_not_hide_another():
     assert adajax.solve(problem, adajax.gda(0.1), max_steps=0).status == Status.MAX_STEPS
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("is_program", [False, True])
 def test_derivatives_by_bounds_and_rows(is_program, x64):
     """The least ‖x‖²/2 with a·x₀ + x₁ ≥ b has x = b(a, 1)/(1 + a²), and the multiplier −b/(1 + a²)."""

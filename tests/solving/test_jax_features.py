@@ -13,6 +13,8 @@ from adajax import Minimization, problems, sets
 
 from helpers import assert_close
 
+pytestmark = pytest.mark.rotates
+
 
 def by_an_ode(target):
     """The start of y′ = −y from which y(1) is the target."""
@@ -37,7 +39,6 @@ def by_a_custom_vjp(target):
     return Minimization(lambda x: square(x / np.e - target), 0.0)
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("build", [by_an_ode, by_a_callback, by_a_custom_vjp])
 def test_jit_and_vmap_need_no_forward_derivative(build):
     found = jax.jit(jax.vmap(lambda target: adajax.solve(build(target), tol=1e-4).params))(jnp.array([1.0, 2]))
@@ -64,7 +65,6 @@ HEALTHY = {
 }
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", HEALTHY)
 def test_a_healthy_run_passes_the_nan_check(name):
     with jax.debug_nans():

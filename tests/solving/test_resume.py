@@ -13,7 +13,7 @@ from adajax import problems, sets
 
 from helpers import ROOT, assert_identical, output_of, start_python
 
-pytestmark = pytest.mark.optimized
+pytestmark = [pytest.mark.optimized, pytest.mark.rotates]
 
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
 FEATURES, LABELS = RNG.normal(size=(30, 4)), RNG.normal(size=30) > 0
@@ -43,7 +43,6 @@ RUNS = {
 }
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", ["bilinear", "extragradient", "non-smooth", "restarted"])
 def test_a_paused_run_equals_an_unbroken_one(name):
     """The pause falls inside an iteration and between two checks."""

@@ -11,6 +11,8 @@ from adajax import Minimization, MinMax, Status, VariationalInequality, problems
 
 from helpers import assert_close, slope
 
+pytestmark = pytest.mark.rotates
+
 RNG = np.random.default_rng(0)
 A, B, SQUARE = (RNG.normal(size=size).astype(np.float32) for size in ((40, 20), 40, (20, 20)))
 
@@ -40,7 +42,6 @@ SCALED = {
 }
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", SCALED)
 def test_scale_does_not_matter(name, x64):
     solutions = [adajax.solve(SCALED[name](scale), tol=1e-8 * scale) for scale in (1.0, 1e-6, 1e6)]
@@ -64,7 +65,6 @@ def test_players_of_different_scales_cost_a_bilinear_game_few_calls(x64):
     assert max(calls(1e-3), calls(1e3)) < 3 * calls(1.0)
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", SCALED)
 def test_the_default_tolerance_follows_the_scale_in_float32(name):
     solutions = [adajax.solve(SCALED[name](scale)) for scale in (1.0, 1e-12, 1e12)]
@@ -72,7 +72,6 @@ def test_the_default_tolerance_follows_the_scale_in_float32(name):
     assert_close([solution.params for solution in solutions[1:]], [solutions[0].params] * 2, 2e-3)
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", SCALED)
 def test_a_tolerance_below_rounding_ends_early_and_advises_x64(name):
     solution = adajax.solve(SCALED[name](1.0), tol=1e-13)
@@ -156,7 +155,6 @@ def hinge():
     return problems.svm(A[:, :5].astype(float), B > 0, sets.Box(-2, 2)), program.fun
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("method", [None, adajax.adagrad_norm(), adajax.universal_extragradient()])
 @pytest.mark.parametrize("build", [absolute_deviations, hinge])
 def test_a_non_smooth_certificate_tends_to_zero(build, method, x64):
@@ -186,7 +184,6 @@ def test_a_non_smooth_problem_with_no_bounds_does_not_stall(x64):
     assert not solution.converged and solution.value < 1.005 * program.fun
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize(
     "problem",
     [

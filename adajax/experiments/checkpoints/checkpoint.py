@@ -46,6 +46,7 @@ class Checkpoint:
         if self._older is not None:
             self.has_checked_runs = self._older.check()
             fill_missing(self.result, (0, 0), self._older.runs)
+            self._is_kept &= self._older.runs.status == Status.NOT_RUN
             self.seconds += self._older.seconds
 
     def _is_proved(self, stored: Manifest) -> bool:

@@ -14,7 +14,7 @@ def claim_checkpoints(
 ) -> dict[str, Checkpoint]:
     """Each method's checkpoint. Nothing is written until all of the folder has been checked."""
     first, stored = next(iter(experiments.values())), refusals.own_manifest(folder)
-    manifest = manifests.manifest_of_comparison(manifests.manifest_of(first), methods=list(experiments), **notes)
+    manifest = manifests.manifest_of_comparison(manifests.manifest_of(first), **notes)
     is_proved = False
     if (found := stored or files.any_manifest(folder)) is not None:
         refusals.check_kind(found, manifest, folder)

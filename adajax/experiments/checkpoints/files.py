@@ -8,7 +8,6 @@ import json
 import os
 import re
 import secrets
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,6 +15,7 @@ from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from adajax._base import warning
 from adajax.experiments.buffers import window_at
 from adajax.solving.solution import Solution, Status
 
@@ -164,4 +164,4 @@ def _write_whole(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    warning.warn(message, RuntimeWarning)

@@ -10,7 +10,8 @@ import optax
 
 from adajax._base import trees
 from adajax._base.compiling import Compiled
-from adajax._base.inputs import as_count, as_key, as_number, copied
+from adajax._base.host_data import copied
+from adajax._base.inputs import as_count, as_key, as_number
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.problems.base import Problem, check_problem

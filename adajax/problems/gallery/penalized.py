@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check_choice, masked_as_nan, require
+from adajax._base.host_data import masked_as_nan
+from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check_choice, require
 from adajax._base.sparse import is_sparse, with_entries
 from adajax.penalties import L1, ElasticNet, Nuclear, TotalVariation
 from adajax.penalties.base import checked_weight
