@@ -61,6 +61,7 @@ class Keeper(Protocol):
 
     result: Solution
     seconds: float
+    compile_seconds: float
 
     def save(self, corner: tuple[int, ...], seconds: float, compile_seconds: float) -> bool: ...
 
@@ -183,6 +184,8 @@ class Experiment:
             try:
                 if is_timed and np.any(result.status == Status.NOT_RUN):
                     self.compile_seconds += chunks.compile(recipe)
+                if keeper is not None:
+                    self.compile_seconds = max(self.compile_seconds, keeper.compile_seconds)
                 for corner, seconds in chunks.run_into(result, recipe):
                     self.seconds += seconds
                     if keeper is not None:

@@ -43,6 +43,7 @@ def test_a_comparison_comes_back_whole(tmp_path):
     assert_identical(dict(loaded), dict(made))
     assert (list(loaded), loaded.costs, loaded.by, loaded.is_interrupted) == (list(METHODS), made.costs, "steps", False)
     assert repr(loaded) == repr(made) and contents(tmp_path) == before
+    assert compare(tmp_path, by="steps").costs["adam"].compile_time >= made.costs["adam"].compile_time
     for manifest in tmp_path.rglob("experiment.json"):
         manifest.unlink()
     assert_identical(dict(adajax.load(tmp_path)), dict(made))

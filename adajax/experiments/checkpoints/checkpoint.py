@@ -23,6 +23,7 @@ class Checkpoint:
     Attributes:
         result: The whole sweep, in which the runs that are still to be made have the status NOT_RUN.
         seconds: How long the others took.
+        compile_seconds: The longest that a call has spent on compiling them.
         has_checked_runs: Whether runs of another release have shown that the folder is this experiment's.
     """
 
@@ -38,7 +39,8 @@ class Checkpoint:
             if self._stored_manifest is None and ("method" in inner or inner["format"] == 1):
                 raise refusals.another_experiment(folder, "it is a comparison")
 
-        self.result, self.seconds, self.has_checked_runs = experiment.first_result(), 0.0, False
+        self.result, self.has_checked_runs = experiment.first_result(), False
+        self.seconds, self.compile_seconds = 0.0, 0.0
         self._is_kept = np.zeros(experiment.axes.runs, bool)  # whether a chunk in today's form holds the run as it is
         self._older: OlderRuns | None = None
         self._has_warned = False
@@ -63,6 +65,7 @@ class Checkpoint:
         runs = decoded(chunk, experiment)
         if runs is None or np.any(np.add(chunk.corner, chunk.size) > experiment.axes.runs):
             raise refusals.another_experiment(self.folder, "it differs in its shapes, its `problem` or its `method`")
+        self.compile_seconds = max(self.compile_seconds, chunk.compile_seconds)
         if is_proved and runs.state is not None and chunk.manifest["layout"] == self.manifest["layout"]:
             window = window_at(chunk.corner, chunk.size)
             self.seconds += chunk.seconds * fill_missing(self.result, chunk.corner, runs)
@@ -97,7 +100,7 @@ class Checkpoint:
         is_due = ~self._is_kept & ((self.result.status != Status.NOT_RUN) | (chunks.whole.saved is not None))
         corners = [corner for corner in chunks.corners() if is_due[window_at(corner, chunks.shape)].any()]
         seconds = 0.0 if self._older is None else self._older.seconds
-        return all(self.save(corner, seconds / len(corners), 0.0) for corner in corners)
+        return all(self.save(corner, seconds / len(corners), self.compile_seconds) for corner in corners)
 
     def save(self, corner: tuple[int, ...], seconds: float, compile_seconds: float) -> bool:
         """Keeps one chunk of `result`. A failure does not stop the sweep, which would lose the runs in memory."""
