@@ -24,9 +24,7 @@ from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
 from adajax.solving.settings import DEFAULT_MAX_STEPS, check_history_fits, checked_settings
-from adajax.solving.solution import Solution, Status, solution_fields
-
-_NO_START = Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED  # after these, the next run starts as this one did
+from adajax.solving.solution import WITHOUT_ANSWER, Solution, solution_fields
 
 
 @without_nan_checks()
@@ -111,7 +109,8 @@ def _run_path(recipe: Recipe, values: jax.Array) -> Solution:
         warm = fresh.state._replace(method=after_restart(fresh.state.method, last.state.method))
         solution = run_to_end(run, dataclasses.replace(fresh, state=warm))
         carried = dataclasses.replace(last, params=oracle.point_of(solution), state=solution.state)
-        return trees.select(jnp.isin(solution.status, jnp.array(_NO_START, jnp.int32)), last, carried), solution
+        has_failed = jnp.isin(solution.status, jnp.array(WITHOUT_ANSWER, jnp.int32))
+        return trees.select(has_failed, last, carried), solution  # after a failure, the next run starts as this one did
 
     start = dataclasses.replace(recipe.run_for(first, jnp.int32(0), {}).start(), history=None)
     return jax.lax.scan(solve_next, start, (jnp.arange(len(values), dtype=jnp.int32), values))[1]

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.custom_derivatives import SymbolicZero
 
@@ -18,11 +19,12 @@ from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_traced
 from adajax._base.trees import Point, PyTree
+from adajax._base.varying import vary_alike
 from adajax.methods.core.equilibration import equilibrate, power_of_two
 from adajax.problems.oracle import Oracle
 from adajax.solving.implicit_system import solve_checked
 from adajax.solving.observing import with_observations
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import WITHOUT_ANSWER, Solution
 
 
 def held_constant(tree: PyTree) -> PyTree:
@@ -36,51 +38,44 @@ def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
     """The same solution, whose `params`, `value`, `aux` and `metrics` now have derivatives by the problem."""
     if not oracle.is_exact:
         return solution
-    params, value = _attach(oracle, oracle.point_of(solution), solution.value)
-    if solution.multipliers is not None:
-        has_none = (solution.status == Status.INFEASIBLE.value) | (solution.status == Status.UNBOUNDED.value)
-        params, value = _times_in_derivatives((params, value), trees.scalar(jnp.where(has_none, jnp.nan, 1), value))
+    has_failed = jnp.isin(solution.status, np.array(WITHOUT_ANSWER, np.int32))
+    params, value = _attach(oracle, oracle.point_of(solution), solution.value, has_failed)
     return with_observations(oracle, dataclasses.replace(solution, params=params, value=value))
 
 
-@jax.custom_jvp
-def _times_in_derivatives(tree: PyTree, factor: jax.Array) -> PyTree:
-    return tree
-
-
-_times_in_derivatives.defjvp(lambda primals, tangents: (primals[0], optax.tree.scale(primals[1], tangents[0])))
-
-
 @Compiled
-def _attach(oracle: Oracle, x: Point, value: jax.Array) -> tuple[Point, jax.Array]:
-    x = _answer(oracle, x)
-    return x, _optimal_value(oracle, x, value) if oracle.has_values else value
+def _attach(oracle: Oracle, x: Point, value: jax.Array, has_failed: jax.Array) -> tuple[Point, jax.Array]:
+    x = _answer(oracle, x, has_failed)
+    return x, _optimal_value(oracle, x, value, has_failed) if oracle.has_values else value
 
 
 @jax.custom_jvp
-def _answer(oracle: Oracle, x: Point) -> Point:
+def _answer(oracle: Oracle, x: Point, has_failed: jax.Array) -> Point:
     return x
 
 
 @functools.partial(_answer.defjvp, symbolic_zeros=True)
 def _answer_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
-    oracle, x = primals[0], _answer(*primals)
+    oracle, _, has_failed = primals
+    x = _answer(*primals)
     scale = _scale_at(oracle, x)
     u = optax.tree.mul(x, scale)
 
     def operator(oracle: Oracle, u: Point) -> Point:
         return optax.tree.div(oracle.evaluate(optax.tree.div(u, scale))[1], scale)
 
+    def step(oracle: Oracle) -> Point:
+        return oracle.geometry.scaled(scale).step(u, operator(oracle, u), 1.0)
+
     g, h = jax.linearize(lambda u: operator(oracle, u), u)
     z = jax.linearize(lambda u: oracle.geometry.scaled(scale).step(u, g, 1.0), u)[1]
-    drift = _directional(
-        lambda oracle: oracle.geometry.scaled(scale).step(u, operator(oracle, u), 1.0), oracle, tangents[0]
-    )
-    return x, optax.tree.div(solve_checked(z, h, drift, oracle.is_minimization), scale)
+    drift = _directional(step, oracle, tangents[0], has_failed)
+    move = optax.tree.div(solve_checked(z, h, drift, oracle.is_minimization), scale)
+    return x, _undefined_where(has_failed, move, tangents[0])
 
 
 @jax.custom_jvp
-def _optimal_value(oracle: Oracle, x: Point, value: jax.Array) -> jax.Array:
+def _optimal_value(oracle: Oracle, x: Point, value: jax.Array, has_failed: jax.Array) -> jax.Array:
     return value
 
 
@@ -90,17 +85,20 @@ def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arra
 
     No system is solved, so this holds also where the solution is not unique.
     """
-    oracle, x, _ = primals
+    oracle, x, _, has_failed = primals
     g, scale = oracle.evaluate(x)[1], _scale_at(oracle, x)
 
     def envelope(changed: Oracle) -> jax.Array:
         moved = changed.geometry.scaled(scale).step(optax.tree.mul(x, scale), optax.tree.div(g, scale), 1.0)
         return oracle.envelope(changed, x, g, optax.tree.div(moved, scale))
 
-    return _optimal_value(*primals), _directional(envelope, oracle, tangents[0])
+    change = _directional(envelope, oracle, tangents[0], has_failed)
+    return _optimal_value(*primals), _undefined_where(has_failed, change, tangents[0])
 
 
-def _directional(function: Callable[[Oracle], PyTree], oracle: Oracle, tangent: Oracle) -> PyTree:
+def _directional(
+    function: Callable[[Oracle], PyTree], oracle: Oracle, tangent: Oracle, has_failed: jax.Array
+) -> PyTree:
     """The derivative along `tangent`. Leaves that it does not move stay constants, since 0·inf would be NaN."""
     (leaves, structure), tangents = jax.tree.flatten(oracle), jax.tree.leaves(tangent)
     moved = [at for at, leaf in enumerate(tangents) if not isinstance(leaf, SymbolicZero)]
@@ -109,7 +107,26 @@ def _directional(function: Callable[[Oracle], PyTree], oracle: Oracle, tangent: 
         replaced = dict(zip(moved, values, strict=True))
         return function(jax.tree.unflatten(structure, [replaced.get(at, leaf) for at, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moved, [leaves[at] for at in moved], [tangents[at] for at in moved])[1]
+    # In reverse mode, this keeps the NaN of a failed run out of the data that it shares with other runs.
+    moves = [jnp.where(has_failed, 0, tangents[at]) for at in moved]
+    return jax.jvp(of_moved, [leaves[at] for at in moved], moves)[1]
+
+
+def _undefined_where(has_failed: jax.Array, derivative: PyTree, tangent: Oracle) -> PyTree:
+    """NaN for a failed run. In reverse mode a cotangent of 0 still gives 0, so that the run can be masked.
+
+    A product with NaN cannot do that. `custom_linear_solve` is JAX's way to give a linear map a transpose of one's own.
+    """
+    vector, unravel = trees.ravel(derivative)
+    moves = (jnp.sum(leaf) for leaf in jax.tree.leaves(tangent) if not isinstance(leaf, SymbolicZero))
+    any_move = trees.scalar(sum(trees.scalar(move, vector) for move in moves), vector)
+    undefined = jax.lax.custom_linear_solve(
+        lambda vector: vector,
+        vary_alike(jnp.broadcast_to(any_move, vector.shape), vector),
+        lambda _, moves: jnp.where(has_failed, jnp.nan, moves),
+        lambda _, cotangents: jnp.where(cotangents == 0, cotangents, jnp.nan),
+    )
+    return unravel(jnp.where(has_failed, undefined, vector))
 
 
 def _scale_at(oracle: Oracle, x: Point) -> Point:

@@ -41,6 +41,9 @@ class Status(enum.IntEnum):
     UNBOUNDED = 7
 
 
+WITHOUT_ANSWER = Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED  # their point is not even near a solution
+
+
 def status_code(status: Status) -> jax.Array:
     return jnp.asarray(status.value, jnp.int32)
 

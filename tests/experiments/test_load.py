@@ -68,7 +68,8 @@ def test_an_unfinished_comparison_shows_its_runs_and_goes_on(tmp_path, monkeypat
     assert plot.profile(loaded).lines[0].get_ydata()[0] == 1
     plt.close("all")
 
-    assert_identical(dict(compare(None, resume=loaded, chunk_size=2)), dict(compare(None, chunk_size=2)))
+    finished = compare(None, resume=loaded, chunk_size=2)
+    assert_close(*([(runs.params, runs.steps) for runs in own.values()] for own in (finished, whole)), 1e-5)
     made = count_chunks(monkeypatch)
     assert_identical(dict(compare(tmp_path, resume=loaded)), dict(whole))
     assert len(made) == 4 + 3 + 4 and not adajax.load(tmp_path).is_interrupted

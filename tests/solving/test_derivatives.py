@@ -145,3 +145,26 @@ def test_a_pinned_variable_follows_its_bound_at_any_slope(domain):
         return adajax.solve(Minimization(lambda x: (x - 1) ** 2, 0.0, domain(t))).params
 
     assert_close(jax.jit(jax.vmap(jax.grad(answer)))(jnp.array([0.0, 1, 2])), [1, 1, 1])
+
+
+def test_a_failed_run_can_be_masked():
+    """The least ‖x‖²/2 − x₁ with floor + shift ≤ x₀ ≤ 5. The second run is infeasible, and the third non-finite."""
+
+    def outcome(shift, floor, is_masked):
+        problem = problems.quadratic_program(
+            np.eye(2), [0, -1], [[1, 0], [1, 0]], jnp.array([floor + shift, -np.inf]), [np.inf, 5]
+        )
+        solution = adajax.solve(problem)
+        both = jnp.array([solution.params[0] - solution.params[1], solution.value])
+        return jnp.where(solution.converged | ~is_masked, both, 0)
+
+    def total(shift, floors, is_masked):
+        return jax.vmap(outcome, (None, 0, None))(shift, floors, is_masked).sum(axis=0)
+
+    derivatives, floors = jax.jit(jax.jacrev(total, (0, 1))), jnp.array([2, 9, np.nan])
+    assert_close(derivatives(0.0, floors, True), ([1, 2], [[1, 0, 0], [2, 0, 0]]), 1e-3)
+    by_shift, by_floor = derivatives(0.0, floors, False)
+    assert np.isnan(by_shift).all() and np.isnan(by_floor[:, 1]).all() and np.isfinite(by_floor[:, 0]).all()
+    forward = jax.jit(jax.jacfwd(total))
+    assert_close(forward(0.0, floors, True), [1, 2], 1e-3)
+    assert np.isnan(forward(0.0, floors, False)).all()
