@@ -30,11 +30,10 @@ def comparison_table(comparison: Any) -> str:
             rows.append(row)
     has_grid, has_star = any((*points.values(), parameters)), any(c.extra_calls for c in comparison.costs.values())
     samples = " and ".join(f"{name}s" for name in sample_axes(first))
+    is_unfinished = not all(map(comparison.is_finished, comparison))
     notes = {
         f"Each entry is a median over the {samples} [with the quartiles, if they differ].": bool(samples),
-        "It is unfinished. Each row is over the runs that have been made.": not all(
-            map(comparison.is_finished, comparison)
-        ),
+        "It is unfinished. Each row is over the runs that have been made.": is_unfinished,
         f"{ranking.NO_CERTIFICATE}. Pass `metrics=` to score the answers.": not (has_error or own_numbers(first)),
         "Run time covers all of a method's runs, at every point of the grids.": has_grid,
         "* Its steps call the function again, in a line search or an inner solve. Those are not counted.": has_star,

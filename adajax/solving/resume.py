@@ -77,7 +77,12 @@ def warm_state(run: Run, saved: Solution) -> RunState:
 
 def fits_problem(run: Run, saved: Solution) -> jax.Array:
     """Whether a saved run was on this problem, as far as the problem can be read."""
-    return _is_same_problem(run, without_observations(run.oracle, saved), run.oracle.checksum())
+    shows_nothing = (saved.state.problem_id == 0) & _failed_without_a_record(saved)
+    return shows_nothing | _is_same_problem(run, without_observations(run.oracle, saved), run.oracle.checksum())
+
+
+def _failed_without_a_record(saved: Solution) -> jax.Array:
+    return (saved.status == Status.NON_FINITE.value) & ~jnp.isfinite(saved.residual)
 
 
 def _is_same_problem(run: Run, saved: Solution, problem_id: jax.Array) -> jax.Array:
@@ -91,10 +96,13 @@ def _has_saved_values(run: Run, saved: Solution) -> Any:
     """Whether the saved answer is feasible, and has its saved value and residual up to rounding."""
     oracle, has_record = run.oracle, jnp.isfinite(saved.residual)
     x = trees.select(has_record, saved.params, find_answer(saved.state.method, saved.state.query))
-    is_feasible = oracle.geometry.contains(x) | (~has_record & (not run.stepper.traits.answer_is_feasible))
+    eps = trees.epsilon(x)
+    is_feasible = trees.distance(x, oracle.geometry.project(x)) <= eps**0.5 * trees.norm(x)
+    is_feasible |= ~has_record & (not run.stepper.traits.answer_is_feasible)
+    may_be_same = is_feasible & ~_failed_without_a_record(saved)
     if not oracle.is_exact:
-        return is_feasible
-    found, eps = oracle.certify(x), trees.epsilon(x)
+        return may_be_same
+    found = oracle.certify(x)
     terms = term_sizes(oracle, x, found.operator)
     value_terms = trees.abs_vdot(terms, x)
     residual_terms = trees.norm(x) + trees.norm(terms) + (0 if saved.state.rays is None else value_terms)
@@ -102,7 +110,7 @@ def _has_saved_values(run: Run, saved: Solution) -> Any:
     agrees |= saved.status == Status.INFEASIBLE.value  # its multipliers are a ray, not those of its residual
     if found.value is not None:
         agrees &= jnp.abs(found.value - saved.value) <= _ROUNDING * eps * (jnp.abs(found.value) + value_terms)
-    return is_feasible & (agrees | ~has_record)
+    return may_be_same & (agrees | ~has_record)
 
 
 def joined(earlier: AnyHistory | None, solution: Solution) -> Solution:

@@ -102,12 +102,11 @@ def _prepare_and_solve(
         if reads_state(metrics):
             state = _outline.shapes(*_snapshots(problem, method, None, None, settings, axes), settings)[0].state.method
         oracle, prepared = _snapshots(problem, method, metrics, state, settings, axes)
-        if resume is None and not settings.plan.rows:
-            return oracle, prepared, None, settings
-        like, identity = _outline.shapes(oracle, prepared, settings)
-        check_history_fits(like, settings.plan)
+        if settings.plan.rows:
+            check_history_fits(_outline.shapes(oracle, prepared, settings)[0], settings.plan)
         if resume is None:
             return oracle, prepared, None, settings
+        like, identity = _outline.shapes(oracle, prepared, settings)
         saved = on_auto_axes(read_saved(resume, like))[0]
         return oracle, prepared, saved, settings_for(saved, identity.value, settings)
 

@@ -299,6 +299,17 @@ def test_after_an_upgrade_one_changed_run_is_enough_to_refuse(tmp_path, monkeypa
     assert contents(tmp_path) == before
 
 
+def test_after_an_upgrade_a_run_that_failed_at_its_start_is_kept(tmp_path, monkeypatch, computed):
+    def problem(radius):
+        return adajax.Minimization(jnp.sum, np.ones(2), adajax.sets.Ball(radius))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "__version__", "0.1")
+        old = sweep(tmp_path, lambda radius: problem(1 * radius), instances=[1.0, -1.0])
+    assert sweep(tmp_path, problem, instances=[1.0, -1.0]).status.tolist() == old.status.tolist() == [1, 2]
+    assert len(computed) == 2
+
+
 def test_a_full_disk_loses_no_run(tmp_path, monkeypatch, computed):
     whole, room = sweep(tmp_path / "whole"), iter(range(3))
 

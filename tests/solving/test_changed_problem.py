@@ -89,3 +89,10 @@ def test_a_sweep_restarts_only_the_instances_that_changed():
     resumed = run(instances=[5.0, 1.0], resume=run(instances=[5.0, 5.0]))
     assert resumed.state.method.count.tolist() == [60, 30] and resumed.steps.tolist() == [60, 60]
     assert_close(resumed.params, [2.5] * 4 + [0.5] * 4)
+
+
+def test_an_old_run_that_failed_at_its_start_begins_again_on_mended_data():
+    run = functools.partial(adajax.solve, method=adajax.adagrad_norm(), tol=0.02)
+    failed = run(deviations(np.nan, 0.0))
+    assert failed.status == adajax.Status.NON_FINITE
+    assert run(deviations(0.3, 0.0), resume=as_format_1(failed)).converged
