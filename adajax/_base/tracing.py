@@ -16,6 +16,7 @@ from jax.extend import core
 
 from adajax._base.description import Description, literal_value
 from adajax._base.pytrees import Node, Static
+from adajax._base.ties import with_exact_ties
 from adajax._base.trees import PyTree
 
 
@@ -30,6 +31,10 @@ class Program:
         self._hash = hash(self._key)
         self.description.add(outputs)
         self.description.finished()
+
+    @functools.cached_property
+    def runnable(self) -> core.ClosedJaxpr:
+        return core.ClosedJaxpr(with_exact_ties(self.jaxpr), [])
 
     def __hash__(self) -> int:
         return self._hash
@@ -51,7 +56,7 @@ class Snapshot(Node):
         jaxpr = self.program.jaxpr
         leaves = (*self.constants, *jax.tree.leaves(args))
         inputs = [_with_dtype(leaf, variable.aval) for leaf, variable in zip(leaves, jaxpr.invars, strict=True)]
-        return jax.tree.unflatten(self.program.outputs, core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*inputs))
+        return jax.tree.unflatten(self.program.outputs, core.jaxpr_as_fun(self.program.runnable)(*inputs))
 
 
 def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
