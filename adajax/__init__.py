@@ -2,6 +2,7 @@
 
 from adajax import _compat, extend, penalties, plot, problems, schedules, sets
 from adajax._base import version as _version
+from adajax.certificates.verdict import Status
 from adajax.experiments.compare import compare
 from adajax.experiments.comparison import Comparison
 from adajax.experiments.path import path
@@ -40,7 +41,7 @@ from adajax.problems.base import Minimization, MinMax, VariationalInequality
 from adajax.problems.constraints import Constraint, LinearConstraint
 from adajax.problems.diagnosis.search import diagnose
 from adajax.problems.lagrangian import lagrangian
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import Solution
 from adajax.solving.solve import solve
 
 _compat.register_old_modules()

@@ -5,7 +5,9 @@ move without breaking a stored result. A name is never removed from here.
 """
 
 from adajax import penalties, sets
+from adajax.certificates.evidence import RaySearch, Trail
 from adajax.certificates.lower_bounds import Bundle
+from adajax.certificates.verdict import Status
 from adajax.experiments.checkpoints.layout import record
 from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
@@ -22,6 +24,7 @@ from adajax.methods.core.equilibration import Equilibration
 from adajax.methods.core.inner_solves import InnerSolves, SecondOrderState
 from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.progress import Progress
+from adajax.methods.core.stages import StagedState, Standing
 from adajax.methods.descent.adagrad import AdaGradState
 from adajax.methods.descent.agd_plus import AGDPlusState
 from adajax.methods.descent.barzilai_borwein import BarzilaiBorweinState
@@ -38,7 +41,7 @@ from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
 from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
 from adajax.methods.wrappers.proximal_updates import WithSubgradient
 from adajax.methods.wrappers.restarted import Candidate, RestartedState
-from adajax.solving.solution import History, ObservedHistory, RaySearch, RunState, Solution, Status
+from adajax.solving.solution import History, ObservedHistory, RunState, Solution
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:
     _class.__module__ = "adajax" if _class in (Comparison, Solution, Status, SweepResult) else __name__

@@ -125,6 +125,22 @@ def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
     return optax.tree.where(condition, if_true, if_false)
 
 
+def choose(index: jax.Array, options: list[PyTree]) -> PyTree:
+    chosen = options[0]
+    for number, option in enumerate(options[1:], 1):
+        chosen = select(index == number, option, chosen)
+    return chosen
+
+
+def stack(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """One of the trees that `stack` joined."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
 def all_finite(tree: PyTree) -> jax.Array:
     # x − x is 0 or NaN. One float sum for each shape is much cheaper than a boolean reduction for each leaf.
     zeros: dict[tuple[int, ...], jax.Array] = {}
@@ -162,6 +178,11 @@ def irregular_like(tree: PyTree, draw: Any = 0) -> PyTree:
         return (mixed >> 8).astype(leaf.dtype) / 2**23 - 1
 
     return vary_alike(jax.tree.map(fill, tree), tree)
+
+
+def signs_like(tree: PyTree, draw: Any = 0) -> PyTree:
+    """The signs of `irregular_like`, none of which is 0."""
+    return jax.tree.map(lambda leaf: jnp.where(leaf < 0, -1, 1).astype(leaf.dtype), irregular_like(tree, draw))
 
 
 def describe(tree: PyTree) -> str:

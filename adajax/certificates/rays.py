@@ -4,40 +4,80 @@ No computed ray is exact. One counts if it would be exact after each coefficient
 That share does not depend on the units, so a solution that is merely far away never passes for a ray.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import matrices, trees
 from adajax._base.control import when
-from adajax._base.pytrees import find_all
 from adajax._base.trees import Point, PyTree
-from adajax.certificates.kkt import objective_sizes
+from adajax.certificates.evidence import RaySearch
+from adajax.certificates.measures import Measures
 from adajax.methods.core.equilibration import power_of_two
-from adajax.problems.constrained import ConstrainedOracle
-from adajax.problems.rows import Rows, is_rows
+from adajax.methods.core.states import count_if
+from adajax.problems.oracle import Oracle
+from adajax.problems.rows import Rows
 from adajax.sets import Box
 from adajax.sets.base import all_leaves, fit
 from adajax.sets.geometry import Geometry
 
 _LINES, _POINTS = 8, 24  # on which convexity is sampled, and the points on either side of x
+_MARGIN = 4  # how many times a contradiction must exceed what the inexactness of its ray could explain
+_DATA_NOISE = 1e-15  # data hold bounds like 1e-17 where float64 failed to compute a 0, and those prove no conflict
+
+
+class Proofs(NamedTuple):
+    is_infeasible: jax.Array
+    farkas_ray: PyTree
+    has_descent_ray: jax.Array
+    descent_ray: Point
+
+
+def search(
+    oracle: Oracle, measures: Measures, record: RaySearch | None, sizes: Point, is_due: Any, seems_solved: Any
+) -> Proofs:
+    """Iterates run off along a ray. The checks try their latest move and their whole displacement in turn."""
+    nothing = Proofs(jnp.asarray(False), measures.y, jnp.asarray(False), measures.x)
+    if record is None:
+        return nothing
+
+    def checked() -> Proofs:
+        takes_move = (record.checks % 2 == 0) & ~seems_solved
+        x, y = optax.tree.sub(measures.point, trees.select(takes_move, record.earlier, trees.widen(oracle.x0)))
+        return Proofs(*_farkas_ray(oracle, measures.x, y, trees.max_abs(sizes[0])), *_descent_ray(oracle, x))
+
+    return when(is_due, checked, nothing)
+
+
+def noted(record: RaySearch | None, z: Point, proofs: Proofs, leaves_marks: Any) -> RaySearch | None:
+    if record is None:
+        return None
+    is_first_ray = leaves_marks & proofs.has_descent_ray & ~record.has_descent_ray
+    return RaySearch(
+        checks=count_if(leaves_marks, record.checks),
+        earlier=trees.select(leaves_marks, z, record.earlier),
+        has_descent_ray=record.has_descent_ray | is_first_ray,
+        descent_ray=trees.select(is_first_ray, proofs.descent_ray, record.descent_ray),
+    )
 
 
 def _tolerance(x: Point) -> float:
-    return 1e-8 if trees.working_dtype(x) == jnp.float64 else 1e-5
+    """The share of itself by which a coefficient may be off."""
+    return 1e-10 if trees.working_dtype(x) == jnp.float64 else 16 * trees.epsilon(x)
 
 
 def _horizon(x: Point) -> float:
     """A distance beyond every scale of a problem, whose square is still finite."""
-    return 2.0**100 if trees.working_dtype(x) == jnp.float64 else 2.0**50
+    return 2.0 ** (jnp.finfo(trees.working_dtype(x)).maxexp * 2 // 5)
 
 
-def _cleaned(direction: PyTree, weights: PyTree, tolerance: float) -> PyTree:
+def _cleaned(direction: PyTree, weights: PyTree) -> PyTree:
     """The direction with its largest entry at 1, and with 0 where its weighted entries are mere noise."""
     sizes = jax.tree.map(lambda d, weight: jnp.abs(d) * weight, direction, weights)
-    kept = jax.tree.map(lambda d, size: jnp.where(size >= tolerance * trees.max_abs(sizes), d, 0), direction, sizes)
+    least = _tolerance(direction) * trees.max_abs(sizes)
+    kept = jax.tree.map(lambda d, size: jnp.where(size >= least, d, 0), direction, sizes)
     return jax.tree.map(lambda leaf: trees.divide(leaf, trees.max_abs(kept)), kept)
 
 
@@ -51,88 +91,105 @@ def _recession_part(geometry: Geometry, direction: PyTree) -> PyTree:
     if geometry.is_bounded:
         return optax.tree.zeros_like(direction)
     # Between two far points, every finite bound cancels. A power of two rescales without rounding.
-    unit, horizon = (
-        power_of_two(jnp.where(trees.max_abs(direction) > 0, trees.max_abs(direction), 1)),
-        _horizon(direction),
-    )
+    top = trees.max_abs(direction)
+    unit = power_of_two(jnp.where(top > 0, top, 1))
+    horizon = _horizon(direction)
     near, far = (geometry.project(jax.tree.map(lambda d, k=k: d / unit * (k * horizon), direction)) for k in (1, 2))
     return jax.tree.map(lambda near, far: (far - near) / horizon * unit, near, far)
 
 
-def _is_negligible(values: PyTree, terms: PyTree, tolerance: float) -> jax.Array:
-    return all_leaves(jnp, lambda value, terms: jnp.abs(value) <= tolerance * terms, values, terms)
+def _inexactness(values: PyTree, terms: PyTree) -> jax.Array:
+    """The largest share of its terms that is left of a sum which should be 0. An overflow counts as all."""
+
+    def share(value: jax.Array, terms: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(value + terms), trees.divide(value, terms, value != 0), 1)
+
+    return trees.max_abs(jax.tree.map(share, values, terms))
 
 
-def farkas_ray(oracle: ConstrainedOracle, x: Point, candidate: PyTree) -> tuple[jax.Array, PyTree]:
+def _farkas_ray(oracle: Oracle, x: Point, candidate: PyTree, length: jax.Array) -> tuple[jax.Array, PyTree]:
     """Whether the candidate d proves that no point is feasible, and d as it was checked.
 
     A feasible point has ⟨d, c⟩ ≤ σ(d). If ⟨d, c⟩ is convex, it lies above its tangent at x. So it is enough that
     this tangent exceeds σ(d) all over the domain.
     """
-    domain, tolerance = oracle.primal.geometry.without_penalty(), _tolerance(x)
-    slopes = oracle.slopes(x)
-    weights = jax.tree.map(lambda slope: jnp.where(slope > 0, slope, 1), slopes)
-    d = oracle.map_rows(lambda rows, d: optax.tree.sub(d, _recession_part(rows.allowed, d)), candidate)
-    d = _cleaned(d, weights, tolerance / 10)
-    (c, slope), (row_terms, slope_terms) = oracle.constraints(x, d), oracle.term_sizes(x, d)
+    if not jax.tree.leaves(candidate):
+        return jnp.asarray(False), candidate
+    domain, constraints = oracle.primal_geometry.without_penalty(), oracle.constraints
+    slopes = constraints.slopes(x, candidate)
+    d = constraints.map(lambda rows, d: optax.tree.sub(d, _recession_part(rows.allowed, d)), candidate)
+    d = _cleaned(d, jax.tree.map(lambda slope: jnp.where(slope > 0, slope, 1), slopes))
+    c, slope = constraints.evaluate(x, d)
+    row_terms, slope_terms = constraints.term_sizes(x, d)
     endless = _recession_part(domain, optax.tree.scale(-1, slope))
-    supports = oracle.map_rows(lambda rows, d: rows.support(d), d)
+    supports = constraints.supports(d)
     margin = trees.vdot(d, c) - trees.total(supports) - domain.gap(x, optax.tree.add(slope, endless))
     terms = trees.abs_vdot(d, row_terms) + trees.total(jax.tree.map(jnp.abs, supports))
-    holds = _is_negligible(endless, slope_terms, tolerance) & (margin > 2 * tolerance * terms)
-    if not all(rows.is_linear for rows in find_all(oracle.rows, is_rows)):
+    inexactness = _inexactness(endless, slope_terms)
+    noise = (inexactness + trees.epsilon(x)) * terms + _DATA_NOISE * length * trees.abs_vdot(d, slopes)
+    holds = (inexactness <= _tolerance(x)) & (margin > _MARGIN * noise)
+    if not constraints.are_linear:
         holds = when(holds, lambda: _looks_convex(oracle, x, d, slopes), holds)
     return holds, d
 
 
-def _looks_convex(oracle: ConstrainedOracle, x: Point, d: PyTree, slopes: PyTree) -> jax.Array:
+def _looks_convex(oracle: Oracle, x: Point, d: PyTree, slopes: PyTree) -> jax.Array:
     """Whether the slope of ⟨d, c⟩ only rises between samples on some lines through x, out to 10,000 times its size.
 
     A function that is flat around x shows nothing either way, and does not count as convex.
     """
-    d = oracle.map_rows(lambda rows, d: optax.tree.zeros_like(d) if rows.is_linear else d, d)
+    domain, constraints = oracle.primal_geometry.without_penalty(), oracle.constraints
+    d = constraints.map(lambda rows, d: optax.tree.zeros_like(d) if rows.is_linear else d, d)
     are_seen = all_leaves(jnp, lambda d, slope: (d == 0) | (slope > 0), d, slopes)
-    domain = oracle.primal.geometry.without_penalty()
-    distances = jnp.geomspace(1e-2, 1e4, _POINTS, dtype=trees.working_dtype(x))
-    offsets = jnp.concatenate([-distances[::-1], jnp.zeros_like(distances[:1]), distances]) * jnp.maximum(
-        trees.max_abs(x), 1
-    )
+    distances = jnp.geomspace(1e-2, 1e4, _POINTS, dtype=trees.working_dtype(x)) * jnp.maximum(trees.max_abs(x), 1)
+    offsets = jnp.concatenate([-distances[::-1], jnp.zeros_like(distances[:1]), distances])
 
     def sample(number: jax.Array) -> tuple[Point, Point]:
         line = trees.irregular_like(x, number // len(offsets))
         line = trees.select(number < len(offsets), jax.tree.map(jnp.abs, line), line)  # one enters the positive orthant
         point = domain.project(optax.tree.add_scale(x, offsets[number % len(offsets)], line))
-        return point, oracle.constraints(point, d)[1]
+        return point, constraints.evaluate(point, d)[1]
 
-    def is_monotone(carry: Any, number: jax.Array) -> tuple[Any, jax.Array]:
+    def is_monotone(before: tuple[Point, Point], number: jax.Array) -> tuple[tuple[Point, Point], jax.Array]:
         now = sample(number)
-        move, change = optax.tree.sub(now, carry)
-        noise = _tolerance(x) * (trees.abs_vdot(move, now[1]) + trees.abs_vdot(move, carry[1]))
+        move, change = optax.tree.sub(now, before)
+        noise = _MARGIN * _tolerance(x) * (trees.abs_vdot(move, now[1]) + trees.abs_vdot(move, before[1]))
         return now, ~(trees.vdot(move, change) < -noise)  # where c is not defined, no point is feasible either
 
     numbers = jnp.arange(_LINES * len(offsets), dtype=jnp.int32)
-    return are_seen & jax.lax.scan(is_monotone, (x, oracle.constraints(x, d)[1]), numbers)[1].all()
+    return are_seen & jax.lax.scan(is_monotone, (x, constraints.evaluate(x, d)[1]), numbers)[1].all()
 
 
-def descent_ray(oracle: ConstrainedOracle, x: Point, candidate: Point) -> tuple[jax.Array, Point]:
+def _descent_ray(oracle: Oracle, candidate: Point) -> tuple[jax.Array, Point]:
     """Whether f falls steadily along the candidate while no constraint comes nearer, and the ray as it was checked."""
-    primal, tolerance, horizon, y = oracle.primal, _tolerance(x), _horizon(x), oracle.x0[1]
-    domain, start = primal.geometry.without_penalty(), primal.geometry.project(oracle.x0[0])
-    d = _cleaned(_recession_part(domain, candidate), optax.tree.ones_like(x), tolerance / 10)
-    far = optax.tree.add_scale(start, horizon, d)
+    geometry = oracle.primal_geometry
+    start, y = trees.widen(oracle.x0)
+    start = geometry.project(start)
+    d = _cleaned(_recession_part(geometry.without_penalty(), candidate), optax.tree.ones_like(start))
+    far = optax.tree.add_scale(start, _horizon(d), d)
 
-    def stays_allowed(rows: Rows, y: PyTree) -> jax.Array:
-        ends = [d] if rows.is_linear else [far, start]
-        values = [rows.evaluate(end, y, primal.data)[0] for end in ends]
-        rate = values[0] if rows.is_linear else optax.tree.sub(*values)
+    def blocked_share(rows: Rows, y: PyTree) -> jax.Array:
+        end = d if rows.is_linear else far
+        rate = rows.evaluate(end, y, oracle.data)[0]
+        if not rows.is_linear:
+            rate = optax.tree.sub(rate, rows.evaluate(start, y, oracle.data)[0])
         blocked = optax.tree.sub(rate, _recession_part(rows.allowed, rate))
-        return _is_negligible(blocked, rows.by_row(rows.term_sizes(ends[0], y, primal.data)[0]), tolerance)
+        return _inexactness(blocked, rows.by_row(rows.term_sizes(end, y, oracle.data, (end, y))[0]))
 
-    g = primal.evaluate(start)[1]
-    slope = trees.vdot(g, d) + (primal.geometry.penalty_at(far) - primal.geometry.penalty_at(start)) / horizon
-    is_straight = _is_negligible(optax.tree.sub(primal.evaluate(far)[1], g), objective_sizes(oracle, far), tolerance)
-    holds = is_straight & (slope < -(tolerance**0.5) * trees.abs_vdot(g, d))
-    holds &= all_leaves(jnp, jnp.all, [True, oracle.map_rows(stays_allowed, y)])
-    # Of any other function only samples are known, so the run itself must have gone far.
-    has_gone_far = trees.max_abs(x) * trees.epsilon(x) ** 0.6 > jnp.maximum(trees.max_abs(start), 1)
-    return holds & (oracle.is_program | has_gone_far), d
+    stays_allowed = trees.max_abs(oracle.constraints.map(blocked_share, y)) <= _tolerance(d)
+    return stays_allowed & _falls_steadily(oracle, start, d, far), d
+
+
+def _falls_steadily(oracle: Oracle, start: Point, d: Point, far: Point) -> jax.Array:
+    """A program must be straight along d. Any other function is convex, so its slope at the horizon is its largest."""
+    geometry, horizon, tolerance = oracle.primal_geometry, _horizon(d), _tolerance(d)
+    (first, last), gradients = jax.lax.map(oracle.objective, trees.stack([start, far]))
+    penalty_slope = (geometry.penalty_at(far) - geometry.penalty_at(start)) / horizon
+    first_slope, last_slope = jax.vmap(trees.vdot, (0, None))(gradients, d) + penalty_slope
+    least_fall = tolerance**0.5 * trees.abs_vdot(trees.take(gradients, 0), d)
+    if not oracle.is_program:
+        mean_slope = (last - first) / horizon + penalty_slope
+        return jnp.isfinite(mean_slope + last_slope) & (jnp.maximum(mean_slope, last_slope) < -least_fall)
+    hessian = oracle.data[0]
+    bend = 0 if hessian is None else _inexactness(matrices.product(hessian, d), matrices.term_sums(hessian, d))
+    return (bend <= tolerance) & (first_slope < -least_fall)

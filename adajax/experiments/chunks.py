@@ -14,6 +14,7 @@ from adajax._base.host_data import copied
 from adajax._base.inputs import is_key, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
+from adajax.certificates.verdict import Status
 from adajax.experiments.batch import (
     Chunk,
     chunk_specs,
@@ -26,7 +27,7 @@ from adajax.experiments.batch import (
 from adajax.experiments.buffers import fill_missing, window_at
 from adajax.experiments.recipe import Case, Recipe
 from adajax.solving import bar
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import Solution
 
 
 @dataclasses.dataclass

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adajax._base.inputs import import_extra
+from adajax.certificates.verdict import Status
 from adajax.experiments import ranking, table
 from adajax.experiments.result import SweepResult
 from adajax.experiments.selection import method_axes
-from adajax.solving.solution import Solution, Status, solution_fields
+from adajax.solving.solution import Solution, solution_fields
 
 
 class Cost(NamedTuple):

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from adajax._base.checksum import unreadable_parts
 from adajax._base.inputs import as_count, is_readable, is_staging, is_traced
 from adajax._base.pytrees import Static
+from adajax.certificates.verdict import Status
 from adajax.experiments import inputs, memory
 from adajax.experiments import resume as resuming
 from adajax.experiments.axes import Axes
@@ -23,7 +24,7 @@ from adajax.solving import bar
 from adajax.solving.resume import settings_for
 from adajax.solving.saved import read_with_its_default
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import Solution
 from adajax.solving.stepper import makes_extra_calls
 
 _CHECKPOINTED_CHUNKS = 8  # a sweep that is one chunk would keep nothing until its end

@@ -14,6 +14,7 @@ from adajax._base.inputs import is_readable, is_traced
 from adajax._base.memory import check_fits, size_in_bytes
 from adajax._base.tracing import outputs_that_vary
 from adajax._base.trees import Scalar
+from adajax.certificates.verdict import WITHOUT_ANSWER
 from adajax.experiments.inputs import checked_values
 from adajax.experiments.memory import trace_one_run
 from adajax.experiments.recipe import Case, Recipe, recipe_for
@@ -24,7 +25,7 @@ from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
 from adajax.solving.settings import DEFAULT_MAX_STEPS, check_history_fits, checked_settings
-from adajax.solving.solution import WITHOUT_ANSWER, Solution, solution_fields
+from adajax.solving.solution import Solution, solution_fields
 
 
 @without_nan_checks()

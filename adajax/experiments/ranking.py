@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adajax._base.inputs import check_choice
+from adajax.certificates.verdict import Status
 from adajax.experiments.selection import axis_values, method_axes
-from adajax.solving.solution import Status, has_only_estimates, own_numbers
+from adajax.solving.solution import has_only_estimates, own_numbers
 
 FAILED = (Status.NON_FINITE, Status.INNER_SOLVE_FAILED, Status.NOT_RUN)
 NO_CERTIFICATE = "The problem has only an `estimate`, and hence no value or gap"

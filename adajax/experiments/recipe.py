@@ -13,9 +13,8 @@ from adajax._base.trees import PyTree
 from adajax.experiments.sparse_instances import as_matrices
 from adajax.methods.core.protocol import as_method
 from adajax.problems.base import Problem, check_problem
-from adajax.problems.constrained import oracle_for
 from adajax.problems.oracle import Oracle
-from adajax.solving.constrained_run import run_of
+from adajax.problems.snapshots import oracle_for
 from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.run import Run
 from adajax.solving.settings import Plan, Settings
@@ -39,7 +38,7 @@ class Recipe(NamedTuple):
 
     def run_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Run:
         key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
-        return run_of(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
+        return Run(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
 
 
 def recipe_for(

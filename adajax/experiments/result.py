@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from adajax._base.inputs import import_extra
+from adajax.certificates.verdict import Status
 from adajax.experiments import ranking, selection
 from adajax.solving.debugging import without_nan_checks
-from adajax.solving.solution import Solution, Status, own_numbers, solution_fields
+from adajax.solving.solution import Solution, own_numbers, solution_fields
 
 _COLUMNS = ("value", "gap", "residual", "steps")
 

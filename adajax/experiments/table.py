@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from adajax.certificates.verdict import Status
 from adajax.experiments import ranking
 from adajax.experiments.selection import axis_values, sample_axes
-from adajax.solving.solution import Status, has_only_estimates, own_numbers
+from adajax.solving.solution import has_only_estimates, own_numbers
 
 
 def comparison_table(comparison: Any) -> str:

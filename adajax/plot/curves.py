@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from adajax._base.inputs import as_number
+from adajax.certificates.verdict import Status
 from adajax.experiments import ranking
 from adajax.experiments.comparison import Comparison
 from adajax.plot.drawing import (
@@ -20,7 +21,6 @@ from adajax.plot.drawing import (
     with_legend,
 )
 from adajax.plot.results import Metric, at_best, by_label, grid_of, history_of, spans
-from adajax.solving.solution import Status
 
 _LONGEST_LEGEND, _DASHES = 6, ("-", "--", ":", "-.")
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from adajax._base.inputs import import_extra
-from adajax.solving.solution import Solution, Status
+from adajax.certificates.verdict import Status
+from adajax.solving.solution import Solution
 
 _LABELLED: weakref.WeakSet[Any] = weakref.WeakSet()
 _UNLABELLED = re.compile(r"(_child\d+)?")  # what matplotlib calls a line that has no label

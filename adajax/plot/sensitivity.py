@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from adajax.certificates.verdict import Status
 from adajax.experiments.comparison import Comparison
 from adajax.experiments.selection import method_axes
 from adajax.plot.drawing import (
@@ -17,7 +18,6 @@ from adajax.plot.drawing import (
     with_legend,
 )
 from adajax.plot.results import Metric, by_label, grid_of, spans
-from adajax.solving.solution import Status
 
 _MOST_TICKS = 9
 

@@ -14,8 +14,8 @@ from adajax._base.pytrees import find_all, restore_static_leaves
 from adajax._base.trees import PyTree
 from adajax.penalties.support import Support
 from adajax.problems.base import MinMax, Problem, check_problem
-from adajax.problems.constrained import first_multipliers
 from adajax.problems.constraints import is_constraint
+from adajax.problems.snapshots import first_multipliers
 from adajax.sets.base import fit
 from adajax.sets.geometry import Geometry
 

@@ -1,15 +1,17 @@
-"""One constraint as a run sees it."""
+"""The general constraints as a run sees them."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from adajax._base import matrices, trees
-from adajax._base.pytrees import Node
+from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree
+from adajax.methods.core.equilibration import relative_probe
 from adajax.sets import Box
 from adajax.sets.base import fit
 from adajax.sets.geometry import Geometry
@@ -27,8 +29,8 @@ class Rows(Node):
         """c(x) and Jᵀy."""
         raise NotImplementedError
 
-    def term_sizes(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
-        """For each entry of those two, roughly the sum of the sizes of its terms."""
+    def term_sizes(self, x: Point, y: PyTree, data: PyTree, sizes: tuple[Point, PyTree]) -> tuple[PyTree, Point]:
+        """For each entry of those two, roughly the sum of the sizes of its terms, if x and y have these `sizes`."""
         raise NotImplementedError
 
     def slopes(self, x: Point, y: PyTree, data: PyTree) -> PyTree:
@@ -57,6 +59,12 @@ class Rows(Node):
         reach = jax.lax.stop_gradient(jnp.where(trees.norm(c) > 0, trees.norm(c), 1))
         return self.allowed.project(optax.tree.add_scale(c, reach, trees.normalize(y)[0]))
 
+    def widths(self, c: PyTree) -> PyTree:
+        """How far each row can move within its set."""
+        if bounds := self.bounds(c):
+            return optax.tree.sub(bounds[1], bounds[0])
+        return optax.tree.full_like(c, self.allowed.diameter(c))
+
     def support(self, y: PyTree) -> jax.Array:
         return -self.allowed.lowest(optax.tree.scale(-1, y))
 
@@ -75,8 +83,8 @@ class LinearRows(Rows):
     def evaluate(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
         return self._both(matrices.product, x, y)
 
-    def term_sizes(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
-        return self._both(matrices.term_sums, x, y)
+    def term_sizes(self, x: Point, y: PyTree, data: PyTree, sizes: tuple[Point, PyTree]) -> tuple[PyTree, Point]:
+        return self._both(matrices.term_sums, *sizes)
 
     def slopes(self, x: Point, y: PyTree, data: PyTree) -> PyTree:
         return matrices.largest_terms(self.matrix, jnp.ones(self.matrix.shape[1], y.dtype))
@@ -98,20 +106,16 @@ class TracedRows(Rows):
         base = self.evaluate(x, y, data)
 
         def response(number: jax.Array) -> PyTree:
-            signs = jax.tree.map(
-                lambda u: jnp.where(u < 0, -share, share).astype(u.dtype), trees.irregular_like(sizes, number)
-            )
-            moved = optax.tree.add((x, y), optax.tree.mul(signs, sizes))
+            moved = optax.tree.add_scale((x, y), share, optax.tree.mul(trees.signs_like(sizes, number), sizes))
             found = self.evaluate(moved[0], moved[1], data)
             return jax.tree.map(lambda new, old: jnp.nan_to_num(jnp.abs(new - old) / share, posinf=0), found, base)
 
         return jax.tree.map(lambda leaf: leaf.max(axis=0), jax.lax.map(response, jnp.arange(_PROBES, dtype=jnp.int32)))
 
-    def term_sizes(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
-        responses = self._responses(x, y, data, (x, y), trees.epsilon(x) ** 0.5)
-        return jax.tree.map(
-            lambda change, value: jnp.maximum(change, jnp.abs(value)), responses, self.evaluate(x, y, data)
-        )
+    def term_sizes(self, x: Point, y: PyTree, data: PyTree, sizes: tuple[Point, PyTree]) -> tuple[PyTree, Point]:
+        responses = self._responses(x, y, data, sizes, relative_probe(x))
+        values = jax.tree.map(jnp.abs, self.evaluate(x, y, data))
+        return jax.tree.map(jnp.maximum, responses, values)
 
     def slopes(self, x: Point, y: PyTree, data: PyTree) -> PyTree:
         """Over a finite distance, since J may vanish at x."""
@@ -122,3 +126,64 @@ class TracedRows(Rows):
 
 def is_rows(node: Any) -> bool:
     return isinstance(node, Rows)
+
+
+class AllRows(NamedTuple):
+    """All of a problem's constraints, perhaps none. Values c and multipliers y have a part for each."""
+
+    tree: PyTree
+    data: PyTree
+
+    @property
+    def are_linear(self) -> bool:
+        return all(rows.is_linear for rows in find_all(self.tree, is_rows))
+
+    def map(self, function: Callable[..., Any], *others: PyTree) -> PyTree:
+        """`function(rows, their parts of others)` for each constraint."""
+        return jax.tree.map(function, self.tree, *others, is_leaf=is_rows)
+
+    def listed(self, *others: PyTree) -> list[tuple[Any, ...]]:
+        """(rows, their parts of others) for each constraint."""
+        structure: Any
+        listed, structure = jax.tree.flatten(self.tree, is_leaf=is_rows)
+        return list(zip(listed, *map(structure.flatten_up_to, others), strict=True))
+
+    def gathered(self, x: Point, pairs: list[tuple[PyTree, Point]]) -> tuple[PyTree, Point]:
+        """Each constraint's first result, and the sum of their second ones."""
+        structure = jax.tree.structure(self.tree, is_leaf=is_rows)
+        pulls = [pull for _, pull in pairs] or [optax.tree.zeros_like(x)]
+        return jax.tree.unflatten(structure, [c for c, _ in pairs]), functools.reduce(optax.tree.add, pulls)
+
+    def evaluate_each(self, x: Point, y: PyTree) -> list[tuple[PyTree, Point]]:
+        with jax.default_matmul_precision("highest"):
+            return [rows.evaluate(x, part, self.data) for rows, part in self.listed(y)]
+
+    def evaluate(self, x: Point, y: PyTree) -> tuple[PyTree, Point]:
+        """c(x), and Σ Jᵀy."""
+        return self.gathered(x, self.evaluate_each(x, y))
+
+    def term_sizes(self, x: Point, y: PyTree, sizes: tuple[Point, PyTree] | None = None) -> tuple[PyTree, Point]:
+        """The sizes of the terms in those two. By default x and y count with their own sizes."""
+        x_sizes, y_sizes = (x, y) if sizes is None else sizes
+        pairs = [rows.term_sizes(x, part, self.data, (x_sizes, size)) for rows, part, size in self.listed(y, y_sizes)]
+        row_terms, pull_terms = self.gathered(x, pairs)
+        return self.map(Rows.by_row, row_terms), pull_terms
+
+    def slopes(self, x: Point, y: PyTree) -> PyTree:
+        return self.map(lambda rows, y: rows.by_row(rows.slopes(x, y, self.data)), y)
+
+    def nearest(self, c: PyTree) -> PyTree:
+        return self.map(lambda rows, c: rows.allowed.project(c), c)
+
+    def violations(self, c: PyTree) -> PyTree:
+        return optax.tree.sub(c, self.nearest(c))
+
+    def pressed(self, c: PyTree, y: PyTree) -> PyTree:
+        return self.map(Rows.pressed, c, y)
+
+    def slack(self, c: PyTree, y: PyTree) -> PyTree:
+        """How far c is from the point that y presses on."""
+        return self.map(Rows.by_row, optax.tree.sub(c, self.pressed(c, y)))
+
+    def supports(self, y: PyTree) -> PyTree:
+        return self.map(Rows.support, y)

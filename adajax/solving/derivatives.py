@@ -20,11 +20,12 @@ from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_traced
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
+from adajax.certificates.verdict import WITHOUT_ANSWER
 from adajax.methods.core.equilibration import equilibrate, power_of_two
 from adajax.problems.oracle import Oracle
 from adajax.solving.implicit_system import solve_checked
 from adajax.solving.observing import with_observations
-from adajax.solving.solution import WITHOUT_ANSWER, Solution
+from adajax.solving.solution import Solution
 
 
 def held_constant(tree: PyTree) -> PyTree:
@@ -70,7 +71,7 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     g, h = jax.linearize(lambda u: operator(oracle, u), u)
     z = jax.linearize(lambda u: oracle.geometry.scaled(scale).step(u, g, 1.0), u)[1]
     drift = _directional(step, oracle, tangents[0], has_failed)
-    move = optax.tree.div(solve_checked(z, h, drift, oracle.is_minimization), scale)
+    move = optax.tree.div(solve_checked(z, h, drift, oracle.is_gradient), scale)
     return x, _undefined_where(has_failed, move, tangents[0])
 
 

@@ -4,6 +4,7 @@ Both alternate a block of steps with a check, and begin with an empty block so t
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,16 +13,16 @@ import jax.numpy as jnp
 from adajax._base import trees
 from adajax._base.control import any_run, max_over_runs, sum_over_runs, when, while_loop
 from adajax._base.varying import vary_alike
-from adajax.methods.core.inner_solves import inner_solves_in
+from adajax.certificates.verdict import Status, code
 from adajax.solving import bar
-from adajax.solving.run import Run
-from adajax.solving.solution import AnyHistory, RunState, Solution, Status, row_of, status_code
+from adajax.solving.run import Run, Step
+from adajax.solving.solution import AnyHistory, RunState, Solution, row_of
 
 _LONGEST_BLOCK = 200
 
 
 def is_active(solution: Solution, end: jax.Array) -> jax.Array:
-    unfinished = (solution.status == Status.MAX_STEPS.value) & (solution.steps < end)
+    unfinished = (solution.status == Status.MAX_STEPS.value) & (solution.steps < end) & ~solution.state.trail.gives_up
     return unfinished | (solution.status == Status.NOT_RUN.value)
 
 
@@ -43,7 +44,7 @@ def finish(run: Run, solution: Solution, begin: jax.Array) -> Solution:
         index = jnp.minimum(jnp.arange(plan.rows, dtype=jnp.int32), _row_index(solution, begin, plan))
         history = jax.tree.map(lambda rows: rows[index], history)
     missed = (solution.status == Status.MAX_STEPS.value) & (solution.inner_failures > 0)
-    status = jnp.where(missed, status_code(Status.INNER_SOLVE_FAILED), solution.status)
+    status = jnp.where(missed, code(Status.INNER_SOLVE_FAILED), solution.status)
     return run.observed(dataclasses.replace(solution, status=status, history=history))
 
 
@@ -52,14 +53,14 @@ def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Ar
     plan = run.settings.plan
 
     def block(last: Solution) -> Solution:
-        active, steps, period = is_active(last, end), last.steps, _check_period(run, last.state)
+        active, steps, period = is_active(last, end), last.steps, run.check_period(last.state)
         wanted = jnp.minimum(period - steps % period, end - steps)
         if plan.record_every:
             wanted = jnp.minimum(wanted, plan.record_every - (steps - begin) % plan.record_every)
         wanted = jnp.where(last.status == Status.NOT_RUN.value, 0, wanted)
         # One length for the whole batch keeps the inner loop free of selects.
         length = -max_over_runs(jnp.where(active, -wanted, -jnp.iinfo(jnp.int32).max))
-        state = jax.lax.fori_loop(0, length, lambda _, state: run.step(state), last.state)
+        state = run.advance(last.state, functools.partial(_repeated, length), active)
         last = dataclasses.replace(last, history=None)
         checked = run.check(last, state, state.steps % period == 0)
         # A run that only kept the others company is judged at its own next check.
@@ -86,23 +87,23 @@ def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Ar
     return while_loop(goes_on, recorded_block, solution)
 
 
+def _repeated(times: jax.Array, step: Step, state: RunState) -> RunState:
+    return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
+
+
+def _in_both_phases(step: Step, state: RunState) -> RunState:
+    """Two steps of a method that `alternates`. With its phase known, each drops the other's work."""
+    for phase in (False, True):
+        state = step(state._replace(method=state.method._replace(looking_ahead=phase)))
+    return state
+
+
 def _next_row(run: Run, solution: Solution, old: AnyHistory, is_final: jax.Array) -> AnyHistory:
     """The user's own quantities may be costly, so they wait for the last version of a row."""
     with_params = run.settings.plan.record_params
     if not run.oracle.is_observed:
         return row_of(run.observed(solution), with_params)
     return when(is_final, lambda: row_of(run.observed(solution), with_params), old)
-
-
-def _check_period(run: Run, state: RunState) -> Any:
-    if run.settings.check_every is not None:
-        return run.settings.check_every
-    if inner_solves_in(state.method):  # a check costs little beside an inner solve
-        return 1
-    period = jnp.int32(run.check_periods[-1][1])
-    for limit, shorter in run.check_periods[-2::-1]:
-        period = jnp.where(state.steps < limit, shorter, period)
-    return period
 
 
 def _row_index(solution: Solution, begin: jax.Array, plan: Any) -> jax.Array:
@@ -121,23 +122,26 @@ def _scan(run: Run, solution: Solution) -> Solution:
     plan, begin = run.settings.plan, solution.steps
     total = plan.fixed_steps or 0
     length = min(plan.record_every or _block_length(total), max(total, 1))
-    in_pairs = run.stepper.traits.alternates and plan.starts_in_phase and total % length == 0 and length % 2 == 0
+    alternates = not run.staging.has_rivals and run.staging.steppers[0].traits.alternates
+    in_pairs = alternates and plan.starts_in_phase and total % length == 0 and length % 2 == 0
 
     def steps(state: RunState, done: jax.Array) -> RunState:
         if in_pairs:
-            return jax.lax.scan(lambda state, _: (run.iteration(state), None), state, length=length // 2)[0]
+            return jax.lax.scan(
+                lambda state, _: (run.advance(state, _in_both_phases), None), state, length=length // 2
+            )[0]
 
         def step(state: RunState, index: Any) -> tuple[RunState, None]:
             if total % length == 0:
-                return run.step(state), None
-            return jax.lax.cond(done + index < total, run.step, lambda state: state, state), None
+                return run.unjudged_step(state), None
+            return jax.lax.cond(done + index < total, run.unjudged_step, lambda state: state, state), None
 
         return jax.lax.scan(step, state, jnp.arange(length, dtype=jnp.int32) if total % length else None, length)[0]
 
     def block(last: Solution, done: jax.Array) -> tuple[Solution, AnyHistory | None]:
         alive = last.status != Status.NON_FINITE.value
         state = jax.lax.cond(any_run(alive) & (done >= 0), steps, lambda state, _: state, last.state, done)
-        checked = run.check(last, state)
+        checked = run.check(last, state, is_regular=True)
         # A failed run's state goes on with the batch, as holding it back would slow every step.
         solution = dataclasses.replace(trees.select(alive, checked, last), state=state)
         bar.report(run.settings, last.steps - begin, solution.steps - begin)

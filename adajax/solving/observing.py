@@ -72,7 +72,7 @@ def with_metrics(oracle: Oracle, metrics: Any, offered: dict[str, Any], state: P
             raise TypeError(f"`metrics` returned shapes {trees.describe(found)}. Return a dict by name, {example}.")
         return jax.tree.map(jnp.asarray, dict(found))
 
-    x0 = oracle.params_of(oracle.x0)
+    x0 = oracle.split(oracle.x0)[0]
     examples = {"last": x0, "state": state}
     return oracle.replace(metrics=Metrics(snapshot(measure, x0, {name: examples[name] for name in reads}), reads))
 
@@ -89,7 +89,7 @@ def with_observations(oracle: Oracle, solution: Solution) -> Solution:
     state = solution.state
     fields = oracle.report(solution.params, None if oracle.aux is None else sample_key(state, solution.steps))
     if oracle.metrics is not None:
-        fields["metrics"] = oracle.metrics(fields["params"], last=oracle.params_of(state.query), state=state.method)
+        fields["metrics"] = oracle.metrics(fields["params"], last=oracle.split(state.query)[0], state=state.method)
     return dataclasses.replace(solution, **trees.without_weak_types(fields))
 
 

@@ -12,14 +12,13 @@ from adajax._base.checksum import unreadable_parts
 from adajax._base.control import when
 from adajax._base.inputs import is_readable
 from adajax._base.varying import vary_alike
-from adajax.certificates.accuracy import term_sizes
+from adajax.certificates.records import has_measures, is_in_domain
+from adajax.certificates.verdict import Status, code
 from adajax.methods.core.states import find_answer, looking_ahead
 from adajax.solving.observing import without_observations
 from adajax.solving.run import Run
 from adajax.solving.settings import Settings
-from adajax.solving.solution import AnyHistory, RunState, Solution, Status, row_of, status_code
-
-_ROUNDING = 64  # in units of ε
+from adajax.solving.solution import AnyHistory, RunState, Solution, row_of
 
 
 def settings_for(saved: Solution, identity: int, settings: Settings) -> Settings:
@@ -51,7 +50,7 @@ def reopened(run: Run, saved: Solution) -> Solution:
     going_on = dataclasses.replace(saved, state=old._replace(problem_id=new.problem_id), history=None)
     # Where the method could not be compared before compilation, a wrong one fails the run.
     failed = (is_same & (saved.status == Status.NON_FINITE.value)) | (old.method_id != new.method_id)
-    status = jnp.where(failed, status_code(Status.NON_FINITE), status_code(Status.NOT_RUN))
+    status = jnp.where(failed, code(Status.NON_FINITE), code(Status.NOT_RUN))
     history = warm_start.history
     saved = trees.select(is_same, going_on, dataclasses.replace(warm_start, history=None))
     if history is not None:
@@ -62,11 +61,8 @@ def reopened(run: Run, saved: Solution) -> Solution:
 
 def _warm_start(run: Run, saved: Solution) -> Solution:
     """A fresh run from the saved answer. All that it had learnt is void: its lower bounds, tolerance and iterates."""
-    fresh = run.start(trees.select(trees.all_finite(saved.params), saved.params, run.oracle.x0))
-    steps = saved.state.steps
-    progress = fresh.state.progress._replace(step=steps)
-    state = fresh.state._replace(steps=steps, seed=saved.state.seed, probed_at=steps, progress=progress)
-    return dataclasses.replace(fresh, steps=saved.steps, state=state)
+    fresh = run.start(trees.select(trees.all_finite(saved.params), saved.params, run.oracle.x0), saved.state.steps)
+    return dataclasses.replace(fresh, steps=saved.steps, state=fresh.state._replace(seed=saved.state.seed))
 
 
 def warm_state(run: Run, saved: Solution) -> RunState:
@@ -96,21 +92,14 @@ def _has_saved_values(run: Run, saved: Solution) -> Any:
     """Whether the saved answer is feasible, and has its saved value and residual up to rounding."""
     oracle, has_record = run.oracle, jnp.isfinite(saved.residual)
     x = trees.select(has_record, saved.params, find_answer(saved.state.method, saved.state.query))
-    eps = trees.epsilon(x)
-    is_feasible = trees.distance(x, oracle.geometry.project(x)) <= eps**0.5 * trees.norm(x)
-    is_feasible |= ~has_record & (not run.stepper.traits.answer_is_feasible)
+    is_projected = run.staging.steppers[0].traits.answer_is_feasible
+    is_feasible = is_in_domain(oracle, x) | (~has_record & (not is_projected))
     may_be_same = is_feasible & ~_failed_without_a_record(saved)
     if not oracle.is_exact:
         return may_be_same
-    found = oracle.certify(x)
-    terms = term_sizes(oracle, x, found.operator)
-    value_terms = trees.abs_vdot(terms, x)
-    residual_terms = trees.norm(x) + trees.norm(terms) + (0 if saved.state.rays is None else value_terms)
-    agrees = jnp.abs(found.residual - saved.residual) <= eps**0.5 * found.residual + _ROUNDING * eps * residual_terms
-    agrees |= saved.status == Status.INFEASIBLE.value  # its multipliers are a ray, not those of its residual
-    if found.value is not None:
-        agrees &= jnp.abs(found.value - saved.value) <= _ROUNDING * eps * (jnp.abs(found.value) + value_terms)
-    return may_be_same & (agrees | ~has_record)
+    # The multipliers of an infeasible run are a ray, and not those of its residual.
+    residual = jnp.where(saved.status == Status.INFEASIBLE.value, jnp.nan, saved.residual)
+    return may_be_same & (has_measures(oracle, x, saved.value, residual) | ~has_record)
 
 
 def joined(earlier: AnyHistory | None, solution: Solution) -> Solution:

@@ -1,164 +1,184 @@
-"""One run's three operations: start, take a step, and check the answer."""
+"""One run's three operations: start, take steps, and check the answer."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
+from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
-from adajax.certificates.lower_bounds import bundle_gap, start_bundle, take_in
+from adajax.certificates import judge
+from adajax.certificates.evidence import no_evidence
+from adajax.certificates.lower_bounds import start_bundle, take_in
+from adajax.certificates.measures import Measures, measure_answer
+from adajax.certificates.verdict import Reason, Status, code, tolerance_for
 from adajax.methods.core import states
 from adajax.methods.core.inner_solves import inner_solves_in
-from adajax.methods.core.progress import start_progress
-from adajax.problems.oracle import Certificate, Oracle
+from adajax.problems.oracle import Oracle
 from adajax.solving.observing import sample_key, with_observations
 from adajax.solving.settings import Settings
-from adajax.solving.solution import FORMAT, RunState, Solution, Status, row_of, status_code
-from adajax.solving.stepper import Stepper, stepper_for
-from adajax.solving.stopping import Verdict, judge
+from adajax.solving.solution import FORMAT, RunState, Solution, row_of
+from adajax.solving.staging import Staging
+from adajax.solving.stepper import method_checksum
+
+Step = Callable[[RunState], RunState]
 
 
 class Run:
     """A problem, a method and the settings, inside one trace."""
 
-    # Up to each count of steps, the steps between two checks. One costs about two steps, and a late one wastes half
-    # a period. So longer runs check less often.
-    check_periods: tuple[tuple[Any, int], ...] = (120, 10), (600, 20), (None, 40)
-
     def __init__(self, oracle: Oracle, method: Any, settings: Settings) -> None:
-        self.oracle, self.settings = oracle, settings
+        self.oracle = oracle
+        self.settings = settings
         self.stops_early = settings.plan.fixed_steps is None
-        if not isinstance(method, Stepper):
-            method = stepper_for(method, oracle, settings.plan, **self._hints(is_default=method is None))
-        self.stepper = method
+        self.staging = Staging(oracle, method, settings.plan)
+        self.tolerance = tolerance_for(oracle, settings.tol, settings.rtol, is_zero=not self.stops_early)
 
-    def _hints(self, is_default: bool) -> dict[str, Any]:
-        """Extras for the method that are worked out once. Derivatives through the steps allow no shortcuts."""
-        return self.oracle.shortcuts() if self.stops_early else {}
-
-    def start(self, x0: Point = None) -> Solution:
+    def start(self, x0: Point = None, steps: jax.Array | None = None) -> Solution:
         """A solution at the projection of `x0`, or of the problem's start. It is not yet checked."""
         oracle, plan = self.oracle, self.settings.plan
-        x = oracle.geometry.project(trees.widen(oracle.x0 if x0 is None else x0))
-        nan, infinity, zero = trees.scalar(jnp.nan, x), trees.scalar(jnp.inf, x), states.zero_count()
-        state = self._first_state(x)
-        solution = Solution(x, nan, infinity, infinity, zero, status_code(Status.NOT_RUN), nan, zero, None, state)
+        z = oracle.geometry.project(trees.widen(oracle.x0 if x0 is None else x0))
+        state = self._first_state(z, states.zero_count() if steps is None else steps)
+        solution = Solution(
+            params=z,
+            value=trees.scalar(jnp.nan, z),
+            gap=trees.scalar(jnp.inf, z),
+            residual=trees.scalar(jnp.inf, z),
+            steps=state.steps,
+            status=code(Status.NOT_RUN),
+            tol=trees.scalar(jnp.nan, z),
+            inner_failures=states.zero_count(),
+            history=None,
+            state=state,
+            reason=code(Reason.UNKNOWN),
+        )
         if plan.rows:
             row = row_of(self.observed(solution), plan.record_params)
             history = jax.tree.map(lambda leaf: jnp.zeros((plan.rows, *leaf.shape), leaf.dtype), row)
             solution = dataclasses.replace(solution, history=history)
         return vary_alike(solution)
 
-    def _first_state(self, x: Point) -> RunState:
-        oracle, key, inner = self.oracle, self.settings.key, self.stepper.init(x)
-        bundle, seed, zero = None, None, states.zero_count()
-        if self.stepper.traits.uses_lower_bounds:
-            bundle = start_bundle(x, with_point=not oracle.is_minimization)
-        if oracle.is_stochastic:
-            if key is None:
-                raise ValueError("The problem has an `estimate`, so it needs `key`. Pass `key=jax.random.key(0)`.")
-            seed = jax.random.bits(key, (2,), jnp.uint32)
+    def _first_state(self, z: Point, steps: jax.Array) -> RunState:
+        oracle, staging, key = self.oracle, self.staging, self.settings.key
+        method = staging.init(z)
+        has_bundle = any(map(staging.takes_bounds, staging.slots))
+        if oracle.is_stochastic and key is None:
+            raise ValueError("The problem has an `estimate`, so it needs `key`. Pass `key=jax.random.key(0)`.")
         return RunState(
-            query=x,
-            method=inner,
-            steps=zero,
-            default_tol=trees.scalar(-1, x),
-            progress=start_progress(x),
-            bundle=bundle,
-            seed=seed,
-            method_id=jnp.asarray(self.method_id(inner), jnp.uint32),
+            query=z,
+            method=method,
+            steps=steps,
+            bundle=start_bundle(z, with_point=not oracle.is_gradient) if has_bundle else None,
+            seed=jax.random.bits(key, (2,), jnp.uint32) if oracle.is_stochastic and key is not None else None,
+            method_id=jnp.asarray(self.method_id(method), jnp.uint32),
             problem_id=oracle.checksum(),
-            probed_at=zero,
             looks_non_smooth=jnp.asarray(False),
             format=jnp.asarray(FORMAT, jnp.int32),
+            stage=states.zero_count(),
+            **no_evidence(oracle, z, steps)._asdict(),
         )
-
-    def _oracle_at(self, state: RunState) -> Oracle:
-        return self.oracle
-
-    def _judge(self, state: RunState, x: Point, certificate: Certificate, is_regular: Any) -> tuple[Point, Verdict]:
-        """The point to report, and the verdict on it."""
-        return x, judge(self.oracle, self.settings, state, x, certificate, is_regular)
 
     def observed(self, solution: Solution) -> Solution:
         return with_observations(self.oracle, solution)
 
-    def method_id(self, inner: PyTree) -> int:
+    def method_id(self, method_state: PyTree) -> int:
         """A checksum of what must stay the same when a run resumes."""
-        return self.stepper.checksum(inner) ^ (self.settings.plan.same_sample and self.oracle.is_stochastic)
+        shares_samples = self.settings.plan.same_sample and self.oracle.is_stochastic
+        return method_checksum(self.staging.steppers, method_state) ^ shares_samples
 
-    def step(self, state: RunState) -> RunState:
+    def check_period(self, state: RunState) -> Any:
+        if self.settings.check_every is not None:
+            return self.settings.check_every
+        if inner_solves_in(state.method):  # a check costs little beside an inner solve
+            return 1
+        return judge.check_period(self.oracle, state.steps)
+
+    def advance(self, state: RunState, repeat: Callable[[Step, RunState], RunState], is_active: Any = True) -> RunState:
+        """`repeat(step, state)`, with the step of the method whose turn it is."""
+        return self.staging.in_turn(
+            state, is_active, lambda slot, own: repeat(functools.partial(self._step, slot), own)
+        )
+
+    def _step(self, slot: int, state: RunState) -> RunState:
         """One call of the operator, and one update."""
-        oracle, key, bundle = self._oracle_at(state), self._sample_key(state), state.bundle
-        value, g = oracle.query(state.query, key, self.stepper.traits.is_precise)
+        oracle, stepper = self.staging.oracle_at(state), self.staging.steppers[slot]
+        key = self._sample_key(state)
+        value, g = oracle.query(state.query, key, stepper.traits.is_precise or self.staging.takes_bounds(slot))
         if self.stops_early:  # its derivative is implicit
             value, g = jax.lax.stop_gradient((value, g))
-        query, inner = self.stepper.update(oracle, key, value, g, state.method, state.query)
-        if bundle is not None:
+        query, method = stepper.update(oracle, key, value, g, state.method, state.query)
+        bundle = state.bundle
+        if bundle is not None and self.staging.takes_bounds(slot):
             bundle = take_in(bundle, state.query, value, g, states.averages_next_query(state.method))
-        return vary_alike(state._replace(query=query, method=inner, bundle=bundle, steps=state.steps + 1))
-
-    def iteration(self, state: RunState) -> RunState:
-        """Two steps of a method that `alternates`. With its phase known, each drops the other's work."""
-        for phase in (False, True):
-            state = self.step(state._replace(method=state.method._replace(looking_ahead=phase)))
-        return state
+        return vary_alike(state._replace(query=query, method=method, bundle=bundle, steps=state.steps + 1))
 
     def _sample_key(self, state: RunState) -> jax.Array | None:
         second = states.looking_ahead(state.method) if self.settings.plan.same_sample else None
         return sample_key(state, state.steps if second is None else state.steps - jnp.asarray(second, jnp.int32))
 
-    def check(self, last: Solution, state: RunState, is_regular: Any = True) -> Solution:
-        """The solution at `state`, or `last` marked as failed if that is not finite.
+    def unjudged_step(self, state: RunState) -> RunState:
+        """One step of a run with `tol=0`. Its stages hand over at the steps at which they would with a tolerance."""
+        state = self.advance(state, lambda step, state: step(state))
+        if not self.staging.has_rivals:
+            return state
 
-        Only a regular check leaves a mark on the state, so that a pause changes nothing.
-        """
-        x, certificate, is_kinked = self._certified_answer(state)
-        (value, g, gap, residual, _), state = certificate, state._replace(looks_non_smooth=is_kinked)
-        finite = trees.all_finite((x, value, g, state.query)) & ~jnp.isnan(gap + residual)
-        status, tol = status_code(Status.MAX_STEPS), self.settings.tol
-        tol = trees.scalar(jnp.nan if tol is None else tol, x)
-        if g is not None:
-            if self.stops_early:
-                x, (status, tol, allowance, state) = self._judge(state, x, certificate, is_regular)
-                gap += allowance
-            else:
-                error = trees.select(self.oracle.has_gap(x), gap, residual)
-                status = jnp.where(error == 0, status_code(Status.CONVERGED), status)
-        value = trees.scalar(jnp.nan, x) if value is None else value
-        failed = last.params, last.value, last.gap, last.residual, status_code(Status.NON_FINITE)
-        x, value, gap, residual, status = trees.select(finite, (x, value, gap, residual, status), failed)
+        def reviewed() -> RunState:
+            measures = jax.lax.stop_gradient(self._measure(state, self.staging.current_slot(state)))
+            standing = self.staging.reviewed(state, measures)
+            return self.staging.handed_over(standing, standing.method.answer_of(standing.method.leader), True)
+
+        return when(state.steps % self.check_period(state) == 0, reviewed, state)
+
+    def _measure(self, state: RunState, slot: Any) -> Measures:
+        z, is_mean = self.staging.answer(state, slot)
+        return measure_answer(self.oracle, z, state.bundle, is_mean)
+
+    def _measure_leader(self, state: RunState, is_review: Any) -> tuple[RunState, Measures]:
+        """A review first measures the method whose turn it was. That is usually the leader too."""
+        if not self.staging.has_rivals:
+            return state, self._measure(state, 0)
+        if is_review is False:
+            return state, self._measure(state, state.method.leader)
+        slot = jnp.where(is_review, self.staging.current_slot(state), state.method.leader)
+        measures = self._measure(state, slot)
+        state = trees.select(is_review, self.staging.reviewed(state, measures), state)
+        leader = state.method.leader
+        return state, when(leader != slot, lambda: self._measure(state, leader), measures)
+
+    def check(self, last: Solution, state: RunState, is_regular: Any) -> Solution:
+        """The solution at `state`. If that is not finite, it keeps the numbers of `last`."""
+        moment = judge.Moment(state.steps, is_regular, state.query)
+        is_review = self.stops_early and judge.is_new(state.evidence, moment)
+        state, measures = self._measure_leader(state, is_review)
+        verdict = judge.judge(self.oracle, measures, self.tolerance, state.evidence, moment)
+        state = state._replace(looks_non_smooth=measures.looks_non_smooth, **verdict.evidence._asdict())
+        if self.stops_early:
+            state = self.staging.handed_over(
+                state, measures.point, is_review & (verdict.status != Status.NON_FINITE.value)
+            )
+
+        measures = verdict.measures
+        value = last.value if measures.value is None else measures.value
+        params, value, gap, residual = trees.select(
+            verdict.status == Status.NON_FINITE.value,
+            (last.params, last.value, last.gap, last.residual),
+            (measures.point, value, measures.gap, measures.residual),
+        )
         return dataclasses.replace(
             last,
-            params=x,
+            params=params,
             value=value,
             gap=gap,
             residual=residual,
             steps=state.steps,
-            status=status,
-            tol=tol,
+            status=verdict.status,
+            reason=verdict.reason,
+            tol=verdict.tol,
             inner_failures=sum((solves.failures for solves in inner_solves_in(state.method)), states.zero_count()),
-            state=state,
+            state=vary_alike(state),
         )
-
-    def _certified_answer(self, state: RunState) -> tuple[Point, Certificate, jax.Array]:
-        """The answer, its certificate, and whether means do far better than single gradients, as at a kink."""
-        oracle, bundle = self.oracle, state.bundle
-        x = states.find_answer(state.method, state.query)
-        bundle_applies: Any = True
-        is_kinked = jnp.asarray(states.answers_with_query_mean(state.method))
-        if not self.stepper.traits.answer_is_feasible:
-            x = oracle.geometry.project(x)
-        if bundle is not None and bundle.point is not None:
-            bundle_applies = states.answers_with_query_mean(state.method)
-            x = trees.select(bundle_applies, bundle.point.value, x)
-        if not oracle.is_exact:
-            return x, Certificate(None, None, trees.scalar(jnp.inf, x), trees.scalar(jnp.inf, x)), is_kinked
-        value, g, gap, residual, loss = oracle.certify(x)
-        if bundle is not None:
-            from_bounds = trees.select(bundle_applies, bundle_gap(bundle, oracle.geometry, x, loss), gap)
-            gap, is_kinked = jnp.minimum(gap, from_bounds), is_kinked | (from_bounds < gap / 4)
-        return x, Certificate(value, g, gap, residual, loss), is_kinked

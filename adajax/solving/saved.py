@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
@@ -10,9 +11,11 @@ import numpy as np
 from adajax._base.host_data import copied
 from adajax._base.inputs import is_readable
 from adajax._base.trees import PyTree
+from adajax.certificates.verdict import Status, reason_of_older
 from adajax.methods.auto.defaults import RELEASES
+from adajax.methods.core.progress import Progress
 from adajax.solving.settings import Settings
-from adajax.solving.solution import FORMAT, Solution, Status, row_of, solution_fields
+from adajax.solving.solution import FORMAT, Solution, row_of, solution_fields
 
 Result = TypeVar("Result")
 
@@ -35,7 +38,7 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
     if "state.problem_id" not in saved:
         saved = _from_format_1(saved)
     if "state.format" not in saved:
-        saved = _from_format_2(saved)
+        saved = _from_format_2(saved, like)
     history = None
     if "history.steps" in saved:
         with_params = any(path.startswith("history.params") for path in saved)
@@ -93,10 +96,27 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {f"state.{name}": np.full(shape, value) for name, value in added.items()}
 
 
-def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+def _from_format_2(saved: dict[str, Any], like: Solution) -> dict[str, Any]:
     """Adds the fields of format 3. The checksum of format 2 left parts of the problem out, and is dropped."""
     shape = np.shape(saved["state.method_id"])
-    return saved | {"state.problem_id": np.zeros(shape, np.uint32), "state.format": np.full(shape, FORMAT, np.int32)}
+    added = {"state": {"trail": blank_trail(like, shape), "format": np.full(shape, FORMAT, np.int32)}}
+    added["state"]["problem_id"] = np.zeros(shape, np.uint32)
+    added["state"]["stage"] = saved.get("state.rays.has_descent_ray", np.zeros(shape)).astype(np.int32)
+    return {"reason": _reason_in(saved)} | saved | by_path(added)
+
+
+def blank_trail(like: Solution, shape: tuple[int, ...]) -> PyTree:
+    return jax.tree.map(lambda leaf: np.zeros((*shape, *leaf.shape), leaf.dtype), like.state.trail)
+
+
+def _reason_in(saved: dict[str, Any]) -> Any:
+    state = SimpleNamespace(
+        progress=Progress(saved["state.progress.error"], saved["state.progress.step"]),
+        **{name: saved.get(f"state.{name}") for name in ("seed", "steps", "looks_non_smooth")},
+    )
+    multipliers = saved.get("violation")  # either is None without constraints
+    numbers = {name: saved[name] for name in ("status", "gap", "tol")}
+    return reason_of_older(SimpleNamespace(state=state, multipliers=multipliers, **numbers))
 
 
 def read_with_its_default(read: Callable[[Settings], Result], settings: Settings, has_method: bool) -> Result:
@@ -118,4 +138,4 @@ def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...])
         saved |= {new + path.removeprefix(old): leaf for path, leaf in state.items() if path.startswith(old)}
     saved |= {name: np.full(batch, np.inf, like.gap.dtype) for name in ("value", "gap", "residual", "tol")}
     saved |= {name: np.full(batch, Status.MAX_STEPS.value, np.int32) for name in ("status", "inner_failures")}
-    return saved | {"steps": state["steps"]}
+    return saved | {"steps": state["steps"], "reason": np.zeros(batch, np.int32)}

@@ -1,67 +1,21 @@
 """What a run returns. The field names here are a stored format."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from adajax._base.inputs import is_key, is_readable
 from adajax._base.trees import PyTree
+from adajax.certificates import messages
+from adajax.certificates.evidence import Evidence, RaySearch
 from adajax.certificates.lower_bounds import Bundle
-from adajax.methods.core.progress import Progress, has_stalled
+from adajax.certificates.verdict import Reason, Status, reason_of_older
+from adajax.methods.core.progress import Progress
 
 FORMAT = 3
-
-
-class Status(enum.IntEnum):
-    """How a run ended.
-
-    Attributes:
-        CONVERGED: The certificate is within `tol`.
-        MAX_STEPS: The steps ran out first.
-        NON_FINITE: The run met NaN or infinity, and returns its last checked finite point.
-        PRECISION_LIMIT: Rounding keeps the certificate above `tol`.
-        INNER_SOLVE_FAILED: The steps ran out, and an inner solve had missed its tolerance.
-        NOT_RUN: A sweep was interrupted before this run.
-        INFEASIBLE: No point satisfies the constraints. `multipliers` holds the proof.
-        UNBOUNDED: `params` is feasible, and the objective falls without limit along `state.rays.descent_ray`.
-    """
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    NON_FINITE = 2
-    PRECISION_LIMIT = 3
-    INNER_SOLVE_FAILED = 4
-    NOT_RUN = 5
-    INFEASIBLE = 6
-    UNBOUNDED = 7
-
-
-WITHOUT_ANSWER = Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED  # their point is not even near a solution
-
-
-def status_code(status: Status) -> jax.Array:
-    return jnp.asarray(status.value, jnp.int32)
-
-
-_MESSAGES = {
-    Status.CONVERGED: "The certificate is within `tol`.",
-    Status.NON_FINITE: (
-        "The run met NaN or infinity; this is its last checked finite point. Check that the problem is finite on "
-        "its domain and has a solution, and that the step size is valid and not too long."
-    ),
-    Status.PRECISION_LIMIT: "Rounding keeps the certificate above `tol`. Raise `tol` or `rtol`",
-    Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
-    Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
-    Status.UNBOUNDED: (
-        "The problem is unbounded: this point is feasible, and the objective falls without limit along "
-        "`state.rays.descent_ray`. Check the objective's sign, and add the bound or constraint that is missing."
-    ),
-}
 
 
 class History(NamedTuple):
@@ -113,33 +67,31 @@ class ObservedHistory(NamedTuple):
 AnyHistory: TypeAlias = History | ObservedHistory
 
 
-class RaySearch(NamedTuple):
-    """What a run with general constraints keeps in order to find out that there is no solution."""
-
-    checks: jax.Array
-    earlier: PyTree  # the answer at the latest regular check
-    has_descent_ray: jax.Array
-    descent_ray: PyTree
-
-
 class RunState(NamedTuple):
     """All that a run needs in order to go on. `query` and `method` are optax's parameters and state."""
 
     query: PyTree
     method: optax.OptState
     steps: jax.Array
-    default_tol: jax.Array  # the error at which to try the relative test again; negative before its first try
+    default_tol: jax.Array
     progress: Progress
     bundle: Bundle | None
     seed: jax.Array | None
     method_id: jax.Array
     # Format 1 lacks the rest.
     problem_id: Any = None  # a checksum of the problem, or 0 if it is unknown
-    probed_at: Any = None  # the step at which `default_tol` was measured
+    probed_at: Any = None
     looks_non_smooth: Any = None
     rays: RaySearch | None = None
     # Format 2 lacks the rest.
     format: Any = None  # which says how `problem_id` was computed
+    stage: Any = None
+    trail: Any = None
+
+    @property
+    def evidence(self) -> Evidence:
+        """The fields that belong to the judge."""
+        return Evidence(*(getattr(self, name) for name in Evidence._fields))
 
 
 @jax.tree_util.register_dataclass
@@ -164,6 +116,7 @@ class Solution:
         multipliers: One entry for each of the problem's `constraints`, such that ∇f + Σ Jᵀy = 0. They are at least 0
             at an upper bound and at most 0 at a lower one, so the value's derivative by an active bound is −y.
         violation: The largest violation of any constraint, in that constraint's own units.
+        reason: A code for the evidence that decided, or for what kept the run from converging. `message` spells it out.
     """
 
     params: PyTree
@@ -180,11 +133,21 @@ class Solution:
     metrics: dict[str, jax.Array] | None = dataclasses.field(default=None, kw_only=True)
     multipliers: PyTree = dataclasses.field(default=None, kw_only=True)
     violation: jax.Array | None = dataclasses.field(default=None, kw_only=True)
+    reason: jax.Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def converged(self) -> jax.Array:
-        """Whether the certificate at `params` is within `tol`."""
+        """Whether the answer is within the tolerance, by a proof or by an estimate."""
         return self.status == Status.CONVERGED.value
+
+    @property
+    def certified(self) -> jax.Array:
+        """Whether the run converged, and the gap alone proves the tolerance that was asked for."""
+        return self.converged & (self._reason_code == Reason.GAP.value)
+
+    @property
+    def _reason_code(self) -> Any:
+        return reason_of_older(self) if self.reason is None else self.reason
 
     @property
     def message(self) -> str:
@@ -192,61 +155,7 @@ class Solution:
         if np.ndim(self.status):
             codes, counts = np.unique(self.status, return_counts=True)
             return ", ".join(f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True))
-        status = Status(int(self.status))
-        if status is Status.NON_FINITE and self.steps == 0:
-            return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
-        if status is Status.INFEASIBLE:
-            return self._what_conflicts()
-        x64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
-        ending = "." if self.gap.dtype == np.float64 else x64
-        if status is Status.MAX_STEPS:
-            return self._why_steps_ran_out(ending)
-        return _MESSAGES[status] + (ending if status is Status.PRECISION_LIMIT else "")
-
-    def _what_conflicts(self) -> str:
-        names = []
-        for name, ray in (
-            self.multipliers.items() if isinstance(self.multipliers, dict) else enumerate(self.multipliers)
-        ):
-            entries = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(ray))])
-            rows = [f"{row}" for row in np.flatnonzero(entries)]
-            shown = ", ".join(rows[:8]) + (f" and {len(rows) - 8} more" if len(rows) > 8 else "")
-            detail = f" (row{'s' * (len(rows) > 1)} {shown})" if entries.size > 1 else ""
-            names += [f"constraints[{name!r}]{detail}"] if rows else []
-        return (
-            f"The problem is infeasible: no point of the domain satisfies {' and '.join(names)}. Relax one of these, "
-            "or the domain. `multipliers` holds the weights with which they add up to a contradiction."
-        )
-
-    def _why_steps_ran_out(self, precision_advice: str) -> str:
-        state, go_on = self.state, "Raise `max_steps`, or go on with `resume=`."
-        if not np.isfinite(state.progress.error):  # with `tol=0` or no exact function, nothing was tracked
-            return f"The steps ran out. {go_on}"
-        if state.seed is not None:
-            return (
-                "The steps ran out. With noisy gradients the error falls only as 1/√steps, so give a `tol` or "
-                "an `rtol` that is within reach, or use larger batches."
-            )
-        if state.looks_non_smooth:
-            return (
-                "The steps ran out, and the problem looks non-smooth: its gradient does not settle. The error then "
-                "falls only as 1/√steps, and only a bounded `domain` certifies it. Ask for about `rtol=1e-2`, "
-                "or smooth the kinks."
-            )
-        if has_stalled(state.progress, state.steps) and self.violation is not None and self.violation > self.tol:
-            return (
-                "The steps ran out, and the run had stalled at a point that violates the constraints. If they are not "
-                "convex, start elsewhere, or keep the domain away from points where their gradient vanishes. "
-                "Otherwise the problem may be infeasible or barely feasible: relax it" + precision_advice
-            )
-        if has_stalled(state.progress, state.steps):
-            return (
-                f"The steps ran out, and the run had stalled: its error has not fallen since step {state.progress.step}"
-                ", so more steps are unlikely to help. If you chose the method, try the default or another step size. "
-                "Check that the problem has a solution, and with `adajax.diagnose` that it is convex and smooth"
-                + precision_advice
-            )
-        return f"The steps ran out while the run was still making progress. {go_on}"
+        return messages.message(self, Reason(int(self._reason_code)))
 
     def __repr__(self) -> str:
         name, shape = type(self).__name__, getattr(self.status, "shape", None)
@@ -260,7 +169,7 @@ class Solution:
         lines = [f"{name}: {Status(int(self.status)).name.lower()} after {self.steps} steps", numbers]
         own = ", ".join(f"{name} {value:.4g}" for name, value in own_numbers(self).items())
         lines += [own] if own else []
-        lines += [] if self.converged else [self.message]
+        lines += [self.message]
         lines += [f"{self.inner_failures} inner solves missed their tolerance."] if self.inner_failures else []
         return "\n  ".join(lines)
 

@@ -10,11 +10,11 @@ from adajax._base.inputs import is_readable, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import Scalar
 from adajax._base.varying import is_in_shard_map, varying_axes
+from adajax.certificates.verdict import Status
 from adajax.problems.base import Problem, check_problem
-from adajax.problems.constrained import oracle_for
 from adajax.problems.oracle import Oracle
+from adajax.problems.snapshots import oracle_for
 from adajax.solving import bar
-from adajax.solving.constrained_run import run_of
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
@@ -24,7 +24,7 @@ from adajax.solving.run import Run
 from adajax.solving.saved import read_saved, read_with_its_default
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings, with_saved_noise
 from adajax.solving.sharding import on_auto_axes
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import Solution
 from adajax.solving.stepper import snapshot_method
 
 
@@ -143,12 +143,12 @@ def outline(run: Run) -> tuple[Solution, Static]:
 
 @Compiled
 def _outline(oracle: Oracle, method: Any, settings: Settings) -> tuple[Solution, Static]:
-    return outline(run_of(oracle, method, settings))
+    return outline(Run(oracle, method, settings))
 
 
 @Compiled
 def _solve(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> Solution:
-    run = run_of(oracle, method, settings)
+    run = Run(oracle, method, settings)
     if saved is None:
         return run_to_end(run, run.start())
     return joined(saved.history, run_to_end(run, reopened(run, saved)))

@@ -16,7 +16,7 @@ from adajax._base.pytrees import Node, Static, as_static_leaves, find_all, resto
 from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary, vary_alike, varying_axes
-from adajax.methods.auto.defaults import default_method, default_wrapper
+from adajax.methods.auto.defaults import default_wrapper
 from adajax.methods.core.protocol import (
     Method,
     advance,
@@ -50,10 +50,12 @@ class Stepper(Node):
     ) -> None:
         self.init, self.update, self.traits = init, update, traits
 
-    def checksum(self, state: PyTree) -> int:
-        """A checksum of the method's names and named choices. Its numbers may change when a run resumes."""
-        names = *self.traits.names, *(type(node).__name__ for node in method_states(state))
-        return zlib.crc32(" ".join(names).encode())
+
+def method_checksum(steppers: list[Stepper], state: PyTree) -> int:
+    """A checksum of the methods' names and named choices. Their numbers may change when a run resumes."""
+    names = [name for stepper in steppers for name in stepper.traits.names]
+    names += [type(node).__name__ for node in method_states(state)]
+    return zlib.crc32(" ".join(names).encode())
 
 
 def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> Any:
@@ -73,30 +75,27 @@ def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> A
     return Stepper(init, snapshot(stepper.update, oracle, key, *call), stepper.traits)
 
 
-def stepper_for(method: Method | None, oracle: Oracle, plan: Plan, **shortcuts: Any) -> Stepper:
-    """Takes the default for None, and constrains an optimizer that knows no domain."""
-    if method is None:
-        method = default_method(oracle.method_kind, oracle.geometry, oracle.is_stochastic, plan.default_of)
-    elif rule_of(method) is None:
+def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) -> Stepper:
+    """Constrains an optimizer that knows no domain."""
+    if rule_of(method) is None:
         method = as_method(restore_static_leaves(method))
         if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):
             method = default_wrapper(method)
     method = ready_for_penalty(method) if oracle.geometry.has_penalty else method
     rule = rule_of(method)
-    if oracle.method_kind != oracle.kind and rule is not None and rule.solves == MINIMIZATION:
+    if oracle.has_rows and rule is not None and rule.solves == MINIMIZATION:
         raise TypeError(
             f"`method` is `{rule.name}`, which cannot find the multipliers of `constraints`. Leave `method` out, or "
             "choose one for games, such as `extragradient`, which then runs on the Lagrangian."
         )
-    if oracle.method_kind != oracle.kind and rule is not None and not rule.takes_penalty():
+    if oracle.has_rows and rule is not None and not rule.takes_penalty():
         raise TypeError(
             f"`method` is `{rule.name}`, which cannot project the multipliers of `constraints`. Leave `method` out, or "
             "choose one that projects. If all constraints are equations, run it on `adajax.lagrangian(problem)`."
         )
     has_bounds = not oracle.is_stochastic and oracle.geometry.may_have_gap and oracle.values_match_operator
-    uses_bounds = has_bounds and (
-        oracle.is_minimization if rule is None else rule.uses_lower_bounds(oracle.is_minimization)
-    )
+    has_bounds &= not oracle.has_rows
+    uses_bounds = has_bounds and (oracle.is_gradient if rule is None else rule.uses_lower_bounds(oracle.is_gradient))
     traits = Traits(
         names=_names(as_static_leaves(method)),
         alternates=rule is not None and rule.alternates,
@@ -110,10 +109,11 @@ def stepper_for(method: Method | None, oracle: Oracle, plan: Plan, **shortcuts: 
         return trees.without_weak_types(method.init(x))
 
     def update(oracle: Oracle, key: Any, value: Any, g: Point, state: PyTree, x: Point) -> tuple[Point, PyTree]:
-        domain = oracle.geometry if oracle.geometry.has_penalty else oracle.geometry.domain
-        extra = dict(domain=domain, problem_kind=oracle.kind, value=value, grad=g, **shortcuts)
+        geometry = oracle.geometry
+        domain = geometry if geometry.has_penalty else geometry.domain
+        extra = dict(domain=domain, problem_kind=oracle.played_kind, value=value, grad=g, **shortcuts)
         extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
-        if oracle.is_minimization:
+        if oracle.is_gradient:
             extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]
         with matmul_precision(traits.is_precise):
             query, after = advance(method, g, state, x, **extra)

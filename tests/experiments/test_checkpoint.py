@@ -14,8 +14,8 @@ import pytest
 
 import adajax
 from adajax.experiments import batch, chunks, memory
+from adajax.methods.auto import defaults
 from adajax.methods.descent import gradient_descent
-from adajax.solving import stepper
 
 from helpers import ROOT, assert_identical, contents, count_chunks, start_python
 
@@ -240,7 +240,7 @@ def test_a_renamed_module_is_no_change(tmp_path, monkeypatch, computed):
 
 def test_the_runs_of_an_earlier_default_keep_their_answers(tmp_path, monkeypatch, computed):
     def with_default(method, **changes):
-        monkeypatch.setattr(stepper, "default_method", lambda *_: method)
+        monkeypatch.setattr(defaults, "first_method", lambda *_: method)
         for compiled in batch.run_chunk, batch.warm_states, memory.trace_one_run:
             monkeypatch.setattr(compiled, "_users", collections.OrderedDict())
         return sweep(method=None, **changes)

@@ -13,7 +13,7 @@ import adajax
 from adajax import Constraint, LinearConstraint, Minimization, MinMax, VariationalInequality, penalties, problems, sets
 from adajax._base.checksum import digest, unreadable_parts
 from adajax.experiments.experiment import Experiment, Options
-from adajax.problems.constrained import oracle_for
+from adajax.problems.snapshots import oracle_for
 
 from helpers import assert_close
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import adajax
-from adajax.problems.constrained import oracle_for
+from adajax.problems.snapshots import oracle_for
 
 
 def pieces(x):
@@ -15,7 +15,7 @@ def pieces(x):
 
 @pytest.mark.parametrize("largest", [jnp.max, jax.jit(jnp.max), lambda values: -jnp.min(-values)])
 def test_a_run_sees_the_gradient_of_the_largest_piece(largest):
-    oracle = oracle_for(adajax.Minimization(lambda x: largest(pieces(x)), jnp.zeros(2)), False)
+    oracle = oracle_for(adajax.Minimization(lambda x: largest(pieces(x)), jnp.zeros(2)))
     gradient = jax.jit(lambda oracle, x: oracle.evaluate(x)[1])
     points = np.random.default_rng(0).uniform(-2, 2, (200, 2)).astype(np.float32)
     winners = jax.vmap(pieces)(points).argmax(axis=1)

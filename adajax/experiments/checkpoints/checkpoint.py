@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from adajax.certificates.verdict import Status
 from adajax.experiments.buffers import fill_missing, part_of, window_at
 from adajax.experiments.checkpoints import files, manifests, refusals
 from adajax.experiments.checkpoints.files import Manifest, StoredChunk, UnreadableChunk
 from adajax.experiments.checkpoints.older import OlderRuns, decoded
 from adajax.experiments.experiment import Experiment
-from adajax.solving.solution import Status
 
 
 class Checkpoint:

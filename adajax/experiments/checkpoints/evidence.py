@@ -18,12 +18,13 @@ from jax.tree_util import Partial
 from adajax._base import trees
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
+from adajax.certificates.verdict import Status
 from adajax.experiments.batch import run_chunk
 from adajax.experiments.buffers import part_of
 from adajax.experiments.experiment import Experiment
 from adajax.experiments.recipe import Case
 from adajax.problems.oracle import Oracle
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import Solution
 
 _REPLAY_SECONDS, _LEAST_REPLAYS = 30, 3  # making every run of a long sweep again would defeat its checkpoint
 _NUDGES = [sign * size for size in range(1, 9) for sign in (1, -1)]  # in units of ε

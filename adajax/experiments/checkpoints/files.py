@@ -16,8 +16,9 @@ from typing import IO, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from adajax._base import warning
+from adajax.certificates.verdict import Status
 from adajax.experiments.buffers import window_at
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import Solution
 
 Manifest: TypeAlias = dict[str, Any]
 

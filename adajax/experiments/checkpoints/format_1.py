@@ -11,11 +11,13 @@ import numpy as np
 
 from adajax._base.checksum import digest_of_leaves
 from adajax._base.tracing import static_parts
+from adajax.certificates.verdict import Status, reason_of_older
 from adajax.experiments.checkpoints.files import Manifest, StoredChunk, as_leaf
 from adajax.experiments.checkpoints.manifests import grid_in_order
 from adajax.experiments.experiment import Experiment
+from adajax.solving.saved import read_saved
 from adajax.solving.settings import Settings
-from adajax.solving.solution import Solution, Status
+from adajax.solving.solution import Solution
 
 _OPTIONS = "`tol`, `max_steps`, `key` or other options"
 _NONE = repr(type(None))
@@ -81,8 +83,12 @@ def decoded(chunk: StoredChunk, like: Solution) -> Solution | None:
     outside = _shaped(chunk.leaves[:start] + chunk.leaves[end:], chunk.size, before + after)
     if outside is None:
         return None
-    state = _shaped(chunk.leaves[start:end], chunk.size, like.state._replace(format=None))
-    return dataclasses.replace(like, **dict(zip(_BEFORE_STATE + _AFTER_STATE, outside, strict=True)), state=state)
+    state = _shaped(chunk.leaves[start:end], chunk.size, like.state._replace(format=None, stage=None, trail=None))
+    fields = dict(zip(_BEFORE_STATE + _AFTER_STATE, outside, strict=True))
+    runs = dataclasses.replace(like, **fields, state=state, reason=None)
+    if state is None:
+        return dataclasses.replace(runs, reason=reason_of_older(runs))
+    return read_saved(runs, like, chunk.size)
 
 
 def _shaped(arrays: list[np.ndarray], size: tuple[int, ...], like: Any) -> Any:

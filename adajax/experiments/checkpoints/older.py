@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from adajax.certificates.verdict import Status
 from adajax.experiments.buffers import empty_result, fill_missing, window_at
 from adajax.experiments.checkpoints import evidence, files, format_1, layout, refusals
 from adajax.experiments.checkpoints.files import StoredChunk
 from adajax.experiments.experiment import Experiment
 from adajax.solving.saved import by_path, read_saved
-from adajax.solving.solution import FORMAT, Solution, Status
+from adajax.solving.solution import FORMAT, Solution
 
 
 def decoded(chunk: StoredChunk, experiment: Experiment) -> Solution | None:

@@ -22,6 +22,8 @@ from adajax.methods.core.states import method_state, zero_count
 from adajax.sets.geometry import Geometry
 
 _RUIZ_ROUNDS, _STEP, _NORM_MARGIN, _FAR_UNITS = 10, 0.998, 1.005, 1e4
+_OUTLIER = 100.0  # times the median
+_HURRY = 2.0
 _PERIOD, _NECESSARY = 40, 0.5  # steps between two tests for a restart; the fall after which a rise causes one
 _LEVEL, _DRIFT_EPOCHS = 1e-5, 64
 _PROPORTIONAL, _INTEGRAL, _INTEGRAL_KEPT = 0.99, 0.01, 0.3
@@ -58,11 +60,20 @@ def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, 
     norm = jnp.sqrt(matrices.largest_eigenvalue(gram, cost)) * _NORM_MARGIN / _STEP
     norm, curvature = jnp.where(norm > 0, norm, 1), _curvature(hessian, cost, geometry)
     # cuPDLPx adds 1 to both norms, which would tie the first weight to the units.
-    sizes = trees.norm(columns * cost), trees.norm(rows * bounds)
+    sizes = _typical_norm(columns * cost), _typical_norm(rows * bounds)
     weight = jnp.where((sizes[0] > 0) & (sizes[1] > 0), trees.divide(*sizes), (1 + sizes[0]) / (1 + sizes[1]))
     shares = _LEAST_SHARE * curvature * columns**2 / norm
     weight = jnp.where((sizes[0] == 0) & (shares.max() > 0), shares.mean(), jnp.maximum(weight, shares.min()))
     return Preconditioner(norm * weight / columns**2, norm / weight / rows**2, curvature)
+
+
+def _typical_norm(vector: jax.Array) -> jax.Array:
+    """The norm without outliers. A prohibitive cost or a distant bound says nothing of the size of the solution."""
+    sizes = jnp.sort(jnp.abs(vector))
+    if not sizes.size:
+        return trees.norm(vector)
+    median = sizes[sizes.size - 1 - jnp.count_nonzero(sizes) // 2]
+    return trees.norm(jnp.minimum(sizes, _OUTLIER * median))
 
 
 def _curvature(hessian: Any, like: jax.Array, geometry: Geometry) -> jax.Array:
@@ -132,10 +143,15 @@ class HalpernPDHG(Rule):
         # An error that has levelled off means a steady drift. Short epochs then settle its direction far sooner.
         is_level = jnp.abs(error - epoch.last_error) <= _LEVEL * error
         drifts = is_level & (epoch.length >= jnp.maximum(count // _DRIFT_EPOCHS, 10 * _PERIOD))
-        fresh, restart = Epoch(image, zero_count(), error, error, *self._steer(epoch, image)), restart | drifts
+        fresh, restart = (
+            Epoch(
+                image, zero_count(), error, error, *self._steer(epoch, image, move, error > _NECESSARY * first_error)
+            ),
+            restart | drifts,
+        )
         return trees.select(restart, (image, fresh), (query, epoch._replace(first_error=first_error, last_error=error)))
 
-    def _steer(self, epoch: Epoch, end: Point) -> tuple[jax.Array, jax.Array]:
+    def _steer(self, epoch: Epoch, end: Point, move: Point, is_slow: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A controller moves the primal weight toward that at which both players moved alike in this epoch."""
         scales, eps = self.extras.keywords["preconditioner"], trees.epsilon(end)
 
@@ -146,7 +162,11 @@ class HalpernPDHG(Rule):
         is_still = moves <= 16 * eps * lengths(end)
         error = jnp.clip(jnp.log(moves[1]) - jnp.log(moves[0]) - epoch.log_weight, -_MOST_ERROR, _MOST_ERROR)
         # A player may be still only because its steps are lost in rounding, so the weight then returns toward 1.
-        error = jnp.where(is_still.any(), -epoch.log_weight / 2, error)
+        # But if the other keeps moving under a force that is more than rounding, it has far to go, and must hurry.
+        forces = lengths(move) * jnp.exp(jnp.stack([epoch.log_weight, -epoch.log_weight]))
+        has_far_to_go = is_slow & ~is_still & (forces > 32 * eps * lengths(end)[::-1])
+        when_still = jnp.where(has_far_to_go.any(), jnp.where(is_still[0], _HURRY, -_HURRY), -epoch.log_weight / 2)
+        error = jnp.where(is_still.any(), when_still, error)
         integral, limit = _INTEGRAL_KEPT * epoch.integral + error, -_RANGE * math.log(eps)
         # Where the curvature decides every step of x, a lower weight would only slow y.
         least = jnp.clip(jnp.log(_LEAST_SHARE * jnp.min(scales.curvature / scales.columns)), -limit, limit)

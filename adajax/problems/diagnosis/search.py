@@ -16,7 +16,8 @@ from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.diagnosis.inequalities import Pair, evaluate_pair, violations
-from adajax.problems.oracle import Oracle, oracle_of
+from adajax.problems.oracle import Oracle
+from adajax.problems.snapshots import oracle_without_rows
 
 _SEARCH_STEPS = 300
 _HALVINGS = 12
@@ -102,7 +103,7 @@ def diagnose(
     beta = None if lipschitz is None else as_number(lipschitz, "lipschitz", strict=True)
     mu = None if strong_monotonicity is None else as_number(strong_monotonicity, "strong_monotonicity")
     samples = as_count(samples, "samples")
-    oracle = oracle_of(copied(check_problem(problem)))
+    oracle = oracle_without_rows(copied(check_problem(problem)), allows_fast_steps=False)
     pairs, jump = _search(oracle, as_key(key), Static(samples))
     found = []
     for (assumption, inequality), excess in violations(oracle, pairs, jump, beta, mu).items():

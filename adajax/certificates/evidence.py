@@ -1,0 +1,69 @@
+"""What the judge remembers between the checks of a run. The field names here are a stored format."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.checksum import checksum
+from adajax._base.trees import Point, PyTree
+from adajax.certificates.measures import Measures
+from adajax.methods.core.progress import Progress, start_progress
+from adajax.methods.core.states import zero_count
+from adajax.problems.oracle import Oracle
+
+_LEAST_STILL_STEPS = 500  # a method may pause for hundreds of steps while it measures or backtracks
+
+
+class RaySearch(NamedTuple):
+    """What a run with general constraints keeps in order to find out that there is no solution."""
+
+    checks: jax.Array
+    earlier: PyTree  # the answer at the latest regular check
+    has_descent_ray: jax.Array
+    descent_ray: PyTree
+
+
+class Trail(NamedTuple):
+    """The marks that regular checks leave. Zeros mean that nothing is known."""
+
+    next_step: jax.Array  # a check before this step has been noted already
+    sizes: Point  # the largest size of each entry so far
+    fingerprint: jax.Array  # of the answer and its gradient
+    moved_at: jax.Array
+    gives_up: jax.Array
+    culprit: jax.Array  # which constraint was not finite, counting from 1
+
+
+class Evidence(NamedTuple):
+    default_tol: jax.Array  # the error at which to try the relative test again; negative before its first try
+    probed_at: jax.Array  # the step at which that was measured
+    progress: Progress
+    rays: RaySearch | None
+    trail: Trail
+
+
+def no_evidence(oracle: Oracle, z: Point, steps: jax.Array) -> Evidence:
+    """That of a run which begins at z after so many steps."""
+    zero, no = zero_count(), jnp.asarray(False)
+    rays = RaySearch(zero, z, no, optax.tree.zeros_like(z[0])) if oracle.has_rows else None
+    trail = Trail(zero, optax.tree.zeros_like(z), jnp.uint32(0), steps, no, zero)
+    return Evidence(trees.scalar(-1, z), steps, start_progress(z)._replace(step=steps), rays, trail)
+
+
+def extended(trail: Trail, measures: Measures, steps: jax.Array) -> Trail:
+    """The trail up to this check. Multipliers that grow without any effect on x do not count as moving."""
+    fingerprint = checksum(jax.tree.leaves((measures.x, measures.gradient)))
+    return trail._replace(
+        next_step=optax.safe_increment(steps),
+        sizes=jax.tree.map(lambda size, z: jnp.maximum(size, jnp.abs(z)), trail.sizes, measures.point),
+        fingerprint=fingerprint,
+        moved_at=jnp.where(fingerprint == trail.fingerprint, trail.moved_at, steps),
+    )
+
+
+def has_stood_still(trail: Trail, steps: jax.Array) -> jax.Array:
+    """Whether the answer has not changed in any bit during the latter half of the run."""
+    return steps - trail.moved_at > jnp.maximum(trail.moved_at, _LEAST_STILL_STEPS)

@@ -1,0 +1,91 @@
+"""Whether a point meets its constraints. Each row is judged by its own data."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.trees import Point, PyTree
+from adajax.certificates.levels import FORGIVEN, Level, largest_share
+from adajax.certificates.measures import Measures
+from adajax.certificates.scales import Terms
+from adajax.certificates.verdict import Tolerance
+from adajax.problems.oracle import Oracle
+from adajax.problems.rows import Rows
+from adajax.sets.base import all_leaves
+
+
+class Feasibility(NamedTuple):
+    holds: jax.Array
+    is_near_floor: jax.Array
+    shortfall: jax.Array  # the largest violation beyond rounding, as a share of its row's terms
+
+
+def feasibility(
+    oracle: Oracle, measures: Measures, terms: Terms, tolerance: Tolerance, is_stalled: jax.Array
+) -> Feasibility:
+    violations = jax.tree.map(jnp.abs, oracle.constraints.violations(measures.rows))
+    rounding = FORGIVEN[Level.STALLED] * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
+    shared_terms = optax.tree.add(terms.rows, _terms_of_neighbours(oracle, measures, terms, violations))
+    limits = optax.tree.add_scale(
+        optax.tree.scale(tolerance.relative, _row_sizes(oracle, measures, terms, tolerance)),
+        tolerance.share_of_terms,
+        trees.select(tolerance.is_loose, optax.tree.add(shared_terms, terms.rows_so_far), terms.rows),
+    )
+
+    def are_within(rounded_terms: PyTree, share: float) -> jax.Array:
+        return all_leaves(
+            jnp, lambda off, limit, terms: off <= limit + share * terms, violations, limits, rounded_terms
+        )
+
+    excess = jax.tree.map(lambda off, terms: jnp.maximum(off - rounding * terms, 0), violations, shared_terms)
+    return Feasibility(
+        holds=are_within(trees.select(is_stalled, shared_terms, terms.rows), rounding),
+        is_near_floor=are_within(shared_terms, 2 * rounding),
+        shortfall=trees.scalar(largest_share(excess, optax.tree.add(shared_terms, terms.rows_so_far)), measures.x),
+    )
+
+
+def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, tolerance: Tolerance) -> PyTree:
+    """What the relative tolerance of each row is a share of.
+
+    It is the least of the row's bound, its range, and its terms with each entry of x measured from its own bound. So
+    a difference of two timestamps is not met by being small beside them, and nor is a row in shifted variables. Only
+    a loose tolerance takes the terms as they are, and lets them stand in for a bound of 0.
+    """
+    constraints = oracle.constraints
+    bounds = constraints.map(Rows.by_row, jax.tree.map(jnp.abs, constraints.nearest(measures.rows)))
+    widths = constraints.map(Rows.widths, measures.rows)
+    largest_bound = trees.max_abs(bounds)
+
+    def size(bound: jax.Array, width: jax.Array, from_bounds: jax.Array, so_far: jax.Array) -> jax.Array:
+        loosely = jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound)
+        size = jnp.where(tolerance.is_loose, loosely, jnp.minimum(bound, from_bounds))
+        return jnp.where(width == 0, size, jnp.minimum(size, width))
+
+    return jax.tree.map(size, bounds, widths, terms.rows_from_bounds, terms.rows_so_far)
+
+
+def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, violations: PyTree) -> PyTree:
+    """The terms of each linear row, with every entry of x as large as the terms that it is added to in other rows.
+
+    A mass of 1e-20 that must also fit into a mass of 1 cannot be placed more finely than that one is rounded.
+    """
+    x, constraints = measures.x, oracle.constraints
+    is_met = trees.epsilon(x) ** 0.5
+
+    def linear_terms(x_sizes: Point, y_sizes: PyTree) -> tuple[PyTree, Point]:
+        pairs = [
+            rows.term_sizes(x, size, oracle.data, (x_sizes, size))
+            if rows.is_linear
+            else optax.tree.zeros_like((size, x))
+            for rows, size in constraints.listed(y_sizes)
+        ]
+        return constraints.gathered(x, pairs)
+
+    weights = jax.tree.map(lambda off, terms: trees.divide(off <= is_met * terms, terms), violations, terms.rows)
+    most = jnp.minimum(trees.max_abs(x), oracle.primal_geometry.diameter(x))
+    sizes = jax.tree.map(lambda total: jnp.minimum(trees.divide(1, total), most), linear_terms(x, weights)[1])
+    return linear_terms(sizes, weights)[0]

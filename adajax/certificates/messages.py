@@ -1,0 +1,113 @@
+"""What each status and reason means to the user, and what to do about it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from adajax._base.trees import PyTree
+from adajax.certificates.verdict import Reason, Status
+
+_GO_ON = "Raise `max_steps`, or go on with `resume=`."
+_FLOAT64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
+_MOST_ROWS_NAMED = 8
+
+_OF_STATUS = {
+    Status.NON_FINITE: (
+        "The run met NaN or infinity; this is its last checked finite point. Check that the problem is finite on "
+        "its domain and has a solution, and that the step size is valid and not too long."
+    ),
+    Status.PRECISION_LIMIT: "Rounding keeps the certificate above `tol`. Raise `tol` or `rtol`{or_float64}",
+    Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
+    Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
+    Status.UNBOUNDED: (
+        "The problem is unbounded: this point is feasible, and the objective falls without limit along "
+        "`state.rays.descent_ray`. Check the objective's sign, and add the bound or constraint that is missing."
+    ),
+}
+
+_OF_REASON = {
+    Reason.UNKNOWN: "{ending}. " + _GO_ON,
+    Reason.GAP: "The gap proves that the error is within the tolerance.",
+    Reason.RESIDUAL: "The residual is within `tol`. It does not bound the error.",
+    Reason.ESTIMATE: "An estimate of the error is within the tolerance. The gap does not prove it.",
+    Reason.ROUNDING: "What is left of the error is rounding. The gap does not prove the tolerance.",
+    Reason.PROGRESSING: "{ending} while the run was still making progress. " + _GO_ON,
+    Reason.NOISY: (
+        "{ending}. With noisy gradients the error falls only as 1/√steps, so give a `tol` or an `rtol` that is within "
+        "reach, or use larger batches."
+    ),
+    Reason.REFUTED: (
+        "The gradient says that this point is a solution, but values near it disagree. Either the gradient is not the "
+        "slope of the function, as behind `round`, a comparison or `stop_gradient`, or the function is not convex "
+        "here. State it with differentiable operations, or start elsewhere."
+    ),
+    Reason.RUNNING_AWAY: (
+        "{ending}. The gradient is small, but the objective still falls far from this point, so there may be no "
+        "solution. Bound the domain, or tighten the tolerance."
+    ),
+    Reason.NON_SMOOTH: (
+        "{ending}, and the problem looks non-smooth: its gradient does not settle. The error then falls only as "
+        "1/√steps, and only a bounded `domain` certifies it. Ask for about `rtol=1e-2`, or smooth the kinks."
+    ),
+    Reason.STALLED: (
+        "{ending}, and the run had stalled: its error has not fallen since step {since}, so more steps are unlikely "
+        "to help. If you chose the method, try the default or another step size. Check that the problem has a "
+        "solution, and with `adajax.diagnose` that it is convex and smooth{or_float64}"
+    ),
+    Reason.STALLED_THOUGH_CONVEX: (
+        "{ending}, and the run had stalled: its error has not fallen since step {since}. If you chose the method, try "
+        "the default or another step size. Otherwise the problem may have no solution, or be badly conditioned: "
+        "raise `max_steps`{or_float64}"
+    ),
+    Reason.VIOLATES_LINEAR_ROWS: (
+        "{ending}, and the run had stalled at a point that violates the constraints by {violation:.3g}. The problem "
+        "may be barely feasible, or badly conditioned: relax it, raise `max_steps`{or_float64}"
+    ),
+    Reason.VIOLATES_CURVED_ROWS: (
+        "{ending}, and the run had stalled at a point that violates the constraints by {violation:.3g}. If they are "
+        "not convex, start elsewhere, or keep the domain away from points where their gradient vanishes. Otherwise "
+        "the problem may be infeasible or barely feasible: relax it{or_float64}"
+    ),
+}
+
+
+def message(solution: Any, reason: Reason) -> str:
+    """That of one run's `Solution`."""
+    status, trail = Status(int(solution.status)), solution.state.trail
+    if status is Status.INFEASIBLE:
+        return _what_conflicts(solution.multipliers)
+    if status is Status.NON_FINITE and trail is not None and trail.culprit:
+        return (
+            f"The value or the gradient of {_named(solution.multipliers)[int(trail.culprit) - 1][0]} is NaN or "
+            f"infinite {'at the start' if solution.steps == 0 else 'at a point that the run reached'}. Make it smooth "
+            "on the whole domain, for instance by squaring a norm, or keep the start and the domain away from there."
+        )
+    if status is Status.NON_FINITE and solution.steps == 0:
+        return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
+    return _OF_STATUS.get(status, _OF_REASON[reason]).format(
+        ending="The answer had stopped moving" if trail is not None and trail.gives_up else "The steps ran out",
+        since=solution.state.progress.step,
+        violation=solution.violation,
+        or_float64="." if solution.gap.dtype == np.float64 else _FLOAT64,
+    )
+
+
+def _named(multipliers: PyTree) -> list[tuple[str, PyTree]]:
+    pairs = sorted(multipliers.items()) if isinstance(multipliers, dict) else enumerate(multipliers)
+    return [(f"constraints[{name!r}]", part) for name, part in pairs]
+
+
+def _what_conflicts(multipliers: PyTree) -> str:
+    names = []
+    for name, ray in _named(multipliers):
+        entries = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(ray))])
+        rows = [f"{row}" for row in np.flatnonzero(entries)]
+        shown = ", ".join(rows[:_MOST_ROWS_NAMED])
+        shown += f" and {len(rows) - _MOST_ROWS_NAMED} more" if len(rows) > _MOST_ROWS_NAMED else ""
+        detail = f" (row{'s' * (len(rows) > 1)} {shown})" if entries.size > 1 else ""
+        names += [name + detail] if rows else []
+    return (
+        f"The problem is infeasible: no point of the domain satisfies {' and '.join(names)}. Relax one of these, "
+        "or the domain. `multipliers` holds the weights with which they add up to a contradiction."
+    )

@@ -1,0 +1,126 @@
+"""The sizes that errors are compared with. Each row and each entry has its own, in its own units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import matrices, trees
+from adajax._base.trees import Point, PyTree
+from adajax.certificates.measures import Measures
+from adajax.methods.core.equilibration import equilibrate, relative_probe
+from adajax.problems.oracle import Oracle
+from adajax.sets import Box
+from adajax.sets.base import fit
+from adajax.sets.geometry import Geometry
+
+_MOST_LOPSIDED = 4  # a response that is this much larger on one side comes from a kink or a wall
+
+
+class Terms(NamedTuple):
+    """For each entry, roughly the sum of the sizes of its terms. ε times this is its rounding."""
+
+    own: Point  # in the operator of the problem's function
+    pulls: Point  # in Σ Jᵀy
+    rows: PyTree  # in c(x)
+    pulls_so_far: Point  # if x and y had their largest sizes so far
+    rows_so_far: PyTree
+    rows_from_bounds: PyTree  # if each entry of x were measured from its nearest bound
+
+
+def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
+    """`sizes` are the largest that the entries of z have had."""
+    x, y = measures.x, measures.y
+    magnitudes = jax.tree.map(jnp.abs, measures.point)
+    own = own_terms(oracle, x, measures.own_gradient, oracle.split(magnitudes)[0])
+    if not oracle.has_rows:
+        return Terms(own, optax.tree.zeros_like(x), (), optax.tree.zeros_like(x), (), ())
+    all_sizes = trees.stack([magnitudes, sizes, (_from_bounds(oracle.primal_geometry, x), y)])
+    rows, pulls = jax.vmap(lambda sizes: oracle.constraints.term_sizes(x, y, sizes))(all_sizes)
+    now, so_far, from_bounds = (trees.take(rows, index) for index in range(3))
+    return Terms(own, trees.take(pulls, 0), now, trees.take(pulls, 1), so_far, from_bounds)
+
+
+def _from_bounds(geometry: Geometry, x: Point) -> Point:
+    """The size of each entry in a way that no shift can inflate. It is 0 where the domain gives no foothold."""
+    if isinstance(box := geometry.domain, Box):
+        lower, upper = fit(box.lower, x, "bounds"), fit(box.upper, x, "bounds")
+        room = jax.tree.map(lambda x, low, high: jnp.minimum(x - low, high - x), x, lower, upper)
+    else:
+        room = optax.tree.full_like(x, geometry.diameter(x))
+    return jax.tree.map(lambda x, room: jnp.where(jnp.isinf(room), 0, jnp.minimum(jnp.abs(x), room)), x, room)
+
+
+def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
+    """|F| + |Jacobian|·magnitudes, from F's responses to two nudges in both directions."""
+    if oracle.is_program:
+        hessian, cost, _ = oracle.data
+        return jnp.abs(trees.scalar(cost, x)) + (0 if hessian is None else matrices.term_sums(hessian, magnitudes))
+    share, domain = relative_probe(x), oracle.primal_geometry.without_penalty()
+    # An entry that is exactly 0 has no rounding, so the projection must leave it there if it can.
+    stiffness = jax.tree.map(lambda size: jnp.where(size > 0, jnp.ones_like(size), trees.epsilon(x) ** -2), magnitudes)
+    metric = domain.usable_metric(stiffness)
+
+    def response(number: jax.Array) -> Point:
+        length = trees.scalar(1 - 2 * (number % 2), x) * share
+        nudge = optax.tree.mul(trees.signs_like(x, number // 2), magnitudes)
+        nudged = domain.backward(optax.tree.add_scale(x, length, nudge), 0, metric, x, is_usable=True)
+        change = optax.tree.sub(oracle.objective(nudged)[1], g)
+        return jax.tree.map(lambda leaf: jnp.nan_to_num(jnp.abs(leaf), posinf=0) / share, change)
+
+    def combined(g: jax.Array, responses: jax.Array) -> jax.Array:
+        pairs = responses.reshape(2, 2, *g.shape)
+        smaller, larger = pairs.min(axis=1), pairs.max(axis=1)
+        # A bound can hide one side altogether.
+        most = jnp.where(smaller > 0, _MOST_LOPSIDED * smaller, jnp.abs(g)[None] / trees.epsilon(x) ** 0.5)
+        return jnp.abs(g) + jnp.minimum(larger, most).max(axis=0)
+
+    return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(4, dtype=jnp.int32)))
+
+
+def curvature_at(oracle: Oracle, measures: Measures, terms: Terms) -> Point:
+    """Roughly the diagonal of the Lagrangian's Hessian. It is 0 for an entry whose gradient no probe changes."""
+    x, y = measures.x, measures.y
+    if oracle.is_program:
+        hessian = oracle.data[0]
+        return jnp.zeros_like(x) if hessian is None else jnp.abs(trees.scalar(matrices.diagonal(hessian), x))
+
+    def gradient(x: Point) -> Point:
+        return oracle.split(oracle.evaluate(oracle.join(x, y))[1])[0]
+
+    scale, responds = equilibrate(gradient, x, measures.gradient, measures.value, oracle.primal_geometry)
+    # In a game the probes may give one player's scale to the other. No true h·x² is far above the value's terms.
+    most = trees.abs_vdot(optax.tree.add(terms.own, terms.pulls), x)
+    most = _MOST_LOPSIDED * (most + (0 if measures.value is None else jnp.abs(measures.value)))
+
+    def curvature(scale: jax.Array, responds: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.where(responds, jnp.minimum(scale**2, trees.divide(most, x**2, jnp.inf)), 0)
+
+    return jax.tree.map(curvature, scale, responds, x)
+
+
+def lengths(sizes: Point) -> Point:
+    """A distance to move each entry by. It is no tolerance, so an entry that has always been 0 may borrow one."""
+    largest = trees.max_abs(sizes)
+    borrowed = jnp.where(largest > 0, largest, 1)
+    return jax.tree.map(lambda size: jnp.where(size != 0, jnp.abs(size), borrowed), sizes)
+
+
+def rounding_floor(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array:
+    """Roughly the gap, or else the residual, that rounding causes by itself in a problem without rows."""
+    x, geometry = measures.x, oracle.primal_geometry
+    noise = optax.tree.scale(trees.epsilon(x), optax.tree.mul(terms.own, trees.signs_like(x)))
+    if geometry.has_gap(x) is False:
+        return trees.norm(noise)
+    gap = geometry.gap_of_noise(x, measures.gradient, measures.loss, noise)
+    return trees.select(geometry.has_gap(x), gap, trees.norm(noise))
+
+
+def gap_allowance(oracle: Oracle, x: Point, terms: Terms, floor: jax.Array) -> jax.Array:
+    """How much the gap may understate the error because F itself is rounded.
+
+    For a minimisation the error of F meets the distance to the solution, which is small too, so it counts squared.
+    """
+    eps = trees.epsilon(x)
+    return jnp.minimum(floor, eps * trees.abs_vdot(terms.own, x) * (1e3 * eps if oracle.is_minimization else 1))

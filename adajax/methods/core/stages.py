@@ -1,0 +1,73 @@
+"""A default is a short list of stages: methods, each with the signs on which it hands over to another."""
+
+import enum
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from adajax._base import trees
+from adajax._base.trees import Point
+from adajax.methods.core.progress import Progress
+from adajax.methods.core.states import find_answer, method_state
+
+
+class Sign(enum.Enum):
+    """What a run can notice at a regular check."""
+
+    ALWAYS = enum.auto()
+    STALLED = enum.auto()  # the stage's own error has not fallen during the latter half of the run
+    DESCENT_RAY = enum.auto()
+
+
+class Stage(NamedTuple):
+    """A stage begins at the best answer so far, and goes on where it left off if its turn comes again.
+
+    Attributes:
+        method: Stages with the very same method share its state and its compiled steps.
+        hands_over: For each sign, the index of the stage that follows. The first sign that holds decides.
+        keeps_lower_bounds: Whether its queries make the certificate of a non-smooth problem, and their mean its answer.
+        seeks_a_point: Whether it drops the objective, and looks for a feasible point from the start.
+    """
+
+    method: Any
+    hands_over: Mapping[Sign, int] = {}
+    keeps_lower_bounds: bool = False
+    seeks_a_point: bool = False
+
+
+class Standing(NamedTuple):
+    """How one method was doing at its latest regular check."""
+
+    query: Point  # where it goes on
+    progress: Progress
+    merit: jax.Array  # lower is better: its value in a minimisation, and otherwise its error
+
+
+def _answer(state: "StagedState") -> Point:
+    return state.answer_of(state.leader)
+
+
+@method_state(answer=_answer, kept_on_restart=("inner",))
+class StagedState(NamedTuple):
+    """The state of a default that has several methods. The answer is that of the `leader`."""
+
+    count: jax.Array  # type: ignore[assignment]
+    inner: optax.OptState  # of the first method
+    later: tuple[optax.OptState, ...]
+    standings: tuple[Standing, ...]
+    leader: jax.Array
+
+    @property
+    def parts(self) -> tuple[optax.OptState, ...]:
+        return self.inner, *self.later
+
+    def with_part(self, slot: int, part: optax.OptState, standing: Standing) -> "StagedState":
+        inner, *later = *self.parts[:slot], part, *self.parts[slot + 1 :]
+        standings = *self.standings[:slot], standing, *self.standings[slot + 1 :]
+        return self._replace(inner=inner, later=tuple(later), standings=standings)
+
+    def answer_of(self, slot: jax.Array) -> Point:
+        answers = [find_answer(part, own.query) for part, own in zip(self.parts, self.standings, strict=True)]
+        return trees.choose(slot, answers)

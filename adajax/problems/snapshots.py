@@ -1,0 +1,148 @@
+"""Taking the snapshot of a problem that a run works on."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adajax._base import trees
+from adajax._base.host_data import copied
+from adajax._base.inputs import THREEFRY
+from adajax._base.pytrees import Static, find_all, restore_static_leaves
+from adajax._base.tracing import Snapshot, snapshot
+from adajax._base.trees import Point, PyTree
+from adajax._base.varying import vary, vary_alike, varying_axes
+from adajax.problems.base import Minimization, MinMax, Problem
+from adajax.problems.constraints import LinearConstraint, is_constraint
+from adajax.problems.oracle import Oracle, matmul_precision
+from adajax.problems.rows import LinearRows, Rows, TracedRows
+from adajax.sets.geometry import Geometry
+
+
+def oracle_for(problem: Problem, allows_fast_steps: bool = False, axes: frozenset[Any] = frozenset()) -> Oracle:
+    """The problem as it is now.
+
+    Args:
+        allows_fast_steps: Whether a method may see matrix products at the default precision.
+        axes: The axes of the caller's `shard_map` along which the point varies.
+    """
+    problem = copied(problem)
+    oracle = oracle_without_rows(problem, allows_fast_steps, axes)
+    if problem._constraints is None:
+        return oracle
+    estimates = (getattr(own, "_estimate", None) for own in find_all(problem._constraints, is_constraint))
+    if oracle.is_stochastic or any(estimate is not None for estimate in estimates):
+        raise ValueError(
+            "The problem has both `constraints` and an `estimate`. Solve `adajax.lagrangian(problem)`, which runs "
+            "on minibatches, or leave the `estimate` out."
+        )
+    x0, y0 = vary_alike((oracle.x0, first_multipliers(problem)))
+    rows = jax.tree.map(functools.partial(_rows_of, problem, oracle), problem._constraints, y0, is_leaf=is_constraint)
+    return oracle.replace(x0=(x0, y0), rows=rows)
+
+
+def oracle_without_rows(problem: Problem, allows_fast_steps: bool, axes: frozenset[Any] = frozenset()) -> Oracle:
+    x0 = vary(problem.x0, axes)
+    given = {"exact": (problem._fun, problem._fun_name), "estimate": (problem._estimate, "estimate")}
+    functions: dict[str, Any] = {
+        role: jax.tree_util.Partial(_call, Static(type(problem)), function, Static(name))
+        for role, (function, name) in given.items()
+        if function is not None
+    }
+    data = problem._args
+    if problem._facts is None:  # a ready-made problem reads nothing but its data, and needs no tracing
+        data, functions = _snapshots(problem, functions, x0, allows_fast_steps)
+    return Oracle(
+        x0=x0,
+        primal_geometry=problem._geometry().snapshot(x0),
+        data=data,
+        functions=functions,
+        aux=_aux_of(problem, x0, data),
+        kind=problem._kind,
+        is_minimization=isinstance(problem, Minimization),
+        is_game=isinstance(problem, MinMax),
+        first_player_maximizes=problem._first_player_maximizes,
+        values_match_operator=problem._overrides("value") or not problem._overrides("operator"),
+        ready_made=None if problem._facts is None else type(problem),
+    )
+
+
+def args_from(problem: Problem, data: PyTree) -> tuple[Any, ...]:
+    """The problem's `args`, with the arrays of an oracle's `data` in them."""
+    return restore_static_leaves(jax.tree.unflatten(jax.tree.structure(problem._args), jax.tree.leaves(data)))
+
+
+def _aux_of(problem: Problem, x0: Point, data: PyTree) -> Snapshot | None:
+    def aux(x: Point, key: jax.Array | None, data: PyTree) -> PyTree:
+        point = x if isinstance(problem, MinMax) else (x,)
+        return restore_static_leaves(problem._aux)(*point, *(() if key is None else (key,)), *args_from(problem, data))
+
+    if problem._aux is None:
+        return None
+    key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(x0)) if problem._fun is None else None
+    return snapshot(aux, x0, key, data)
+
+
+def _call(kind: Static, function: Any, name: Static, x: Point, key: jax.Array | None, data: PyTree) -> Any:
+    args = restore_static_leaves(data if key is None else (key, *data))
+    return trees.cast(kind.value._call(restore_static_leaves(function), name.value, x, args), trees.working_dtype(x))
+
+
+def _snapshots(problem: Problem, functions: dict[str, Any], x0: Point, allows_fast_steps: bool) -> tuple[Any, Any]:
+    """The arrays in the problem's `args`, and its functions, traced as functions of those."""
+    arrays, structure = jax.tree.flatten(problem._args)
+    is_overridden = problem._overrides("value") or problem._overrides("operator")
+
+    def traced(role: str, key: jax.Array | None, is_precise: bool) -> Snapshot:
+        def function(x: Point, key: jax.Array | None, arrays: list[Any]) -> Any:
+            if role == "exact" and is_overridden:
+                value = problem._loss(x) if isinstance(problem, Minimization | MinMax) else None
+                return trees.cast((value, problem._as_point(problem.operator(x))), trees.working_dtype(x))
+            return functions[role](x, key, jax.tree.unflatten(structure, arrays))
+
+        with matmul_precision(is_precise):
+            return snapshot(function, x0, key, arrays)
+
+    found = {}
+    if is_overridden or "exact" in functions:
+        found["exact"] = traced("exact", None, is_precise=True)
+    if "estimate" in functions:
+        key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(x0))
+        found["estimate"] = traced("estimate", key, is_precise=not allows_fast_steps)
+    elif allows_fast_steps:
+        found["fast"] = traced("exact", None, is_precise=False)
+    for name in filter(problem._overrides, ("gap", "residual")):
+        with matmul_precision(True):
+            found[name] = snapshot(lambda x, name=name: trees.scalar(getattr(problem, name)(x), x), x0)
+    return arrays, found
+
+
+def first_multipliers(problem: Problem) -> PyTree:
+    """Zeros in the shapes of the constraints' values."""
+
+    def zeros(constraint: Any) -> PyTree:
+        shapes = jax.eval_shape(lambda: constraint._values(jax.tree.map(jnp.asarray, problem.x0), problem.args))
+        found = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        Geometry(constraint.allowed).check_fits(found)
+        return found
+
+    def for_any(constraint: Any) -> PyTree:
+        is_linear = isinstance(constraint, LinearConstraint)
+        return np.zeros(constraint.matrix.shape[0], trees.working_dtype(problem.x0)) if is_linear else zeros(constraint)
+
+    return jax.tree.map(for_any, problem._constraints, is_leaf=is_constraint)
+
+
+def _rows_of(problem: Problem, primal: Oracle, constraint: Any, y: PyTree) -> Rows:
+    allowed = Geometry(constraint.allowed).snapshot(y)
+    if isinstance(constraint, LinearConstraint):
+        return LinearRows(allowed, constraint.matrix)
+
+    def evaluate(x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
+        c, pull_back = jax.vjp(lambda x: constraint._values(x, args_from(problem, data)), x)
+        return c, pull_back(y)[0]
+
+    with matmul_precision(True):
+        return TracedRows(allowed, snapshot(evaluate, primal.x0, y, primal.data))

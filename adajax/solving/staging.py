@@ -1,0 +1,141 @@
+"""Which method's turn it is, and whose answer counts. A named method, too, is a list of stages."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.control import when
+from adajax._base.trees import Point, PyTree
+from adajax.certificates.evidence import no_evidence
+from adajax.certificates.measures import Measures, error_of, merit_of
+from adajax.methods.auto.defaults import stages_for
+from adajax.methods.core import states
+from adajax.methods.core.progress import has_stalled, note_error, start_progress
+from adajax.methods.core.stages import Sign, StagedState, Standing
+from adajax.problems import hints
+from adajax.problems.oracle import Oracle
+from adajax.solving.settings import Plan
+from adajax.solving.solution import RunState
+from adajax.solving.stepper import Stepper, stepper_for
+
+
+class Staging:
+    """The stages of a run. Each distinct method has a slot. With one slot, the run's state is that method's own."""
+
+    def __init__(self, oracle: Oracle, method: Any, plan: Plan) -> None:
+        self.oracle = oracle
+        kind = "program" if oracle.is_program else "constrained"
+        kind = kind if oracle.has_rows else oracle.kind
+        self.stages = stages_for(method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of)
+        owners = list({id(stage.method): stage for stage in self.stages}.values())
+        self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]
+        self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
+
+        extras = hints.shortcuts(oracle) if plan.fixed_steps is None else {}  # none under derivatives of the steps
+        extras |= hints.hints_on_rows(oracle) if method is None else {}
+        self.steppers = [
+            owner.method if isinstance(owner.method, Stepper) else stepper_for(owner.method, oracle, plan, **extras)
+            for owner in owners
+        ]
+
+    @property
+    def has_rivals(self) -> bool:
+        return len(self.steppers) > 1
+
+    def takes_bounds(self, slot: int) -> bool:
+        """Whether the queries of this slot go into the run's lower bounds."""
+        return self.keeps_lower_bounds[slot] if self.has_rivals else self.steppers[slot].traits.uses_lower_bounds
+
+    def init(self, z: Point) -> PyTree:
+        inner, *later = (stepper.init(z) for stepper in self.steppers)
+        if not later:
+            return inner
+        standings = (Standing(z, start_progress(z), trees.scalar(jnp.inf, z)),) * len(self.steppers)
+        return StagedState(states.zero_count(), inner, tuple(later), standings, states.zero_count())
+
+    def current_slot(self, state: RunState) -> jax.Array:
+        return jnp.asarray(self.slots, jnp.int32)[state.stage]
+
+    def oracle_at(self, state: RunState) -> Oracle:
+        if not any(stage.seeks_a_point for stage in self.stages):
+            return self.oracle
+        weights = trees.scalar([not stage.seeks_a_point for stage in self.stages], state.query)
+        return self.oracle.replace(objective_weight=weights[state.stage])
+
+    def in_turn(self, state: RunState, is_active: Any, move: Callable[[int, RunState], RunState]) -> RunState:
+        """`move(slot, state)` for the slot whose turn it is. It sees that method's own state."""
+        if not self.has_rivals:
+            return move(0, state)
+
+        def moved(slot: int, before: RunState) -> RunState:
+            staged = before.method
+            after = move(slot, before._replace(method=staged.parts[slot]))
+            staged = staged.with_part(slot, after.method, staged.standings[slot]._replace(query=after.query))
+            return after._replace(method=staged._replace(count=staged.count + after.steps - before.steps))
+
+        current = self.current_slot(state)
+        for slot in range(len(self.steppers)):
+            state = when(is_active & (current == slot), lambda slot=slot, state=state: moved(slot, state), state)
+        return state
+
+    def answer(self, state: RunState, slot: Any) -> tuple[Point, Any]:
+        """That of a slot, and whether it is the mean of the queries in the lower bounds."""
+        if self.has_rivals:
+            z, is_mean = state.method.answer_of(slot), jnp.asarray(self.keeps_lower_bounds)[slot]
+        else:
+            z, is_mean = states.find_answer(state.method, state.query), states.answers_with_query_mean(state.method)
+        is_feasible = all(stepper.traits.answer_is_feasible for stepper in self.steppers)
+        return z if is_feasible else self.oracle.geometry.project(z), is_mean
+
+    def reviewed(self, state: RunState, measures: Measures) -> RunState:
+        """The state with the standing of the current slot, whose answer has these measures, and with a new leader."""
+        staged, current = state.method, self.current_slot(state)
+        error = error_of(self.oracle, measures)
+        standings = []
+        for slot, old in enumerate(staged.standings):
+            merit = merit_of(self.oracle, measures, is_first=slot == 0)
+            new = Standing(old.query, note_error(old.progress, error, state.steps), merit)
+            standings.append(trees.select(current == slot, new, old))
+        leader = jnp.argmin(jnp.stack([standing.merit for standing in standings])).astype(jnp.int32)
+        return state._replace(method=staged._replace(standings=tuple(standings), leader=leader))
+
+    def handed_over(self, state: RunState, answer: Point, is_due: Any) -> RunState:
+        """The state in the stage that the signs call for, given the best `answer` so far."""
+        if len(self.stages) == 1:
+            return state
+        following = state.stage
+        for index, stage in enumerate(self.stages):
+            for sign, target in reversed(list(stage.hands_over.items())):
+                holds = is_due & (state.stage == index) & self._shows(sign, state, self.slots[index])
+                following = jnp.where(holds, target, following)
+
+        def entered() -> RunState:
+            options = [self._entered(index, state, answer) for index in range(len(self.stages))]
+            return trees.choose(following, options)._replace(stage=following)
+
+        return when(following != state.stage, entered, state)
+
+    def _shows(self, sign: Sign, state: RunState, slot: int) -> Any:
+        if sign is Sign.STALLED:
+            return has_stalled(state.method.standings[slot].progress, state.steps)
+        return sign is Sign.ALWAYS or (state.rays is not None and state.rays.has_descent_ray)
+
+    def _entered(self, index: int, state: RunState, answer: Point) -> RunState:
+        oracle, slot = self.oracle, self.slots[index]
+        if self.stages[index].seeks_a_point:
+            start = oracle.geometry.project(trees.widen(oracle.x0))
+            evidence = no_evidence(oracle, start, state.steps)._replace(rays=state.rays)
+            evidence = evidence._replace(trail=evidence.trail._replace(next_step=optax.safe_increment(state.steps)))
+            return state._replace(query=start, method=self.init(start), **evidence._asdict())
+        if not self.has_rivals:
+            return state
+        staged = state.method
+        part, standing = staged.parts[slot], staged.standings[slot]
+        if index > 0:
+            fresh = self.steppers[slot].init(answer), standing._replace(query=answer)
+            part, standing = trees.select(part.count == 0, fresh, (part, standing))
+        return state._replace(query=standing.query, method=staged.with_part(slot, part, standing))
