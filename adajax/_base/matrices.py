@@ -34,6 +34,11 @@ def term_sums(matrix: Any, vector: jax.Array, *, transposed: bool = False) -> ja
     return _reduce(matrix, jnp.abs(vector), 0 if transposed else 1, jnp.abs, is_max=False)
 
 
+def positive_product(matrix: Any, vector: jax.Array, sign: int) -> jax.Array:
+    """max(sign·A, 0)·v."""
+    return _reduce(matrix, vector, 1, lambda entries: jnp.maximum(sign * entries, 0), is_max=False)
+
+
 def largest_terms(matrix: Any, vector: jax.Array, *, transposed: bool = False) -> jax.Array:
     """The largest |aᵢⱼvⱼ| of each row."""
     return _reduce(matrix, jnp.abs(vector), 0 if transposed else 1, jnp.abs, is_max=True)

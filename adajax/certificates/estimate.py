@@ -47,17 +47,18 @@ def estimate(
     all_terms = optax.tree.add(terms.own, terms.pulls)
     excess = jax.tree.map(beyond, split.residual, all_terms)
     reaching = beyond(split.slackness, split.slackness_terms) + _complementarity(oracle, measures, terms)
-    following = jax.tree.map(_cost_by_curvature, excess, curvature)
+    inflation = _inflation(measures, split, curvature, sizes)
+    costs = jax.tree.map(lambda r, h: _cost_by_curvature(r, h, inflation), excess, curvature)
     if oracle.has_rows:
-        following = jax.tree.map(jnp.minimum, following, _cost_by_pulls(measures, terms, excess, tolerance))
-    following = sums(following)
-    following = jnp.where(following > 0, following * _inflation(measures, split, curvature, sizes), 0)
+        costs = jax.tree.map(jnp.minimum, costs, _cost_by_pulls(measures, terms, excess, tolerance))
+        ranges = oracle.constraints.ranges(x, measures.y, oracle.primal_geometry.domain)
+        costs = jax.tree.map(lambda cost, r, length: jnp.fmin(cost, r * length[None]), costs, excess, ranges)
 
     value_terms = trees.abs_vdot(all_terms, x) + (0 if measures.value is None else jnp.abs(measures.value))
     errors = trees.take((excess, reaching), Level.AT_FLOOR)
     raw_errors = jax.tree.map(jnp.abs, split.residual), split.slackness
     return Estimate(
-        error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split.residual),
+        error=reaching + sums(costs) + _hidden_by_rounding(oracle, measures, terms, split.residual),
         shortfall=largest_share(errors, (optax.tree.add(all_terms, terms.pulls_so_far), value_terms)),
         roundings=largest_share(raw_errors, (all_terms, split.slackness_terms)) / trees.epsilon(x),
     )
@@ -90,10 +91,11 @@ def _complementarity(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Ar
     return sums(jax.tree.map(lambda y, slack: jnp.abs(y)[None] * slack, measures.y, slack))
 
 
-def _cost_by_curvature(residual: jax.Array, curvature: jax.Array) -> jax.Array:
+def _cost_by_curvature(residual: jax.Array, curvature: jax.Array, inflation: jax.Array) -> jax.Array:
     """r²/2h, times the assumed condition: no direction is that many times flatter than the coordinates are."""
     condition = 1e10 if residual.dtype == jnp.float64 else 1e6
-    return condition / 2 * trees.divide(residual, jnp.sqrt(curvature)[None], jnp.where(residual == 0, 0, jnp.inf)) ** 2
+    newton = trees.divide(residual, jnp.sqrt(curvature)[None], jnp.inf)
+    return jnp.where(residual == 0, 0, condition / 2 * inflation * newton**2)
 
 
 def _cost_by_pulls(measures: Measures, terms: Terms, residual: Point, tolerance: Tolerance) -> Point:

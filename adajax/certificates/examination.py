@@ -146,7 +146,7 @@ def _best_estimate(
     level: jax.Array,
 ) -> tuple[Measures, Estimate]:
     """With the run's multipliers, or with none if x needs none. Then those of a run only tend to 0, with no scale."""
-    curvature = scales.curvature_at(oracle, measures, terms)
+    curvature = scales.curvature_at(oracle, measures, terms, oracle.split(sizes)[0])
 
     def estimated(measures: Measures, terms: scales.Terms) -> Estimate:
         return estimate(oracle, measures, terms, curvature, oracle.split(sizes)[0], tolerance)

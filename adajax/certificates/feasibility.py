@@ -1,5 +1,6 @@
 """Whether a point meets its constraints. Each row is judged by its own data."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.trees import Point, PyTree
+from adajax._base.trees import Point, PyTree, Scalar
 from adajax.certificates.levels import FORGIVEN, Level, largest_share
 from adajax.certificates.measures import Measures
 from adajax.certificates.scales import Terms
@@ -28,23 +29,24 @@ def feasibility(
 ) -> Feasibility:
     violations = jax.tree.map(jnp.abs, oracle.constraints.violations(measures.rows))
     rounding = FORGIVEN[Level.STALLED] * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
-    shared_terms = optax.tree.add(terms.rows, _terms_of_neighbours(oracle, measures, terms, violations))
-    limits = optax.tree.add_scale(
-        optax.tree.scale(tolerance.relative, _row_sizes(oracle, measures, terms, tolerance)),
-        tolerance.share_of_terms,
-        trees.select(tolerance.is_loose, optax.tree.add(shared_terms, terms.rows_so_far), terms.rows),
-    )
+    limits = optax.tree.scale(tolerance.relative, _row_sizes(oracle, measures, terms, tolerance))
 
-    def are_within(rounded_terms: PyTree, share: float) -> jax.Array:
-        return all_leaves(
-            jnp, lambda off, limit, terms: off <= limit + share * terms, violations, limits, rounded_terms
-        )
+    def are_within(*allowances: tuple[Scalar, PyTree]) -> PyTree:
+        """For each row, whether it is met if it gets these shares of these terms besides."""
+        total = functools.reduce(lambda total, more: optax.tree.add_scale(total, *more), allowances, limits)
+        return jax.tree.map(jnp.less_equal, violations, total)
 
+    little_more = tolerance.share_of_terms, terms.rows
+    are_met = are_within(little_more, (rounding, terms.rows))
+    shared_terms = optax.tree.add(terms.rows, _terms_of_neighbours(oracle, measures, terms, are_met))
+    lasting_terms = optax.tree.add(shared_terms, terms.rows_so_far)
+    little_more = tolerance.share_of_terms, trees.select(tolerance.is_loose, lasting_terms, terms.rows)
+    rounded_terms = trees.select(is_stalled, shared_terms, terms.rows)
     excess = jax.tree.map(lambda off, terms: jnp.maximum(off - rounding * terms, 0), violations, shared_terms)
     return Feasibility(
-        holds=are_within(trees.select(is_stalled, shared_terms, terms.rows), rounding),
-        is_near_floor=are_within(shared_terms, 2 * rounding),
-        shortfall=trees.scalar(largest_share(excess, optax.tree.add(shared_terms, terms.rows_so_far)), measures.x),
+        holds=all_leaves(jnp, jnp.all, [True, are_within(little_more, (rounding, rounded_terms))]),
+        is_near_floor=all_leaves(jnp, jnp.all, [True, are_within(little_more, (2 * rounding, shared_terms))]),
+        shortfall=trees.scalar(largest_share(excess, lasting_terms), measures.x),
     )
 
 
@@ -68,13 +70,12 @@ def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, tolerance: Tole
     return jax.tree.map(size, bounds, widths, terms.rows_from_bounds, terms.rows_so_far)
 
 
-def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, violations: PyTree) -> PyTree:
+def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, are_met: PyTree) -> PyTree:
     """The terms of each linear row, with every entry of x as large as the terms that it is added to in other rows.
 
     A mass of 1e-20 that must also fit into a mass of 1 cannot be placed more finely than that one is rounded.
     """
     x, constraints = measures.x, oracle.constraints
-    is_met = trees.epsilon(x) ** 0.5
 
     def linear_terms(x_sizes: Point, y_sizes: PyTree) -> tuple[PyTree, Point]:
         pairs = [
@@ -85,7 +86,7 @@ def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, viola
         ]
         return constraints.gathered(x, pairs)
 
-    weights = jax.tree.map(lambda off, terms: trees.divide(off <= is_met * terms, terms), violations, terms.rows)
+    weights = jax.tree.map(trees.divide, are_met, terms.rows)
     most = jnp.minimum(trees.max_abs(x), oracle.primal_geometry.diameter(x))
     sizes = jax.tree.map(lambda total: jnp.minimum(trees.divide(1, total), most), linear_terms(x, weights)[1])
     return linear_terms(sizes, weights)[0]

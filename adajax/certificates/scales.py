@@ -79,7 +79,7 @@ def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
     return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(4, dtype=jnp.int32)))
 
 
-def curvature_at(oracle: Oracle, measures: Measures, terms: Terms) -> Point:
+def curvature_at(oracle: Oracle, measures: Measures, terms: Terms, sizes: Point) -> Point:
     """Roughly the diagonal of the Lagrangian's Hessian. It is 0 for an entry whose gradient no probe changes."""
     x, y = measures.x, measures.y
     if oracle.is_program:
@@ -90,14 +90,12 @@ def curvature_at(oracle: Oracle, measures: Measures, terms: Terms) -> Point:
         return oracle.split(oracle.evaluate(oracle.join(x, y))[1])[0]
 
     scale, responds = equilibrate(gradient, x, measures.gradient, measures.value, oracle.primal_geometry)
+    curvature = jax.tree.map(lambda scale, responds: jnp.where(responds, scale**2, 0), scale, responds)
+    if oracle.is_minimization:
+        return curvature
     # In a game the probes may give one player's scale to the other. No true h·x² is far above the value's terms.
-    most = trees.abs_vdot(optax.tree.add(terms.own, terms.pulls), x)
-    most = _MOST_LOPSIDED * (most + (0 if measures.value is None else jnp.abs(measures.value)))
-
-    def curvature(scale: jax.Array, responds: jax.Array, x: jax.Array) -> jax.Array:
-        return jnp.where(responds, jnp.minimum(scale**2, trees.divide(most, x**2, jnp.inf)), 0)
-
-    return jax.tree.map(curvature, scale, responds, x)
+    most = trees.abs_vdot(terms.own, x) + (0 if measures.value is None else jnp.abs(measures.value))
+    return jax.tree.map(lambda h, length: jnp.minimum(h, _MOST_LOPSIDED * most / length**2), curvature, lengths(sizes))
 
 
 def lengths(sizes: Point) -> Point:

@@ -32,9 +32,8 @@ def _preconditioner(oracle: Oracle) -> PyTree:
     hessian, cost, _ = oracle.data
     (rows,) = oracle.rows
     x, (y,) = oracle.x0
-    bounds = jnp.abs(jnp.stack(rows.bounds(y)))
-    bounds = jnp.where(jnp.isinf(bounds), 0, bounds).max(axis=0)
-    return precondition(hessian, trees.scalar(cost, x), rows.matrix, bounds, oracle.primal_geometry)
+    lower, upper = rows.bounds(y)
+    return precondition(hessian, trees.scalar(cost, x), rows.matrix, lower, upper, oracle.primal_geometry)
 
 
 def _row_hints(oracle: Oracle) -> RowHints:

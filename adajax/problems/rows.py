@@ -37,6 +37,10 @@ class Rows(Node):
         """Roughly the largest entry in each row of J."""
         raise NotImplementedError
 
+    def ranges(self, x: Point, y: PyTree, lower: Point, upper: Point) -> Point:
+        """The length of an interval to which these rows confine each entry of x, within its bounds."""
+        return optax.tree.full_like(x, jnp.inf)
+
     def bounds(self, c: PyTree) -> tuple[PyTree, PyTree] | None:
         box = self.allowed.domain
         return (fit(box.lower, c, "lower"), fit(box.upper, c, "upper")) if isinstance(box, Box) else None
@@ -88,6 +92,25 @@ class LinearRows(Rows):
 
     def slopes(self, x: Point, y: PyTree, data: PyTree) -> PyTree:
         return matrices.largest_terms(self.matrix, jnp.ones(self.matrix.shape[1], y.dtype))
+
+    def ranges(self, x: Point, y: PyTree, lower: Point, upper: Point) -> Point:
+        """An entry can use up no more than the room that its row has when all entries are at their best bounds."""
+        box = jnp.stack([trees.ravel(lower)[0], trees.ravel(upper)[0]])
+        finite = jnp.where(jnp.isinf(box), 0, box)
+        vectors = jnp.stack([finite, jnp.abs(finite), jnp.isinf(box).astype(box.dtype)])
+
+        def products(sign: int, vectors: jax.Array) -> jax.Array:
+            return jnp.vectorize(lambda v: matrices.positive_product(self.matrix, v, sign), signature="(n)->(m)")(
+                vectors
+            )
+
+        rising, falling = products(1, vectors), products(-1, vectors[:, ::-1])
+        least, most = rising[0] - falling[0]
+        _, terms, unbounded = rising + falling
+        low, high = self.bounds(y) or ()
+        rooms = jnp.abs(jnp.stack([high - least, most - low])) + 4 * trees.epsilon(x) * terms
+        room = jnp.maximum(jnp.where(unbounded > 0, jnp.inf, rooms).min(axis=0), jnp.finfo(box.dtype).tiny ** 0.5)
+        return trees.ravel(x)[1](1 / matrices.largest_terms(self.matrix, 1 / room, transposed=True))
 
 
 class TracedRows(Rows):
@@ -171,6 +194,13 @@ class AllRows(NamedTuple):
 
     def slopes(self, x: Point, y: PyTree) -> PyTree:
         return self.map(lambda rows, y: rows.by_row(rows.slopes(x, y, self.data)), y)
+
+    def ranges(self, x: Point, y: PyTree, domain: Any) -> Point:
+        found = optax.tree.full_like(x, jnp.inf)
+        for rows, part in self.listed(y) if isinstance(domain, Box) else ():
+            own = rows.ranges(x, part, fit(domain.lower, x, "lower"), fit(domain.upper, x, "upper"))
+            found = jax.tree.map(jnp.minimum, found, own)
+        return found
 
     def nearest(self, c: PyTree) -> PyTree:
         return self.map(lambda rows, c: rows.allowed.project(c), c)

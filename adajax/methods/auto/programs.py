@@ -13,7 +13,7 @@ import optax
 
 from adajax._base import matrices, trees
 from adajax._base.control import when
-from adajax._base.trees import Point
+from adajax._base.trees import Point, Scalar
 from adajax._base.varying import vary_alike
 from adajax.methods.auto.halpern import reflected_halpern
 from adajax.methods.core.progress import restart_is_due
@@ -23,7 +23,7 @@ from adajax.sets.geometry import Geometry
 
 _RUIZ_ROUNDS, _STEP, _NORM_MARGIN, _FAR_UNITS = 10, 0.998, 1.005, 1e4
 _OUTLIER = 100.0  # times the median
-_HURRY = 2.0
+_HURRY = 2.0  # the change in the weight's logarithm for a player that has far to go
 _PERIOD, _NECESSARY = 40, 0.5  # steps between two tests for a restart; the fall after which a rise causes one
 _LEVEL, _DRIFT_EPOCHS = 1e-5, 64
 _PROPORTIONAL, _INTEGRAL, _INTEGRAL_KEPT = 0.99, 0.01, 0.3
@@ -38,7 +38,9 @@ class Preconditioner(NamedTuple):
     curvature: jax.Array
 
 
-def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, geometry: Geometry) -> Preconditioner:
+def precondition(
+    hessian: Any, cost: jax.Array, matrix: Any, lower: jax.Array, upper: jax.Array, geometry: Geometry
+) -> Preconditioner:
     """Ruiz's equilibration and then Pock and Chambolle's. At ω = 1, the cost and the bounds have equal norms."""
 
     def rescaled(scales: tuple[jax.Array, jax.Array], measure: Any) -> tuple[jax.Array, jax.Array]:
@@ -49,7 +51,7 @@ def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, 
     # Ruiz's rule would share a row's size with its columns, which is ruinous for a row in far other units.
     tops = matrices.largest_terms(matrix, jnp.ones_like(cost))
     first = trees.divide(1.0, jnp.where((tops > _FAR_UNITS) | (tops < 1 / _FAR_UNITS), tops, 1), 1.0)
-    ones = vary_alike((first, jnp.ones_like(cost)), (hessian, cost, matrix, bounds))
+    ones = vary_alike((first, jnp.ones_like(cost)), (hessian, cost, matrix, lower, upper))
     scales = jax.lax.fori_loop(0, _RUIZ_ROUNDS, lambda _, scales: rescaled(scales, matrices.largest_terms), ones)
     rows, columns = rescaled(scales, matrices.term_sums)
     columns = 1 / geometry.usable_scale(1 / columns)
@@ -60,20 +62,22 @@ def precondition(hessian: Any, cost: jax.Array, matrix: Any, bounds: jax.Array, 
     norm = jnp.sqrt(matrices.largest_eigenvalue(gram, cost)) * _NORM_MARGIN / _STEP
     norm, curvature = jnp.where(norm > 0, norm, 1), _curvature(hessian, cost, geometry)
     # cuPDLPx adds 1 to both norms, which would tie the first weight to the units.
-    sizes = _typical_norm(columns * cost), _typical_norm(rows * bounds)
+    bounds = jnp.nan_to_num(jnp.abs(jnp.stack([lower, upper])), posinf=0).max(axis=0)
+    demands = jnp.clip(0, lower, upper)  # a bound that 0 does not meet is sure to matter
+    sizes = _typical_norm(columns * cost, 0), _typical_norm(rows * bounds, trees.norm(rows * demands))
     weight = jnp.where((sizes[0] > 0) & (sizes[1] > 0), trees.divide(*sizes), (1 + sizes[0]) / (1 + sizes[1]))
     shares = _LEAST_SHARE * curvature * columns**2 / norm
     weight = jnp.where((sizes[0] == 0) & (shares.max() > 0), shares.mean(), jnp.maximum(weight, shares.min()))
     return Preconditioner(norm * weight / columns**2, norm / weight / rows**2, curvature)
 
 
-def _typical_norm(vector: jax.Array) -> jax.Array:
+def _typical_norm(vector: jax.Array, least: Scalar) -> jax.Array:
     """The norm without outliers. A prohibitive cost or a distant bound says nothing of the size of the solution."""
     sizes = jnp.sort(jnp.abs(vector))
     if not sizes.size:
         return trees.norm(vector)
     median = sizes[sizes.size - 1 - jnp.count_nonzero(sizes) // 2]
-    return trees.norm(jnp.minimum(sizes, _OUTLIER * median))
+    return trees.norm(jnp.minimum(sizes, _OUTLIER * jnp.maximum(median, least)))
 
 
 def _curvature(hessian: Any, like: jax.Array, geometry: Geometry) -> jax.Array:
