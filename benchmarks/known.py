@@ -319,12 +319,10 @@ def graded(family, seed, plain, result, dtype):
     # An optimal value of 0 has no relative error, so the plain problem's unit counts as a term.
     truth = truth._replace(value_terms=truth.value_terms + plain.weight)
     is_feasible, is_optimal = is_within(truth, value, dtype, tolerances=10, roundings=64)
+    # Far from 0, rounding can hide that the rows conflict, or that a bowl is tilted.
+    excuses = {Status.INFEASIBLE: True, Status.UNBOUNDED: is_tilt_hidden(family, plain, dtype)}
     is_true = {
-        # Far from 0, rounding can hide that the rows conflict, or that a bowl is tilted.
-        Status.CONVERGED: is_feasible
-        and {Status.CONVERGED: is_optimal, Status.INFEASIBLE: True}.get(
-            plain.outcome, is_tilt_hidden(family, plain, dtype)
-        ),
+        Status.CONVERGED: is_feasible and excuses.get(plain.outcome, is_optimal),
         Status.INFEASIBLE: plain.outcome is Status.INFEASIBLE,
         Status.UNBOUNDED: plain.outcome is Status.UNBOUNDED and is_feasible,
     }
