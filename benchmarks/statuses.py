@@ -35,9 +35,8 @@ def statuses():
             cases = [case for start in starts for case in known.cases(name, range(start, start + BATCH), dtype)]
             lies = [case for case in cases if case.is_false]
             said = [case.status is Status.CONVERGED for case in cases if case.is_right]
-            print(
-                f"  {name}, {dtype.__name__}: {len(lies)} of {len(cases):,} false; {sum(said):,} of {len(said):,} right ones say so"
-            )
+            counts = f"{len(lies)} of {len(cases):,} false; {sum(said):,} of {len(said):,} right ones say so"
+            print(f"  {name}, {dtype.__name__}: {counts}")
             print(*(as_test(name, case, dtype) for case in lies), sep="\n", end="\n" * bool(lies), flush=True)
             total, false = total + len(cases), false + len(lies)
             right, silent = right + len(said), silent + said.count(False)

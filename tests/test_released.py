@@ -45,6 +45,13 @@ def test_a_result_of_each_default_opens(name):
     assert f"after {released.PAUSE} steps" in repr(saved["paused"]) and saved["ended"].message
 
 
+@pytest.mark.parametrize("name", released.PROBLEMS)
+def test_an_older_result_is_certified_only_if_its_gap_was_within_the_tolerance(name):
+    paused, ended = unpickled(name)["paused"], unpickled(name)["ended"]
+    is_proved = ended.converged and ended.multipliers is None and ended.gap <= 1e-4 * abs(ended.value)
+    assert not paused.certified and ended.certified == is_proved
+
+
 def test_a_float64_result_goes_on(x64):
     check_goes_on("constrained-penalty", unpickled("float64"))
 

@@ -71,7 +71,8 @@ def test_a_saved_state_goes_on(name):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_saved_result_goes_on(name):
     # A run goes on with the default that it began with.
-    began_with = {"method": adajax.with_fallback(adajax.auto_lbfgs())} if name == "solution" else {}
+    smooth = {"solution": adajax.auto_lbfgs, "solution-format-2": adajax.auto_quasi_newton}.get(name)
+    began_with = {} if smooth is None else {"method": adajax.with_fallback(smooth())}
     resumed, unbroken = RUNS[name](3, load(name)), RUNS[name](6, **began_with)
     assert layout(resumed) == layout(unbroken)
     # The default's first secant spans a very short step, which magnifies a compiler's rounding a thousandfold.

@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 # A compiled run takes some tens of megabytes.
 _KEPT_PROGRAMS = 32
 # A run has hundreds of tiny kernels. On the CPU, XLA's older emitters compile them in two thirds of the time.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """What the judge remembers between the checks of a run. The field names here are a stored format."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,14 @@ from adajax.methods.core.states import zero_count
 from adajax.problems.oracle import Oracle
 
 _LEAST_STILL_STEPS = 500  # a method may pause for hundreds of steps while it measures or backtracks
+
+
+class Moment(NamedTuple):
+    """Where a run stands at a check. Only a regular check leaves marks, so that a pause changes nothing."""
+
+    steps: jax.Array
+    is_regular: Any
+    query: Point
 
 
 class RaySearch(NamedTuple):
@@ -43,6 +51,10 @@ class Evidence(NamedTuple):
     progress: Progress
     rays: RaySearch | None
     trail: Trail
+
+    def takes_marks(self, moment: Moment) -> Any:
+        """A resumed run repeats its last check, which must not count twice."""
+        return moment.is_regular & (moment.steps >= self.trail.next_step)
 
 
 def no_evidence(oracle: Oracle, z: Point, steps: jax.Array) -> Evidence:

@@ -11,11 +11,11 @@ from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.certificates import scales
 from adajax.certificates.estimate import Estimate, estimate
-from adajax.certificates.evidence import Evidence
+from adajax.certificates.evidence import Evidence, Moment
 from adajax.certificates.feasibility import feasibility
 from adajax.certificates.levels import FORGIVEN, Level
 from adajax.certificates.measures import Measures, error_of, has_gap, is_finite, measure, without_multipliers
-from adajax.certificates.verdict import Tolerance, tolerance_for
+from adajax.certificates.verdict import Reason, Tolerance, code, first_that_holds, tolerance_for
 from adajax.problems.oracle import Oracle
 
 _VANISHED = 1e-10  # of an entry's largest size. It only says when 0 is worth a try
@@ -23,34 +23,46 @@ _VALUE_ROUNDING = 64  # a value within so many ε of its terms is 0 for all that
 
 
 class Findings(NamedTuple):
-    measures: Measures  # with an allowance for rounding in the gap, and without multipliers that are not needed
+    grounds: jax.Array  # the `Reason` for which the point seems to be a solution, or UNKNOWN
+    measures: Measures  # of the point to report
     allowed: jax.Array  # the error of the value that the tolerance allows
     expected_error: jax.Array  # the gap or residual at which the relative test is likely to be met
-    is_met: jax.Array  # by the estimate
-    needs_rounding: jax.Array  # to be met
-    is_near_floor: jax.Array
     is_feasible: jax.Array
+    is_nearly_feasible: jax.Array
+    is_near_floor: jax.Array
     shortfall: jax.Array  # the largest relative error of any kind
 
+    @property
+    def seems_solved(self) -> jax.Array:
+        return self.grounds != Reason.UNKNOWN.value
 
-def unexamined(measures: Measures, tolerance: Tolerance, evidence: Evidence) -> Findings:
-    zero, no = jnp.zeros_like(tolerance.absolute), jnp.asarray(False)
+
+class _Relative(NamedTuple):
+    """The outcome of the relative test of the value."""
+
+    measures: Measures
+    is_met: Any = False
+    is_met_exactly: Any = False  # with no credit for rounding
+    is_near_floor: Any = False
+    expected_error: Any = 0.0
+    shortfall: Any = 0.0
+
+
+def examine_if_due(
+    oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence, moment: Moment, is_stalled: jax.Array
+) -> tuple[Findings, Any]:
+    """The findings, and whether there was an examination. With rows there always is, to show progress."""
+    zero, yes = jnp.zeros_like(tolerance.absolute), jnp.asarray(True)
     expected = jnp.maximum(evidence.default_tol, 0) if tolerance.is_relative else zero
-    return Findings(measures, zero, expected, no, no, no, ~no, zero)
+    nothing = Findings(code(Reason.UNKNOWN), measures, zero, expected, yes, yes, ~yes, zero)
+    is_due = oracle.has_rows or _is_due(oracle, measures, tolerance, evidence, moment, is_stalled)
+    return when(is_due, lambda: _examine(oracle, measures, tolerance, evidence, is_stalled), nothing), is_due
 
 
-def is_worth_examining(
-    oracle: Oracle,
-    measures: Measures,
-    tolerance: Tolerance,
-    evidence: Evidence,
-    steps: jax.Array,
-    is_regular: Any,
-    is_stalled: jax.Array,
-) -> Any:
-    """Whether the run may have converged, or has stalled. With rows, only an examination can tell either."""
-    if oracle.has_rows:
-        return True
+def _is_due(
+    oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence, moment: Moment, is_stalled: jax.Array
+) -> jax.Array:
+    """Whether the run may have converged, or has stalled."""
     expected = tolerance.absolute
     if tolerance.is_relative:
         expected = jnp.maximum(expected, jnp.where(evidence.default_tol >= 0, evidence.default_tol, jnp.inf))
@@ -58,65 +70,66 @@ def is_worth_examining(
         proving = jnp.maximum(expected, tolerance.relative * jnp.abs(measures.value))
         expected = trees.select(has_gap(oracle, measures), proving, expected)
     # An early prediction can be far too small, so it is renewed each time that the run has tripled.
-    age = steps - evidence.probed_at
+    age = moment.steps - evidence.probed_at
     is_outdated = tolerance.is_relative & (age // 2 > evidence.probed_at + 50)
     is_outdated |= is_stalled & (age > evidence.probed_at // 8)
-    return (error_of(oracle, measures) <= expected) | (is_regular & is_outdated)
+    return (error_of(oracle, measures) <= expected) | (moment.is_regular & is_outdated)
 
 
-def examine(
-    oracle: Oracle, measures: Measures, tolerance: Tolerance, sizes: Point, is_stalled: jax.Array, seeks_a_point: Any
+def _examine(
+    oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Evidence, is_stalled: jax.Array
 ) -> Findings:
-    """Holds the point against the tolerance.
-
-    Args:
-        sizes: The largest that the entries of z have had.
-        seeks_a_point: Whether only feasibility is in question, since a ray of descent is known.
-    """
-    if tolerance.is_relative:
-        measures = _without_remnants(oracle, measures, sizes, is_stalled)
-    x, zero, no = measures.x, jnp.zeros_like(tolerance.absolute), jnp.asarray(False)
+    sizes = evidence.trail.sizes
+    measures = _without_remnants(oracle, given, sizes, is_stalled) if tolerance.is_relative else given
     terms = scales.terms_at(oracle, measures, sizes)
-    value_terms = trees.abs_vdot(terms.own, x)
-    size = value_terms if measures.value is None else jnp.abs(measures.value)
-    allowed = tolerance.relative * size
-    findings = Findings(measures, jnp.maximum(tolerance.absolute, allowed), zero, no, no, no, ~no, zero)
-    if not oracle.has_rows:
-        floor = scales.rounding_floor(oracle, measures, terms)
-        allowance = trees.select(has_gap(oracle, measures), scales.gap_allowance(oracle, x, terms, floor), zero)
-        is_near_floor = error_of(oracle, measures) <= FORGIVEN[Level.NEAR_FLOOR] * floor
-        measures = measures._replace(gap=measures.gap + allowance)
-        findings = findings._replace(measures=measures, is_near_floor=is_near_floor)
-        if not tolerance.is_relative:
-            return findings
+    allowed = tolerance.relative * _size_of_value(measures, terms)
+    floor = None if oracle.has_rows else scales.rounding_floor(oracle, measures, terms)
+    allowance = scales.gap_allowance(oracle, measures, terms, floor)
 
-    accepts_rounding = tolerance.accepts_rounding | (size <= _VALUE_ROUNDING * trees.epsilon(x) * value_terms)
-    level = jnp.where(accepts_rounding, jnp.where(is_stalled, Level.STALLED, Level.AT_FLOOR), Level.EXACT)
-    measures, value = _best_estimate(oracle, measures, terms, sizes, tolerance, allowed, level)
-    holds = value.error <= allowed
-    can_be_told = accepts_rounding | (tolerance.relative >= trees.epsilon(x))
-    findings = findings._replace(
-        measures=measures,
-        expected_error=_expected_error(error_of(oracle, measures), value, allowed) if tolerance.is_relative else zero,
-        is_met=holds[level] & can_be_told & tolerance.is_relative,
-        needs_rounding=~holds[Level.EXACT],
-        is_near_floor=holds[Level.NEAR_FLOOR],
-        shortfall=value.shortfall,
-    )
-    if not oracle.has_rows:
-        return findings
-    default = tolerance_for(oracle, None, None, is_zero=False)
-    asked = tolerance._replace(
-        relative=jnp.where(seeks_a_point, default.relative, tolerance.relative),
-        is_loose=tolerance.is_loose & ~seeks_a_point,
-    )
-    rows = feasibility(oracle, measures, terms, asked, is_stalled)
-    return findings._replace(
-        is_met=rows.holds & (findings.is_met | seeks_a_point),
-        is_near_floor=rows.is_near_floor & findings.is_near_floor,
-        is_feasible=rows.is_near_floor,
+    if tolerance.is_relative or floor is None:
+        value = _relative_test(oracle, measures, terms, sizes, tolerance, is_stalled)
+    else:
+        value = _Relative(measures, is_near_floor=error_of(oracle, measures) <= FORGIVEN[Level.NEAR_FLOOR] * floor)
+    # Once a ray of descent is known, all that is left to find is a point that is feasible by the default tolerance.
+    seeks_a_point = evidence.rays is not None and evidence.rays.has_descent_ray
+    rows = feasibility(oracle, measures, terms, _for_rows(oracle, tolerance, seeks_a_point), is_stalled)
+
+    measures = value.measures._replace(gap=value.measures.gap + allowance)
+    error = error_of(oracle, measures)
+    is_within_tol = error <= tolerance.absolute
+    is_bounded_by_gap = (measures.gap <= allowed) | (is_within_tol & (measures.gap <= tolerance.absolute))
+    grounds = {
+        Reason.UNKNOWN: seeks_a_point | ~jnp.isfinite(error),
+        Reason.GAP: is_bounded_by_gap & (measures.violation == 0),
+        Reason.RESIDUAL: is_within_tol,
+        Reason.ESTIMATE: rows.holds & value.is_met & value.is_met_exactly,
+        Reason.ROUNDING: rows.holds & value.is_met,
+    }
+    found = first_that_holds(grounds, Reason.UNKNOWN)
+    is_reported = (found != Reason.UNKNOWN.value) | (seeks_a_point & rows.holds)
+    return Findings(
+        grounds=found,
+        measures=trees.select(is_reported, measures, given._replace(gap=given.gap + allowance)),
+        allowed=jnp.maximum(allowed, tolerance.absolute),
+        expected_error=trees.scalar(value.expected_error, error),
+        is_feasible=rows.holds,
+        is_nearly_feasible=rows.is_near_floor,
+        is_near_floor=rows.is_near_floor & value.is_near_floor & jnp.logical_not(seeks_a_point),
         shortfall=jnp.maximum(rows.shortfall, jnp.where(seeks_a_point, 0, value.shortfall)),
     )
+
+
+def _size_of_value(measures: Measures, terms: scales.Terms) -> jax.Array:
+    """What the relative tolerance is a share of."""
+    return trees.abs_vdot(terms.own, measures.x) if measures.value is None else jnp.abs(measures.value)
+
+
+def _for_rows(oracle: Oracle, tolerance: Tolerance, seeks_a_point: Any) -> Tolerance:
+    default = tolerance_for(oracle, None, None, is_zero=False)
+    relative, is_loose = trees.select(
+        seeks_a_point, (default.relative, default.is_loose), (tolerance.relative, tolerance.is_loose)
+    )
+    return tolerance._replace(relative=relative, is_loose=is_loose)
 
 
 def _without_remnants(oracle: Oracle, measures: Measures, sizes: Point, is_stalled: jax.Array) -> Measures:
@@ -124,8 +137,8 @@ def _without_remnants(oracle: Oracle, measures: Measures, sizes: Point, is_stall
 
     No relative test is met on the way to a solution at 0, since the terms shrink with the error. At 0 itself it is.
     """
-    eps = trees.epsilon(sizes)
-    share = trees.scalar(jnp.where(is_stalled, max(FORGIVEN[Level.STALLED] * eps, _VANISHED), _VANISHED), sizes)
+    within_rounding = max(FORGIVEN[Level.STALLED] * trees.epsilon(sizes), _VANISHED)
+    share = trees.scalar(jnp.where(is_stalled, within_rounding, _VANISHED), sizes)
     z = jax.tree.map(lambda z, size: jnp.where(jnp.abs(z) <= share * size, 0, z), measures.point, sizes)
 
     def better() -> Measures:
@@ -136,34 +149,45 @@ def _without_remnants(oracle: Oracle, measures: Measures, sizes: Point, is_stall
     return when(trees.max_abs(optax.tree.sub(z, measures.point)) > 0, better, measures)
 
 
-def _best_estimate(
-    oracle: Oracle,
-    measures: Measures,
-    terms: scales.Terms,
-    sizes: Point,
-    tolerance: Tolerance,
-    allowed: jax.Array,
-    level: jax.Array,
-) -> tuple[Measures, Estimate]:
-    """With the run's multipliers, or with none if x needs none. Then those of a run only tend to 0, with no scale."""
-    curvature = scales.curvature_at(oracle, measures, terms, oracle.split(sizes)[0])
+def _relative_test(
+    oracle: Oracle, measures: Measures, terms: scales.Terms, sizes: Point, tolerance: Tolerance, is_stalled: jax.Array
+) -> _Relative:
+    eps = trees.epsilon(measures.x)
+    size = _size_of_value(measures, terms)
+    allowed = tolerance.relative * size
+    accepts_rounding = tolerance.accepts_rounding | (
+        size <= _VALUE_ROUNDING * eps * trees.abs_vdot(terms.own, measures.x)
+    )
+    level = jnp.where(accepts_rounding, jnp.where(is_stalled, Level.STALLED, Level.AT_FLOOR), Level.EXACT)
+    x_sizes = oracle.split(sizes)[0]
+    curvature = scales.curvature_at(oracle, measures, terms, x_sizes)
 
     def estimated(measures: Measures, terms: scales.Terms) -> Estimate:
-        return estimate(oracle, measures, terms, curvature, oracle.split(sizes)[0], tolerance)
+        return estimate(oracle, measures, terms, curvature, x_sizes, tolerance)
 
-    if not oracle.has_rows:
-        return measures, estimated(measures, terms)
-    zeros = optax.tree.zeros_like(measures.x)
-    both = trees.stack(
-        [(measures, terms), (without_multipliers(oracle, measures), terms._replace(pulls=zeros, pulls_so_far=zeros))]
+    if oracle.has_rows:  # where x needs no multipliers, those of a run only tend to 0, and have no scale
+        zeros = optax.tree.zeros_like(measures.x)
+        with_none = without_multipliers(oracle, measures), terms._replace(pulls=zeros, pulls_so_far=zeros)
+        both = trees.stack([(measures, terms), with_none])
+        estimates = jax.vmap(estimated)(*both)
+        measures, found = trees.take((both[0], estimates), jnp.int32(estimates.error[1, level] <= allowed))
+    else:
+        found = estimated(measures, terms)
+
+    holds = found.error <= allowed
+    can_be_told = tolerance.is_relative & (accepts_rounding | (tolerance.relative >= eps))
+    return _Relative(
+        measures=measures,
+        is_met=holds[level] & can_be_told,
+        is_met_exactly=holds[Level.EXACT],
+        is_near_floor=holds[Level.NEAR_FLOOR],
+        expected_error=tolerance.is_relative * _expected_error(error_of(oracle, measures), found, allowed),
+        shortfall=found.shortfall,
     )
-    found = jax.vmap(estimated)(*both)
-    needs_none = found.error[1, level] <= allowed
-    return trees.take((both[0], found), needs_none.astype(jnp.int32))
 
 
-def _expected_error(error: jax.Array, value: Estimate, allowed: jax.Array) -> jax.Array:
-    by_estimate = trees.sqrt(trees.divide(allowed, value.error[Level.AT_FLOOR], 1.0))
-    by_floor = trees.divide(FORGIVEN[Level.AT_FLOOR], value.roundings, 1.0)
+def _expected_error(error: jax.Array, found: Estimate, allowed: jax.Array) -> jax.Array:
+    by_estimate = trees.sqrt(trees.divide(allowed, found.error[Level.AT_FLOOR], 1.0))
+    by_floor = trees.divide(FORGIVEN[Level.AT_FLOOR], found.roundings, 1.0)
     # The prediction is poor from far away, so the test is repeated at least every four decades.
-    return error * jnp.clip(jnp.nan_to_num(2 * jnp.maximum(by_estimate, by_floor)), 1e-4, 0.5)
+    return jnp.nan_to_num(error * jnp.clip(jnp.nan_to_num(2 * jnp.maximum(by_estimate, by_floor)), 1e-4, 0.5))

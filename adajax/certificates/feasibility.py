@@ -11,7 +11,7 @@ from adajax._base import trees
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax.certificates.levels import FORGIVEN, Level, largest_share
 from adajax.certificates.measures import Measures
-from adajax.certificates.scales import Terms
+from adajax.certificates.scales import Terms, corner_of
 from adajax.certificates.verdict import Tolerance
 from adajax.problems.oracle import Oracle
 from adajax.problems.rows import Rows
@@ -27,6 +27,8 @@ class Feasibility(NamedTuple):
 def feasibility(
     oracle: Oracle, measures: Measures, terms: Terms, tolerance: Tolerance, is_stalled: jax.Array
 ) -> Feasibility:
+    if not oracle.has_rows:
+        return Feasibility(jnp.asarray(True), jnp.asarray(True), jnp.zeros_like(tolerance.relative))
     violations = jax.tree.map(jnp.abs, oracle.constraints.violations(measures.rows))
     rounding = FORGIVEN[Level.STALLED] * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
     limits = optax.tree.scale(tolerance.relative, _row_sizes(oracle, measures, terms, tolerance))
@@ -53,21 +55,25 @@ def feasibility(
 def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, tolerance: Tolerance) -> PyTree:
     """What the relative tolerance of each row is a share of.
 
-    It is the least of the row's bound, its range, and its terms with each entry of x measured from its own bound. So
-    a difference of two timestamps is not met by being small beside them, and nor is a row in shifted variables. Only
-    a loose tolerance takes the terms as they are, and lets them stand in for a bound of 0.
+    It is the row's bound, or its range if that is less. A shift of x would inflate the bound, so it is also measured
+    from a corner of the domain, and counts for nothing in a row with a free entry. A row with no size is met only
+    within little more than its rounding. A loose tolerance takes the bound as it is, and the terms for a bound of 0.
     """
     constraints = oracle.constraints
-    bounds = constraints.map(Rows.by_row, jax.tree.map(jnp.abs, constraints.nearest(measures.rows)))
+    nearest = constraints.nearest(measures.rows)
+    at_corner = constraints.evaluate(corner_of(oracle.primal_geometry, measures.x)[0], measures.y)[0]
+    bounds = constraints.map(Rows.by_row, jax.tree.map(jnp.abs, nearest))
     widths = constraints.map(Rows.widths, measures.rows)
     largest_bound = trees.max_abs(bounds)
 
-    def size(bound: jax.Array, width: jax.Array, from_bounds: jax.Array, so_far: jax.Array) -> jax.Array:
+    def size(bound: jax.Array, width: jax.Array, offset: jax.Array, free: jax.Array, so_far: jax.Array) -> jax.Array:
+        strictly = jnp.where(free > 0, 0, jnp.minimum(bound, jnp.nan_to_num(jnp.abs(offset))))
         loosely = jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound)
-        size = jnp.where(tolerance.is_loose, loosely, jnp.minimum(bound, from_bounds))
+        size = jnp.where(tolerance.is_loose, loosely, strictly)
         return jnp.where(width == 0, size, jnp.minimum(size, width))
 
-    return jax.tree.map(size, bounds, widths, terms.rows_from_bounds, terms.rows_so_far)
+    offsets = constraints.map(Rows.by_row, optax.tree.sub(nearest, at_corner))
+    return jax.tree.map(size, bounds, widths, offsets, terms.rows_of_free, terms.rows_so_far)
 
 
 def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, are_met: PyTree) -> PyTree:

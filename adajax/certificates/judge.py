@@ -1,16 +1,16 @@
 """The one place where a status is decided."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.trees import Point
-from adajax.certificates import corroboration, rays
-from adajax.certificates.evidence import Evidence, extended, has_stood_still
-from adajax.certificates.examination import Findings, examine, is_worth_examining, unexamined
+from adajax.certificates import rays
+from adajax.certificates.corroboration import Objections, objections
+from adajax.certificates.evidence import Evidence, Moment, extended, has_stood_still
+from adajax.certificates.examination import Findings, examine_if_due
 from adajax.certificates.measures import Measures, error_of, has_gap, is_finite
 from adajax.certificates.verdict import Reason, Status, Tolerance, code, first_that_holds
 from adajax.methods.core.progress import has_stalled, note_error
@@ -19,14 +19,6 @@ from adajax.problems.oracle import Oracle
 # Up to each count of steps, the period of the checks. One costs about two calls, or a dozen with rows.
 _PERIODS = (120, 10), (600, 20), (None, 40)
 _PERIODS_WITH_ROWS = (200, 20), (1000, 40), (4000, 100), (None, 200)
-
-
-class Moment(NamedTuple):
-    """Where a run stands at a check. Only a regular check leaves marks, so that a pause changes nothing."""
-
-    steps: jax.Array
-    is_regular: Any
-    query: Point
 
 
 class Verdict(NamedTuple):
@@ -44,11 +36,6 @@ def check_period(oracle: Oracle, steps: jax.Array) -> jax.Array:
     for limit, shorter in reversed(earlier):
         period = jnp.where(steps < limit, shorter, period)
     return period
-
-
-def is_new(evidence: Evidence, moment: Moment) -> Any:
-    """Whether this check leaves marks. A resumed run repeats its last check, which must not count twice."""
-    return moment.is_regular & (moment.steps >= evidence.trail.next_step)
 
 
 def judge(oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence, moment: Moment) -> Verdict:
@@ -83,87 +70,82 @@ def _without_estimates(
 ) -> Verdict:
     zero = tolerance.absolute
     is_exact = error_of(oracle, measures) == 0
-    is_refuted = corroboration.objections(oracle, measures, is_exact, moment.query, zero, zero, is_zero=True).is_refuted
-    status = first_that_holds({Status.CONVERGED: is_exact & ~is_refuted}, Status.MAX_STEPS)
-    reasons = {Reason.REFUTED: is_refuted, Reason.GAP: is_exact & (measures.gap == 0), Reason.RESIDUAL: is_exact}
-    measures = measures._replace(gap=jnp.where(is_refuted, jnp.inf, measures.gap))
-    return Verdict(status, first_that_holds(reasons, Reason.UNKNOWN), measures, zero, evidence)
+    against = objections(oracle, measures, is_exact, moment.query, zero, zero, is_zero=True)
+    status = first_that_holds({Status.CONVERGED: is_exact & ~against.is_refuted}, Status.MAX_STEPS)
+    reasons = {
+        Reason.REFUTED: against.is_refuted,
+        Reason.GAP: is_exact & (measures.gap == 0),
+        Reason.RESIDUAL: is_exact,
+    }
+    return Verdict(
+        status, first_that_holds(reasons, Reason.UNKNOWN), _unless_refuted(measures, against), zero, evidence
+    )
 
 
 def _weigh(oracle: Oracle, measures: Measures, tolerance: Tolerance, before: Evidence, moment: Moment) -> Verdict:
-    steps = moment.steps
-    trail = extended(before.trail, measures, steps)
-    leaves_marks = is_new(before, moment)
-    progress = before.progress
-    if not oracle.has_rows:
-        progress = trees.select(leaves_marks, note_error(progress, error_of(oracle, measures), steps), progress)
-    is_stalled = has_stalled(progress, steps) & moment.is_regular
-    seeks_a_point = oracle.has_rows and before.rays is not None and before.rays.has_descent_ray
+    """A checked ray overrules the findings, and so does any probe that speaks against them."""
+    evidence = before._replace(trail=extended(before.trail, measures, moment.steps))
+    takes_marks = before.takes_marks(moment)
 
-    is_examined = is_worth_examining(oracle, measures, tolerance, before, steps, moment.is_regular, is_stalled)
-    found = when(
-        is_examined,
-        lambda: examine(oracle, measures, tolerance, trail.sizes, is_stalled, seeks_a_point),
-        unexamined(measures, tolerance, before),
-    )
-    as_given, measures = measures, found.measures
-    error = error_of(oracle, measures)
-    if oracle.has_rows:  # rows have no common unit, so their progress is that of their relative errors
-        progress = trees.select(leaves_marks, note_error(progress, found.shortfall, steps), progress)
+    def with_progress(error: jax.Array) -> Evidence:
+        noted = note_error(before.progress, error, moment.steps)
+        return evidence._replace(progress=trees.select(takes_marks, noted, before.progress))
 
-    is_proved = is_examined & (measures.gap <= found.allowed) & (measures.violation == 0)
-    is_within_tol = is_examined & (error <= tolerance.absolute)
-    seems_solved = (is_proved | is_within_tol | found.is_met) & jnp.isfinite(error) & jnp.logical_not(seeks_a_point)
-    tol = jnp.maximum(tolerance.absolute, jnp.where(found.is_met | is_proved, error, found.expected_error))
-    tol = trees.select(has_gap(oracle, measures), jnp.maximum(tol, found.allowed), tol)
+    # Rows have no common unit, so their progress is that of the relative errors, which the examination finds.
+    evidence = evidence if oracle.has_rows else with_progress(error_of(oracle, measures))
+    was_stalled = moment.is_regular & has_stalled(evidence.progress, moment.steps)
+    found, was_examined = examine_if_due(oracle, measures, tolerance, evidence, moment, was_stalled)
+    evidence = with_progress(found.shortfall) if oracle.has_rows else evidence
+    is_stalled = has_stalled(evidence.progress, moment.steps)
 
-    # Iterates that run off along a ray make no progress. And far along one, the gradient can drown in its rounding.
-    looks_for_rays = seems_solved | (moment.is_regular & (progress.step < steps))
-    proofs = rays.search(oracle, as_given, before.rays, trail.sizes, looks_for_rays, seems_solved)
-    against = corroboration.objections(oracle, measures, seems_solved, moment.query, tol, found.allowed, is_zero=False)
-    is_doubted = against.is_refuted | against.is_running_away | proofs.has_descent_ray
-    is_at_limit = is_stalled & has_stalled(progress, steps) & found.is_near_floor
+    tol = _accepted_error(oracle, found, tolerance)
+    proofs = rays.search(oracle, measures, evidence, moment, found.seems_solved)
+    against = objections(oracle, found.measures, found.seems_solved, moment.query, tol, found.allowed, is_zero=False)
     statuses = {
         Status.INFEASIBLE: proofs.is_infeasible,
-        Status.UNBOUNDED: seeks_a_point & found.is_met,
-        Status.CONVERGED: seems_solved & ~is_doubted,
-        Status.PRECISION_LIMIT: is_at_limit & ~seems_solved & jnp.logical_not(seeks_a_point),
+        Status.UNBOUNDED: before.rays is not None and before.rays.has_descent_ray & found.is_feasible,
+        Status.MAX_STEPS: against.is_refuted | against.is_running_away | (found.seems_solved & proofs.has_descent_ray),
+        Status.CONVERGED: found.seems_solved,
+        Status.PRECISION_LIMIT: moment.is_regular & is_stalled & found.is_near_floor,
     }
     status = first_that_holds(statuses, Status.MAX_STEPS)
+    has_converged = status == Status.CONVERGED.value
+    reason = jnp.where(has_converged, found.grounds, _obstacle(oracle, found, against, is_stalled))
 
-    grounds = {Reason.GAP: is_proved, Reason.RESIDUAL: is_within_tol, Reason.ROUNDING: found.needs_rounding}
-    obstacle = _obstacle(oracle, measures, found, against, has_stalled(progress, steps))
-    reason = jnp.where(status == Status.CONVERGED.value, first_that_holds(grounds, Reason.ESTIMATE), obstacle)
-
-    trail = trees.select(leaves_marks, trail, before.trail)
-    is_stuck = (is_stalled & has_stood_still(trail, steps)) | (against.is_refuted & (error == 0) & (steps > 0))
-    trail = trail._replace(gives_up=leaves_marks & is_stuck & (not oracle.is_stochastic))
-    is_noted = is_examined & leaves_marks & (status != Status.CONVERGED.value)
-    after = Evidence(
-        default_tol=jnp.where(is_noted, found.expected_error, before.default_tol),
-        probed_at=jnp.where(is_noted, steps, before.probed_at),
-        progress=progress,
-        rays=rays.noted(before.rays, as_given.point, proofs, leaves_marks),
-        trail=trail,
+    cannot_move = against.is_refuted & (error_of(oracle, measures) == 0) & (moment.steps > 0)
+    is_stuck = cannot_move | (is_stalled & has_stood_still(evidence.trail, moment.steps))
+    trail = trees.select(takes_marks, evidence.trail, before.trail)
+    predicts = takes_marks & was_examined & ~found.seems_solved
+    evidence = evidence._replace(
+        default_tol=jnp.where(predicts, found.expected_error, before.default_tol),
+        probed_at=jnp.where(predicts, moment.steps, before.probed_at),
+        rays=rays.noted(before.rays, measures.point, proofs, takes_marks),
+        trail=trail._replace(gives_up=takes_marks & is_stuck & (not oracle.is_stochastic)),
     )
-    measures = trees.select(seems_solved | found.is_met, measures, as_given)
-    measures = measures._replace(
-        point=oracle.join(measures.x, trees.select(proofs.is_infeasible, proofs.farkas_ray, measures.y)),
-        gap=jnp.where(against.is_refuted, jnp.inf, measures.gap),
-    )
-    return Verdict(status, reason, measures, tol, after)
+    multipliers = trees.select(proofs.is_infeasible, proofs.farkas_ray, found.measures.y)
+    reported = _unless_refuted(found.measures._replace(point=oracle.join(found.measures.x, multipliers)), against)
+    return Verdict(status, reason, reported, tol, evidence)
 
 
-def _obstacle(
-    oracle: Oracle, measures: Measures, found: Findings, against: corroboration.Objections, is_stalled: jax.Array
-) -> jax.Array:
+def _accepted_error(oracle: Oracle, found: Findings, tolerance: Tolerance) -> jax.Array:
+    """The gap or residual at which the tolerance is met, or is expected to be."""
+    relative = jnp.where(found.seems_solved, error_of(oracle, found.measures), found.expected_error)
+    return jnp.maximum(relative, trees.select(has_gap(oracle, found.measures), found.allowed, tolerance.absolute))
+
+
+def _unless_refuted(measures: Measures, against: Objections) -> Measures:
+    """A gap from a gradient that is not the slope bounds nothing."""
+    return measures._replace(gap=jnp.where(against.is_refuted, jnp.inf, measures.gap))
+
+
+def _obstacle(oracle: Oracle, found: Findings, against: Objections, is_stalled: jax.Array) -> jax.Array:
     violated = Reason.VIOLATES_LINEAR_ROWS if oracle.constraints.are_linear else Reason.VIOLATES_CURVED_ROWS
     obstacles = {
         Reason.REFUTED: against.is_refuted,
         Reason.RUNNING_AWAY: against.is_running_away,
         Reason.NOISY: oracle.is_stochastic,
-        Reason.NON_SMOOTH: measures.looks_non_smooth,
-        violated: is_stalled & ~found.is_feasible,
+        Reason.NON_SMOOTH: found.measures.looks_non_smooth,
+        violated: is_stalled & ~found.is_nearly_feasible,
         Reason.STALLED if oracle.ready_made is None else Reason.STALLED_THOUGH_CONVEX: is_stalled,
     }
     return first_that_holds(obstacles, Reason.PROGRESSING)

@@ -13,7 +13,7 @@ import optax
 from adajax._base import matrices, trees
 from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
-from adajax.certificates.evidence import RaySearch
+from adajax.certificates.evidence import Evidence, Moment, RaySearch
 from adajax.certificates.measures import Measures
 from adajax.methods.core.equilibration import power_of_two
 from adajax.methods.core.states import count_if
@@ -35,10 +35,9 @@ class Proofs(NamedTuple):
     descent_ray: Point
 
 
-def search(
-    oracle: Oracle, measures: Measures, record: RaySearch | None, sizes: Point, is_due: Any, seems_solved: Any
-) -> Proofs:
+def search(oracle: Oracle, measures: Measures, evidence: Evidence, moment: Moment, seems_solved: jax.Array) -> Proofs:
     """Iterates run off along a ray. The checks try their latest move and their whole displacement in turn."""
+    record = evidence.rays
     nothing = Proofs(jnp.asarray(False), measures.y, jnp.asarray(False), measures.x)
     if record is None:
         return nothing
@@ -46,18 +45,21 @@ def search(
     def checked() -> Proofs:
         takes_move = (record.checks % 2 == 0) & ~seems_solved
         x, y = optax.tree.sub(measures.point, trees.select(takes_move, record.earlier, trees.widen(oracle.x0)))
-        return Proofs(*_farkas_ray(oracle, measures.x, y, trees.max_abs(sizes[0])), *_descent_ray(oracle, x))
+        return Proofs(
+            *_farkas_ray(oracle, measures.x, y, trees.max_abs(evidence.trail.sizes[0])), *_descent_ray(oracle, x)
+        )
 
-    return when(is_due, checked, nothing)
+    # On a ray a run makes no progress. And far along one, the gradient can drown in its rounding.
+    return when(seems_solved | (moment.is_regular & (evidence.progress.step < moment.steps)), checked, nothing)
 
 
-def noted(record: RaySearch | None, z: Point, proofs: Proofs, leaves_marks: Any) -> RaySearch | None:
+def noted(record: RaySearch | None, z: Point, proofs: Proofs, takes_marks: Any) -> RaySearch | None:
     if record is None:
         return None
-    is_first_ray = leaves_marks & proofs.has_descent_ray & ~record.has_descent_ray
+    is_first_ray = takes_marks & proofs.has_descent_ray & ~record.has_descent_ray
     return RaySearch(
-        checks=count_if(leaves_marks, record.checks),
-        earlier=trees.select(leaves_marks, z, record.earlier),
+        checks=count_if(takes_marks, record.checks),
+        earlier=trees.select(takes_marks, z, record.earlier),
         has_descent_ray=record.has_descent_ray | is_first_ray,
         descent_ray=trees.select(is_first_ray, proofs.descent_ray, record.descent_ray),
     )

@@ -8,7 +8,7 @@ import optax
 
 from adajax._base import matrices, trees
 from adajax._base.trees import Point, PyTree
-from adajax.certificates.measures import Measures
+from adajax.certificates.measures import Measures, has_gap
 from adajax.methods.core.equilibration import equilibrate, relative_probe
 from adajax.problems.oracle import Oracle
 from adajax.sets import Box
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     rows: PyTree  # in c(x)
     pulls_so_far: Point  # if x and y had their largest sizes so far
     rows_so_far: PyTree
-    rows_from_bounds: PyTree  # if each entry of x were measured from its nearest bound
+    rows_of_free: PyTree  # from those entries of x that the domain does not bound
 
 
 def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
@@ -36,20 +36,22 @@ def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
     own = own_terms(oracle, x, measures.own_gradient, oracle.split(magnitudes)[0])
     if not oracle.has_rows:
         return Terms(own, optax.tree.zeros_like(x), (), optax.tree.zeros_like(x), (), ())
-    all_sizes = trees.stack([magnitudes, sizes, (_from_bounds(oracle.primal_geometry, x), y)])
+    free = corner_of(oracle.primal_geometry, x)[1]
+    all_sizes = trees.stack([magnitudes, sizes, (optax.tree.mul(free, x), y)])
     rows, pulls = jax.vmap(lambda sizes: oracle.constraints.term_sizes(x, y, sizes))(all_sizes)
-    now, so_far, from_bounds = (trees.take(rows, index) for index in range(3))
-    return Terms(own, trees.take(pulls, 0), now, trees.take(pulls, 1), so_far, from_bounds)
+    now, so_far, of_free = (trees.take(rows, index) for index in range(3))
+    return Terms(own, trees.take(pulls, 0), now, trees.take(pulls, 1), so_far, of_free)
 
 
-def _from_bounds(geometry: Geometry, x: Point) -> Point:
-    """The size of each entry in a way that no shift can inflate. It is 0 where the domain gives no foothold."""
-    if isinstance(box := geometry.domain, Box):
-        lower, upper = fit(box.lower, x, "bounds"), fit(box.upper, x, "bounds")
-        room = jax.tree.map(lambda x, low, high: jnp.minimum(x - low, high - x), x, lower, upper)
-    else:
-        room = optax.tree.full_like(x, geometry.diameter(x))
-    return jax.tree.map(lambda x, room: jnp.where(jnp.isinf(room), 0, jnp.minimum(jnp.abs(x), room)), x, room)
+def corner_of(geometry: Geometry, x: Point) -> tuple[Point, Point]:
+    """A point that moves with the domain if that is shifted, and 1 for each entry that has no such foothold."""
+    if not isinstance(box := geometry.domain, Box):
+        corner = geometry.project(optax.tree.zeros_like(x))
+        return corner, optax.tree.full_like(x, jnp.isinf(geometry.diameter(x)))
+    lower, upper = fit(box.lower, x, "bounds"), fit(box.upper, x, "bounds")
+    ends = jax.tree.map(lambda low, high: jnp.where(jnp.abs(low) <= jnp.abs(high), low, high), lower, upper)
+    free = jax.tree.map(lambda x, end: jnp.broadcast_to(jnp.isinf(end), x.shape).astype(x.dtype), x, ends)
+    return jax.tree.map(lambda x, end: jnp.where(jnp.isinf(end), x, end), x, ends), free
 
 
 def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
@@ -115,10 +117,15 @@ def rounding_floor(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Arra
     return trees.select(geometry.has_gap(x), gap, trees.norm(noise))
 
 
-def gap_allowance(oracle: Oracle, x: Point, terms: Terms, floor: jax.Array) -> jax.Array:
+def gap_allowance(oracle: Oracle, measures: Measures, terms: Terms, floor: jax.Array | None) -> jax.Array:
     """How much the gap may understate the error because F itself is rounded.
 
     For a minimisation the error of F meets the distance to the solution, which is small too, so it counts squared.
     """
-    eps = trees.epsilon(x)
-    return jnp.minimum(floor, eps * trees.abs_vdot(terms.own, x) * (1e3 * eps if oracle.is_minimization else 1))
+    eps = trees.epsilon(measures.x)
+    allowance = eps * trees.abs_vdot(terms.own, measures.x) * (1e3 * eps if oracle.is_minimization else 1)
+    return (
+        allowance
+        if floor is None
+        else trees.select(has_gap(oracle, measures), jnp.minimum(floor, allowance), allowance)
+    )

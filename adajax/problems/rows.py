@@ -107,7 +107,7 @@ class LinearRows(Rows):
         rising, falling = products(1, vectors), products(-1, vectors[:, ::-1])
         least, most = rising[0] - falling[0]
         _, terms, unbounded = rising + falling
-        low, high = self.bounds(y) or ()
+        low, high = self.bounds(y) or (-jnp.inf, jnp.inf)
         rooms = jnp.abs(jnp.stack([high - least, most - low])) + 4 * trees.epsilon(x) * terms
         room = jnp.maximum(jnp.where(unbounded > 0, jnp.inf, rooms).min(axis=0), jnp.finfo(box.dtype).tiny ** 0.5)
         return trees.ravel(x)[1](1 / matrices.largest_terms(self.matrix, 1 / room, transposed=True))

@@ -13,7 +13,7 @@ from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
 from adajax.certificates import judge
-from adajax.certificates.evidence import no_evidence
+from adajax.certificates.evidence import Moment, no_evidence
 from adajax.certificates.lower_bounds import start_bundle, take_in
 from adajax.certificates.measures import Measures, measure_answer
 from adajax.certificates.verdict import Reason, Status, code, tolerance_for
@@ -152,8 +152,8 @@ class Run:
 
     def check(self, last: Solution, state: RunState, is_regular: Any) -> Solution:
         """The solution at `state`. If that is not finite, it keeps the numbers of `last`."""
-        moment = judge.Moment(state.steps, is_regular, state.query)
-        is_review = self.stops_early and judge.is_new(state.evidence, moment)
+        moment = Moment(state.steps, is_regular, state.query)
+        is_review = self.stops_early and state.evidence.takes_marks(moment)
         state, measures = self._measure_leader(state, is_review)
         verdict = judge.judge(self.oracle, measures, self.tolerance, state.evidence, moment)
         state = state._replace(looks_non_smooth=measures.looks_non_smooth, **verdict.evidence._asdict())

@@ -1,5 +1,6 @@
 """Which method's turn it is, and whose answer counts. A named method, too, is a list of stages."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -79,7 +80,7 @@ class Staging:
 
         current = self.current_slot(state)
         for slot in range(len(self.steppers)):
-            state = when(is_active & (current == slot), lambda slot=slot, state=state: moved(slot, state), state)
+            state = when(is_active & (current == slot), functools.partial(moved, slot, state), state)
         return state
 
     def answer(self, state: RunState, slot: Any) -> tuple[Point, Any]:

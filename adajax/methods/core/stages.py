@@ -64,9 +64,9 @@ class StagedState(NamedTuple):
         return self.inner, *self.later
 
     def with_part(self, slot: int, part: optax.OptState, standing: Standing) -> "StagedState":
-        inner, *later = *self.parts[:slot], part, *self.parts[slot + 1 :]
+        parts = *self.parts[:slot], part, *self.parts[slot + 1 :]
         standings = *self.standings[:slot], standing, *self.standings[slot + 1 :]
-        return self._replace(inner=inner, later=tuple(later), standings=standings)
+        return self._replace(inner=parts[0], later=parts[1:], standings=standings)
 
     def answer_of(self, slot: jax.Array) -> Point:
         answers = [find_answer(part, own.query) for part, own in zip(self.parts, self.standings, strict=True)]
