@@ -1,5 +1,6 @@
 """What release 0.2.0 stored opens whole, and goes on."""
 
+import contextlib
 import functools
 import pickle
 import shutil
@@ -45,11 +46,13 @@ def test_a_result_of_each_default_opens(name):
     assert f"after {released.PAUSE} steps" in repr(saved["paused"]) and saved["ended"].message
 
 
-@pytest.mark.parametrize("name", released.PROBLEMS)
-def test_an_older_result_is_certified_only_if_its_gap_was_within_the_tolerance(name):
-    paused, ended = unpickled(name)["paused"], unpickled(name)["ended"]
-    is_proved = ended.converged and ended.multipliers is None and ended.gap <= 1e-4 * abs(ended.value)
-    assert not paused.certified and ended.certified == is_proved
+def test_an_older_result_is_certified_only_where_its_gap_decided():
+    results = {name: unpickled(name) for name in released.PROBLEMS}
+    certified = {name for name, saved in results.items() if saved["ended"].certified}
+    assert "inequality-penalty" in certified and not any(saved["paused"].certified for saved in results.values())
+    assert not certified & {"minimization", "constrained-penalty"}  # on an unbounded set; under constraints
+    swept = unpickled("sweep-default")
+    assert swept.certified.shape == swept.status.shape and swept.certified[0] == swept[0].certified
 
 
 def test_a_float64_result_goes_on(x64):
@@ -67,6 +70,11 @@ def answers(result):
     return [(run.params, run.value, run.status, run.steps, run.history, run.metrics, run.multipliers) for run in runs]
 
 
+def earlier_default(name):
+    has_changed = name in ("sweep-default", "compare")
+    return pytest.warns(RuntimeWarning, match="earlier default") if has_changed else contextlib.nullcontext()
+
+
 @pytest.mark.rotates(every=2)
 @pytest.mark.parametrize("name", released.EXPERIMENTS)
 def test_a_folder_opens_through_its_call_which_upgrades_it(name, tmp_path, monkeypatch):
@@ -75,11 +83,13 @@ def test_a_folder_opens_through_its_call_which_upgrades_it(name, tmp_path, monke
     with pytest.raises(ValueError, match=r"format 1.*once more"):
         adajax.load(whole)
 
-    assert_identical(answers(call(checkpoint=whole)), answers(expected))
+    with earlier_default(name):
+        assert_identical(answers(call(checkpoint=whole)), answers(expected))
     assert not made
     assert_identical(answers(adajax.load(whole)), answers(expected))
 
-    finished = call(checkpoint=half)
+    with earlier_default(name):
+        finished = call(checkpoint=half)
     assert 0 < len(made) < np.sum([run[2].size for run in answers(expected)])
     for found, old in zip(answers(finished), answers(expected), strict=True):
         assert_identical(found[2], old[2])

@@ -14,7 +14,7 @@ from adajax.certificates.estimate import Estimate, estimate
 from adajax.certificates.evidence import Evidence, Moment
 from adajax.certificates.feasibility import feasibility
 from adajax.certificates.levels import FORGIVEN, Level
-from adajax.certificates.measures import Measures, error_of, has_gap, is_finite, measure, without_multipliers
+from adajax.certificates.measures import Measures, can_prove, error_of, has_gap, is_finite, measure, without_multipliers
 from adajax.certificates.verdict import Reason, Tolerance, code, first_that_holds, tolerance_for
 from adajax.problems.oracle import Oracle
 
@@ -86,13 +86,16 @@ def _examine(
     floor = None if oracle.has_rows else scales.rounding_floor(oracle, measures, terms)
     allowance = scales.gap_allowance(oracle, measures, terms, floor)
 
+    curvature = None
     if tolerance.is_relative or floor is None:
-        value = _relative_test(oracle, measures, terms, sizes, tolerance, is_stalled)
+        x_sizes = oracle.split(sizes)[0]
+        curvature = scales.curvature_at(oracle, measures, terms, x_sizes)
+        value = _relative_test(oracle, measures, terms, curvature, x_sizes, tolerance, is_stalled)
     else:
         value = _Relative(measures, is_near_floor=error_of(oracle, measures) <= FORGIVEN[Level.NEAR_FLOOR] * floor)
     # Once a ray of descent is known, all that is left to find is a point that is feasible by the default tolerance.
     seeks_a_point = evidence.rays is not None and evidence.rays.has_descent_ray
-    rows = feasibility(oracle, measures, terms, _for_rows(oracle, tolerance, seeks_a_point), is_stalled)
+    rows = feasibility(oracle, measures, terms, curvature, _for_rows(oracle, tolerance, seeks_a_point), is_stalled)
 
     measures = value.measures._replace(gap=value.measures.gap + allowance)
     error = error_of(oracle, measures)
@@ -100,10 +103,10 @@ def _examine(
     is_bounded_by_gap = (measures.gap <= allowed) | (is_within_tol & (measures.gap <= tolerance.absolute))
     grounds = {
         Reason.UNKNOWN: seeks_a_point | ~jnp.isfinite(error),
-        Reason.GAP: is_bounded_by_gap & (measures.violation == 0),
-        Reason.RESIDUAL: is_within_tol,
+        Reason.GAP: is_bounded_by_gap & can_prove(oracle, measures),
+        Reason.RESIDUAL: is_within_tol & (tolerance.absolute > 0),
         Reason.ESTIMATE: rows.holds & value.is_met & value.is_met_exactly,
-        Reason.ROUNDING: rows.holds & value.is_met,
+        Reason.ROUNDING: (rows.holds & value.is_met) | is_within_tol,
     }
     found = first_that_holds(grounds, Reason.UNKNOWN)
     is_reported = (found != Reason.UNKNOWN.value) | (seeks_a_point & rows.holds)
@@ -150,7 +153,13 @@ def _without_remnants(oracle: Oracle, measures: Measures, sizes: Point, is_stall
 
 
 def _relative_test(
-    oracle: Oracle, measures: Measures, terms: scales.Terms, sizes: Point, tolerance: Tolerance, is_stalled: jax.Array
+    oracle: Oracle,
+    measures: Measures,
+    terms: scales.Terms,
+    curvature: Point,
+    x_sizes: Point,
+    tolerance: Tolerance,
+    is_stalled: jax.Array,
 ) -> _Relative:
     eps = trees.epsilon(measures.x)
     size = _size_of_value(measures, terms)
@@ -159,8 +168,6 @@ def _relative_test(
         size <= _VALUE_ROUNDING * eps * trees.abs_vdot(terms.own, measures.x)
     )
     level = jnp.where(accepts_rounding, jnp.where(is_stalled, Level.STALLED, Level.AT_FLOOR), Level.EXACT)
-    x_sizes = oracle.split(sizes)[0]
-    curvature = scales.curvature_at(oracle, measures, terms, x_sizes)
 
     def estimated(measures: Measures, terms: scales.Terms) -> Estimate:
         return estimate(oracle, measures, terms, curvature, x_sizes, tolerance)

@@ -11,11 +11,14 @@ from adajax._base import trees
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax.certificates.levels import FORGIVEN, Level, largest_share
 from adajax.certificates.measures import Measures
-from adajax.certificates.scales import Terms, corner_of
+from adajax.certificates.scales import Terms
 from adajax.certificates.verdict import Tolerance
 from adajax.problems.oracle import Oracle
 from adajax.problems.rows import Rows
-from adajax.sets.base import all_leaves
+from adajax.sets import Box
+from adajax.sets.base import all_leaves, fit
+
+_FARTHEST_PUSH = 100  # times an entry's size. Beyond that, its curvature is too slight to give it a scale
 
 
 class Feasibility(NamedTuple):
@@ -25,13 +28,13 @@ class Feasibility(NamedTuple):
 
 
 def feasibility(
-    oracle: Oracle, measures: Measures, terms: Terms, tolerance: Tolerance, is_stalled: jax.Array
+    oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, tolerance: Tolerance, is_stalled: jax.Array
 ) -> Feasibility:
     if not oracle.has_rows:
         return Feasibility(jnp.asarray(True), jnp.asarray(True), jnp.zeros_like(tolerance.relative))
     violations = jax.tree.map(jnp.abs, oracle.constraints.violations(measures.rows))
     rounding = FORGIVEN[Level.STALLED] * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
-    limits = optax.tree.scale(tolerance.relative, _row_sizes(oracle, measures, terms, tolerance))
+    limits = optax.tree.scale(tolerance.relative, _row_sizes(oracle, measures, terms, curvature, tolerance))
 
     def are_within(*allowances: tuple[Scalar, PyTree]) -> PyTree:
         """For each row, whether it is met if it gets these shares of these terms besides."""
@@ -52,28 +55,66 @@ def feasibility(
     )
 
 
-def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, tolerance: Tolerance) -> PyTree:
-    """What the relative tolerance of each row is a share of.
+def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, tolerance: Tolerance) -> PyTree:
+    """What the relative tolerance of each row is a share of. A row with no size must hold almost up to rounding.
 
-    It is the row's bound, or its range if that is less. A shift of x would inflate the bound, so it is also measured
-    from a corner of the domain, and counts for nothing in a row with a free entry. A row with no size is met only
-    within little more than its rounding. A loose tolerance takes the bound as it is, and the terms for a bound of 0.
+    It is at most the row's bound, unless that is 0, and at most its range. A shift of x inflates both a bound and the
+    terms, so only a loose tolerance trusts those. Otherwise the size must show in a way that no shift changes.
     """
     constraints = oracle.constraints
     nearest = constraints.nearest(measures.rows)
-    at_corner = constraints.evaluate(corner_of(oracle.primal_geometry, measures.x)[0], measures.y)[0]
     bounds = constraints.map(Rows.by_row, jax.tree.map(jnp.abs, nearest))
-    widths = constraints.map(Rows.widths, measures.rows)
     largest_bound = trees.max_abs(bounds)
+    loosely = jax.tree.map(
+        lambda bound, so_far: jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound),
+        bounds,
+        terms.rows_so_far,
+    )
+    strictly = jax.tree.map(
+        jnp.maximum, _from_corner(oracle, measures, bounds), _pushed(oracle, measures, terms, curvature)
+    )
 
-    def size(bound: jax.Array, width: jax.Array, offset: jax.Array, free: jax.Array, so_far: jax.Array) -> jax.Array:
-        strictly = jnp.where(free > 0, 0, jnp.minimum(bound, jnp.nan_to_num(jnp.abs(offset))))
-        loosely = jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound)
-        size = jnp.where(tolerance.is_loose, loosely, strictly)
+    def capped(size: jax.Array, bound: jax.Array, width: jax.Array) -> jax.Array:
+        size = jnp.where(bound == 0, size, jnp.minimum(size, bound))
         return jnp.where(width == 0, size, jnp.minimum(size, width))
 
-    offsets = constraints.map(Rows.by_row, optax.tree.sub(nearest, at_corner))
-    return jax.tree.map(size, bounds, widths, offsets, terms.rows_of_free, terms.rows_so_far)
+    sizes = trees.select(tolerance.is_loose, loosely, strictly)
+    return jax.tree.map(capped, sizes, bounds, constraints.map(Rows.widths, measures.rows))
+
+
+def _from_corner(oracle: Oracle, measures: Measures, bounds: PyTree) -> PyTree:
+    """The bound of a linear row, measured from a corner of the domain. It is 0 if the row has a free entry."""
+    x, geometry = measures.x, oracle.primal_geometry
+    if isinstance(box := geometry.domain, Box):
+        lower, upper = fit(box.lower, x, "bounds"), fit(box.upper, x, "bounds")
+        ends = jax.tree.map(
+            lambda x, low, high: jnp.where(jnp.abs(low) <= jnp.abs(high), low, high) + 0 * x, x, lower, upper
+        )
+    else:
+        nearest = geometry.project(optax.tree.zeros_like(x))
+        ends = trees.select(jnp.isinf(geometry.diameter(x)), optax.tree.full_like(x, jnp.inf), nearest)
+    free = jax.tree.map(lambda end: jnp.isinf(end).astype(end.dtype), ends)
+    corner = jax.tree.map(lambda end: jnp.where(jnp.isinf(end), 0, end), ends)
+
+    def of_rows(rows: Rows, c: PyTree, bound: PyTree) -> PyTree:
+        if not rows.is_linear:
+            return bound
+        offset = jnp.abs(rows.allowed.project(c) - rows.evaluate(corner, c, oracle.data)[0])
+        has_free = rows.term_sizes(x, c, oracle.data, (free, c))[0] > 0
+        return jnp.where(has_free, 0, jnp.minimum(offset, bound))
+
+    return oracle.constraints.map(of_rows, measures.rows, bounds)
+
+
+def _pushed(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point) -> PyTree:
+    """The terms of each row in the distances by which the rows have pushed x away from where it would rather be."""
+
+    def distance(pull: jax.Array, curvature: jax.Array, x: jax.Array) -> jax.Array:
+        newton = trees.divide(pull, curvature, jnp.inf)
+        return jnp.where(newton <= _FARTHEST_PUSH * jnp.abs(x), jnp.minimum(newton, jnp.abs(x)), 0)
+
+    distances = jax.tree.map(distance, terms.pulls, curvature, measures.x)
+    return oracle.constraints.term_sizes(measures.x, measures.y, (distances, measures.y))[0]
 
 
 def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, are_met: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ from adajax.certificates import rays
 from adajax.certificates.corroboration import Objections, objections
 from adajax.certificates.evidence import Evidence, Moment, extended, has_stood_still
 from adajax.certificates.examination import Findings, examine_if_due
-from adajax.certificates.measures import Measures, error_of, has_gap, is_finite
+from adajax.certificates.measures import Measures, can_prove, error_of, has_gap, is_finite
 from adajax.certificates.verdict import Reason, Status, Tolerance, code, first_that_holds
 from adajax.methods.core.progress import has_stalled, note_error
 from adajax.problems.oracle import Oracle
@@ -74,7 +74,7 @@ def _without_estimates(
     status = first_that_holds({Status.CONVERGED: is_exact & ~against.is_refuted}, Status.MAX_STEPS)
     reasons = {
         Reason.REFUTED: against.is_refuted,
-        Reason.GAP: is_exact & (measures.gap == 0),
+        Reason.GAP: is_exact & (measures.gap == 0) & can_prove(oracle, measures),
         Reason.RESIDUAL: is_exact,
     }
     return Verdict(

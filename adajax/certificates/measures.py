@@ -109,6 +109,13 @@ def has_gap(oracle: Oracle, measures: Measures) -> Any:
     return expected & jnp.isfinite(measures.gap) if may_be_void else expected
 
 
+def can_prove(oracle: Oracle, measures: Measures) -> jax.Array:
+    """Whether a small gap is a proof. If it is finite only by chance, rounding may hide an endless slope."""
+    return (measures.violation == 0) & jnp.asarray(
+        oracle.has_gap(measures.x) | oracle.primal_geometry.has_gap(measures.x)
+    )
+
+
 def error_of(oracle: Oracle, measures: Measures) -> jax.Array:
     """What `tol` applies to."""
     return trees.select(has_gap(oracle, measures), measures.gap, measures.residual)

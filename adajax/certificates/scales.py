@@ -11,9 +11,6 @@ from adajax._base.trees import Point, PyTree
 from adajax.certificates.measures import Measures, has_gap
 from adajax.methods.core.equilibration import equilibrate, relative_probe
 from adajax.problems.oracle import Oracle
-from adajax.sets import Box
-from adajax.sets.base import fit
-from adajax.sets.geometry import Geometry
 
 _MOST_LOPSIDED = 4  # a response that is this much larger on one side comes from a kink or a wall
 
@@ -26,7 +23,6 @@ class Terms(NamedTuple):
     rows: PyTree  # in c(x)
     pulls_so_far: Point  # if x and y had their largest sizes so far
     rows_so_far: PyTree
-    rows_of_free: PyTree  # from those entries of x that the domain does not bound
 
 
 def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
@@ -35,23 +31,9 @@ def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
     magnitudes = jax.tree.map(jnp.abs, measures.point)
     own = own_terms(oracle, x, measures.own_gradient, oracle.split(magnitudes)[0])
     if not oracle.has_rows:
-        return Terms(own, optax.tree.zeros_like(x), (), optax.tree.zeros_like(x), (), ())
-    free = corner_of(oracle.primal_geometry, x)[1]
-    all_sizes = trees.stack([magnitudes, sizes, (optax.tree.mul(free, x), y)])
-    rows, pulls = jax.vmap(lambda sizes: oracle.constraints.term_sizes(x, y, sizes))(all_sizes)
-    now, so_far, of_free = (trees.take(rows, index) for index in range(3))
-    return Terms(own, trees.take(pulls, 0), now, trees.take(pulls, 1), so_far, of_free)
-
-
-def corner_of(geometry: Geometry, x: Point) -> tuple[Point, Point]:
-    """A point that moves with the domain if that is shifted, and 1 for each entry that has no such foothold."""
-    if not isinstance(box := geometry.domain, Box):
-        corner = geometry.project(optax.tree.zeros_like(x))
-        return corner, optax.tree.full_like(x, jnp.isinf(geometry.diameter(x)))
-    lower, upper = fit(box.lower, x, "bounds"), fit(box.upper, x, "bounds")
-    ends = jax.tree.map(lambda low, high: jnp.where(jnp.abs(low) <= jnp.abs(high), low, high), lower, upper)
-    free = jax.tree.map(lambda x, end: jnp.broadcast_to(jnp.isinf(end), x.shape).astype(x.dtype), x, ends)
-    return jax.tree.map(lambda x, end: jnp.where(jnp.isinf(end), x, end), x, ends), free
+        return Terms(own, optax.tree.zeros_like(x), (), optax.tree.zeros_like(x), ())
+    rows, pulls = jax.vmap(lambda sizes: oracle.constraints.term_sizes(x, y, sizes))(trees.stack([magnitudes, sizes]))
+    return Terms(own, trees.take(pulls, 0), trees.take(rows, 0), trees.take(pulls, 1), trees.take(rows, 1))
 
 
 def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:

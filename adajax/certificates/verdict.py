@@ -74,12 +74,12 @@ def first_that_holds(conditions: dict[Any, Any], otherwise: Status | Reason) -> 
 def reason_of_older(solution: Any) -> Any:
     """The reason of a result from before format 3, as far as its numbers show it.
 
-    Where an estimate decided, `tol` was raised to the gap. So only a gap below `tol`, or of 0, was a proof.
+    Where an estimate decided, `tol` was raised to the gap. So only a gap below `tol` was a proof.
     """
     state = solution.state
     xp = jnp if is_traced(solution.status) else np
     converged = solution.status == Status.CONVERGED.value
-    is_proved = ((solution.gap < solution.tol) | (solution.gap == 0)) & (solution.multipliers is None)
+    is_proved = (solution.gap < solution.tol) & (solution.multipliers is None)
     reasons = {
         Reason.GAP: converged & is_proved,
         Reason.ESTIMATE: converged,

@@ -60,7 +60,7 @@ class Oracle(Node):
     values_match_operator: bool
     ready_made: type[Problem] | None
     rows: PyTree = None
-    objective_weight: Scalar | None = None
+    objective_weight: Any = None
     metrics: Callable[..., Any] | None = None
 
     @property
@@ -137,7 +137,7 @@ class Oracle(Node):
         if not self.has_rows:
             return self.objective(z, key, is_precise)
         x, y = z
-        weight = trees.scalar(1 if self.objective_weight is None else self.objective_weight, x)
+        weight = trees.scalar(self.objective_weight, x)
         loss, gradient = optax.tree.scale(weight, self.objective(x))
         c, pull = self.constraints.evaluate(x, y)
         return loss, (optax.tree.add(gradient, pull), optax.tree.scale(-1, c))

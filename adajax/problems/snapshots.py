@@ -40,7 +40,7 @@ def oracle_for(problem: Problem, allows_fast_steps: bool = False, axes: frozense
         )
     x0, y0 = vary_alike((oracle.x0, first_multipliers(problem)))
     rows = jax.tree.map(functools.partial(_rows_of, problem, oracle), problem._constraints, y0, is_leaf=is_constraint)
-    return oracle.replace(x0=(x0, y0), rows=rows)
+    return oracle.replace(x0=(x0, y0), rows=rows, objective_weight=1.0)
 
 
 def oracle_without_rows(problem: Problem, allows_fast_steps: bool, axes: frozenset[Any] = frozenset()) -> Oracle:

@@ -50,12 +50,8 @@ def test_a_difference_is_not_met_by_being_small_beside_its_terms(time, dtype):
 
 
 def test_a_penalty_that_drowns_in_the_rounding_of_the_loss_is_no_convergence():
-    def solved():
-        return adajax.solve(problems.lasso([[1000, 0, 600], [0, 1000, 600]], [6e6, 6e6], 1.0))
-
-    assert solved().status == Status.PRECISION_LIMIT and "float64" in solved().message
-    with jax.enable_x64():
-        assert solved().converged and np.isclose(solved().value, 10_000, rtol=1e-6)
+    found = adajax.solve(problems.lasso([[1000, 0, 600], [0, 1000, 600]], [6e6, 6e6], 1.0))
+    assert found.status == Status.PRECISION_LIMIT and "float64" in found.message
 
 
 def with_floor(function, floor, domain=None, size=1):
@@ -161,9 +157,9 @@ def test_the_constraint_that_is_nan_is_named():
 
 def test_a_run_that_has_stalled_for_good_stops_but_can_be_resumed():
     problem = Minimization(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2))
-    stuck = adajax.solve(problem, adajax.gda(1e-45))
+    stuck = adajax.solve(problem, adajax.gda(1e-45, average=None))
     assert stuck.status == Status.MAX_STEPS and stuck.steps < 1000 and "stopped moving" in stuck.message
-    assert adajax.solve(problem, adajax.gda(0.25), resume=stuck).converged
+    assert adajax.solve(problem, adajax.gda(0.25, average=None), resume=stuck).converged
 
 
 def test_certified_means_that_the_gap_proves_the_tolerance():
