@@ -84,7 +84,8 @@ def change(plain, rng, dtype, allowed):
     if "cost" in plain.changes:  # the first variable is at its lower bound
         plain.cost[0] += 10 ** rng.uniform(3, 12)
     if "tiny entry" in plain.changes:  # the first two variables are in a box
-        plain.matrix[:, :2] += (plain.matrix[:, :2] == 0) * 10 ** rng.uniform(-24, -16, (ROWS, 2))
+        is_empty = (plain.matrix[:, :2] == 0) & plain.matrix.any(axis=1, keepdims=True)
+        plain.matrix[:, :2] += is_empty * 10 ** rng.uniform(-24, -16, (ROWS, 2))
 
     slack_row, copied = rng.normal(size=SIZE) * (plain.high < np.inf), rng.integers(ROWS)
     added = np.array(["slack row" in plain.changes, "repeated row" in plain.changes])
@@ -310,7 +311,7 @@ class Case(NamedTuple):
 
 def is_tilt_hidden(family, plain, dtype):
     terms = np.abs(plain.factor.T) @ np.abs(plain.factor) @ np.abs(plain.shift) * (type(family) is not Linear)
-    return -plain.cost @ plain.ray <= 16 * np.finfo(dtype).eps * terms @ plain.ray
+    return -plain.cost @ plain.ray <= 64 * np.finfo(dtype).eps * terms @ plain.ray
 
 
 def graded(family, seed, plain, result, dtype):

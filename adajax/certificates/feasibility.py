@@ -43,7 +43,12 @@ def feasibility(
 
     little_more = tolerance.share_of_terms, terms.rows
     are_met = are_within(little_more, (rounding, terms.rows))
-    shared_terms = optax.tree.add(terms.rows, _terms_of_neighbours(oracle, measures, terms, are_met))
+
+    def shared(off: jax.Array, own: jax.Array, neighbours: jax.Array) -> jax.Array:
+        """Only a small row gets this credit. Among large terms, a violation is more likely a conflict."""
+        return own + jnp.where(2 * off > tolerance.relative * own, neighbours, 0)
+
+    shared_terms = jax.tree.map(shared, violations, terms.rows, _terms_of_neighbours(oracle, measures, terms, are_met))
     lasting_terms = optax.tree.add(shared_terms, terms.rows_so_far)
     little_more = tolerance.share_of_terms, trees.select(tolerance.is_loose, lasting_terms, terms.rows)
     rounded_terms = trees.select(is_stalled, shared_terms, terms.rows)
@@ -64,7 +69,8 @@ def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Poin
     constraints = oracle.constraints
     nearest = constraints.nearest(measures.rows)
     bounds = constraints.map(Rows.by_row, jax.tree.map(jnp.abs, nearest))
-    largest_bound = trees.max_abs(bounds)
+    all_bounds = constraints.map(lambda rows, near: rows.bounds(near) or near, nearest)
+    largest_bound = trees.max_abs(jax.tree.map(lambda bound: jnp.where(jnp.isinf(bound), 0, bound), all_bounds))
     loosely = jax.tree.map(
         lambda bound, so_far: jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound),
         bounds,
@@ -109,11 +115,11 @@ def _from_corner(oracle: Oracle, measures: Measures, bounds: PyTree) -> PyTree:
 def _pushed(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point) -> PyTree:
     """The terms of each row in the distances by which the rows have pushed x away from where it would rather be."""
 
-    def distance(pull: jax.Array, curvature: jax.Array, x: jax.Array) -> jax.Array:
-        newton = trees.divide(pull, curvature, jnp.inf)
+    def distance(pull: jax.Array, slope: jax.Array, curvature: jax.Array, x: jax.Array) -> jax.Array:
+        newton = trees.divide(jnp.minimum(pull, jnp.abs(slope)), curvature, jnp.inf)
         return jnp.where(newton <= _FARTHEST_PUSH * jnp.abs(x), jnp.minimum(newton, jnp.abs(x)), 0)
 
-    distances = jax.tree.map(distance, terms.pulls, curvature, measures.x)
+    distances = jax.tree.map(distance, terms.pulls, measures.own_gradient, curvature, measures.x)
     return oracle.constraints.term_sizes(measures.x, measures.y, (distances, measures.y))[0]
 
 
