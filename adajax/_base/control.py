@@ -32,12 +32,12 @@ sum_over_runs = _over_runs(lambda x: jnp.sum(x, dtype=jnp.int32))
 
 
 @jax.custom_batching.custom_vmap
-def _given_any_run(condition: jax.Array) -> jax.Array:
+def given_any_run(condition: jax.Array) -> jax.Array:
     """`condition`, where it is known to hold for some run. Outside `vmap` that is a constant, which XLA folds."""
     return jnp.ones_like(condition)
 
 
-_given_any_run.def_vmap(lambda size, batched, condition: (condition, True))
+given_any_run.def_vmap(lambda size, batched, condition: (condition, True))
 
 
 def when(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
@@ -46,7 +46,7 @@ def when(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree) -> Py
         return compute() if condition else otherwise
     otherwise = vary_alike(otherwise, condition)
     return jax.lax.cond(
-        any_run(condition), lambda: select(_given_any_run(condition), compute(), otherwise), lambda: otherwise
+        any_run(condition), lambda: select(given_any_run(condition), compute(), otherwise), lambda: otherwise
     )
 
 

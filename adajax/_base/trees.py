@@ -17,6 +17,8 @@ PyTree: TypeAlias = Any
 Point: TypeAlias = Any  # a pytree of float arrays that is read as one vector
 Scalar: TypeAlias = chex.Numeric
 
+_FEW_ENTRIES = 64  # up to here, the number of kernels matters more than the arithmetic in them
+
 
 def working_dtype(tree: PyTree) -> np.dtype:
     """The widest float type among the leaves, and at least float32."""
@@ -91,8 +93,32 @@ def _rescaled(tree: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
 
 def norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm, free of overflow and underflow, with derivative 0 at 0."""
+    if 0 < optax.tree.size(tree) <= _FEW_ENTRIES:
+        return _norm_in_one_pass(widen(tree))
     _, length, unit = _rescaled(tree)
     return unit * length
+
+
+@jax.jit
+def _norm_in_one_pass(tree: PyTree) -> jax.Array:
+    """Sums the squares of tiny, ordinary and huge entries apart, each in its own unit (Blue, 1978)."""
+    dtype = working_dtype(tree)
+    limit = 2.0 ** (jnp.finfo(dtype).maxexp // 3)
+    lows, highs, units = np.array([[0, 1 / limit, limit], [1 / limit, limit, np.nan], [limit**-2, 1, limit**2]], dtype)
+
+    def squares(leaf: jax.Array) -> jax.Array:
+        entries = leaf[..., None]
+        low, high, inverse = (jnp.expand_dims(row, range(leaf.ndim)) for row in (lows, highs, 1 / units))
+        is_outside = (jnp.abs(entries) < low) | (jnp.abs(entries) >= high)
+        return jnp.square(jnp.where(is_outside, 0, entries) * inverse).sum(axis=range(leaf.ndim))
+
+    tiny, ordinary, huge = functools.reduce(operator.add, map(squares, jax.tree.leaves(tree)))
+    larger, smaller, unit = select(
+        huge > 0,
+        (huge, ordinary, units[2]),
+        select(ordinary != 0, (ordinary, tiny, units[1]), (tiny, 0 * tiny, units[0])),
+    )
+    return unit * sqrt(larger + jnp.square(sqrt(smaller) / limit**2))
 
 
 def hypot(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -42,14 +42,14 @@ def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
         hessian, cost, _ = oracle.data
         return jnp.abs(trees.scalar(cost, x)) + (0 if hessian is None else matrices.term_sums(hessian, magnitudes))
     share, domain = relative_probe(x), oracle.primal_geometry.without_penalty()
-    # An entry that is exactly 0 has no rounding, so the projection must leave it there if it can.
+    # An action that is not played has no rounding, however large its payoffs. So the projection must leave it at 0.
     stiffness = jax.tree.map(lambda size: jnp.where(size > 0, jnp.ones_like(size), trees.epsilon(x) ** -2), magnitudes)
-    metric = domain.usable_metric(stiffness)
+    metric = None if oracle.is_minimization else domain.usable_metric(stiffness)
 
     def response(number: jax.Array) -> Point:
         length = trees.scalar(1 - 2 * (number % 2), x) * share
         nudge = optax.tree.mul(trees.signs_like(x, number // 2), magnitudes)
-        nudged = domain.backward(optax.tree.add_scale(x, length, nudge), 0, metric, x, is_usable=True)
+        nudged = domain.backward(optax.tree.add_scale(x, length, nudge), 0, metric, x, is_usable=metric is not None)
         change = optax.tree.sub(oracle.objective(nudged)[1], g)
         return jax.tree.map(lambda leaf: jnp.nan_to_num(jnp.abs(leaf), posinf=0) / share, change)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.control import any_run, max_over_runs, sum_over_runs, when, while_loop
+from adajax._base.control import any_run, given_any_run, max_over_runs, sum_over_runs, when, while_loop
 from adajax._base.varying import vary_alike
 from adajax.certificates.verdict import Status, code
 from adajax.solving import bar
@@ -53,7 +53,7 @@ def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Ar
     plan = run.settings.plan
 
     def block(last: Solution) -> Solution:
-        active, steps, period = is_active(last, end), last.steps, run.check_period(last.state)
+        active, steps, period = given_any_run(is_active(last, end)), last.steps, run.check_period(last.state)
         wanted = jnp.minimum(period - steps % period, end - steps)
         if plan.record_every:
             wanted = jnp.minimum(wanted, plan.record_every - (steps - begin) % plan.record_every)
@@ -65,7 +65,7 @@ def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Ar
         checked = run.check(last, state, state.steps % period == 0)
         # A run that only kept the others company is judged at its own next check.
         unjudged = dataclasses.replace(last, steps=state.steps, state=state)
-        return trees.select(active, trees.select(length == wanted, checked, unjudged), last)
+        return trees.select(active, trees.select(given_any_run(length == wanted), checked, unjudged), last)
 
     def is_final(last: Solution, solution: Solution) -> jax.Array:
         """Whether this block wrote the last version of its row."""

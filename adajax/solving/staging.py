@@ -113,12 +113,10 @@ class Staging:
             for sign, target in reversed(list(stage.hands_over.items())):
                 holds = is_due & (state.stage == index) & self._shows(sign, state, self.slots[index])
                 following = jnp.where(holds, target, following)
-
-        def entered() -> RunState:
-            options = [self._entered(index, state, answer) for index in range(len(self.stages))]
-            return trees.choose(following, options)._replace(stage=following)
-
-        return when(following != state.stage, entered, state)
+        for target in sorted({target for stage in self.stages for target in stage.hands_over.values()}):
+            enters = (following == target) & (state.stage != target)
+            state = when(enters, functools.partial(self._entered, target, state, answer), state)
+        return state._replace(stage=following)
 
     def _shows(self, sign: Sign, state: RunState, slot: int) -> Any:
         if sign is Sign.STALLED:
