@@ -13,9 +13,9 @@ from adajax import Status
 
 from harness import main, report
 
-BATCH = 1000
+BATCH = 500
 # In each precision. Smooth problems that have no solution use all of their steps, and so there are fewer of them.
-BATCHES = {"linear": 22, "quadratic": 14, "smooth": 3, "boxed": 1, "lasso": 6, "matrix game": 2, "saddle": 2}
+BATCHES = {"linear": 50, "quadratic": 30, "smooth": 4, "lasso": 11, "matrix game": 2, "saddle": 2, "boxed": 1}
 
 
 def as_test(name, case, dtype):

@@ -99,6 +99,7 @@ def norm(tree: PyTree) -> jax.Array:
     return unit * length
 
 
+@jax.custom_jvp
 @jax.jit
 def _norm_in_one_pass(tree: PyTree) -> jax.Array:
     """Sums the squares of tiny, ordinary and huge entries apart, each in its own unit (Blue, 1978)."""
@@ -119,6 +120,13 @@ def _norm_in_one_pass(tree: PyTree) -> jax.Array:
         select(ordinary != 0, (ordinary, tiny, units[1]), (tiny, 0 * tiny, units[0])),
     )
     return unit * sqrt(larger + jnp.square(sqrt(smaller) / limit**2))
+
+
+@_norm_in_one_pass.defjvp
+def _norm_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[jax.Array, jax.Array]:
+    """The chain rule through the units would underflow."""
+    length = _norm_in_one_pass(*primals)
+    return length, vdot(jax.tree.map(lambda leaf: divide(leaf, length), *primals), *tangents)
 
 
 def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
