@@ -111,7 +111,8 @@ def _norm_in_one_pass(tree: PyTree) -> jax.Array:
         entries = leaf[..., None]
         low, high, inverse = (jnp.expand_dims(row, range(leaf.ndim)) for row in (lows, highs, 1 / units))
         is_outside = (jnp.abs(entries) < low) | (jnp.abs(entries) >= high)
-        return jnp.square(jnp.where(is_outside, 0, entries) * inverse).sum(axis=range(leaf.ndim))
+        # The `where` also keeps XLA from squaring the unit first, which would overflow.
+        return jnp.square(jnp.where(is_outside, 0, entries * inverse)).sum(axis=range(leaf.ndim))
 
     tiny, ordinary, huge = functools.reduce(operator.add, map(squares, jax.tree.leaves(tree)))
     larger, smaller, unit = select(
@@ -119,7 +120,7 @@ def _norm_in_one_pass(tree: PyTree) -> jax.Array:
         (huge, ordinary, units[2]),
         select(ordinary != 0, (ordinary, tiny, units[1]), (tiny, 0 * tiny, units[0])),
     )
-    return unit * sqrt(larger + jnp.square(sqrt(smaller) / limit**2))
+    return unit * sqrt(larger + jnp.square(jnp.where(smaller > 0, sqrt(smaller) / limit**2, smaller)))
 
 
 @_norm_in_one_pass.defjvp

@@ -17,8 +17,10 @@ from adajax.problems.oracle import Oracle
 from adajax.problems.rows import Rows
 from adajax.sets import Box
 from adajax.sets.base import all_leaves, fit
+from adajax.sets.geometry import Geometry
 
 _FARTHEST_PUSH = 100  # times an entry's size. Beyond that, its curvature is too slight to give it a scale
+_MOST_CANCELLATION = 16  # terms that are this many times their row's size and violation are large, not small
 
 
 class Feasibility(NamedTuple):
@@ -34,21 +36,21 @@ def feasibility(
         return Feasibility(jnp.asarray(True), jnp.asarray(True), jnp.zeros_like(tolerance.relative))
     violations = jax.tree.map(jnp.abs, oracle.constraints.violations(measures.rows))
     rounding = FORGIVEN[Level.STALLED] * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
-    limits = optax.tree.scale(tolerance.relative, _row_sizes(oracle, measures, terms, curvature, tolerance))
+    sizes = _row_sizes(oracle, measures, terms, curvature, tolerance)
 
     def are_within(*allowances: tuple[Scalar, PyTree]) -> PyTree:
-        """For each row, whether it is met if it gets these shares of these terms besides."""
-        total = functools.reduce(lambda total, more: optax.tree.add_scale(total, *more), allowances, limits)
-        return jax.tree.map(jnp.less_equal, violations, total)
+        """For each row, whether it is met if it gets these shares of these terms besides its tolerance."""
+        limits = optax.tree.scale(tolerance.relative, sizes)
+        limits = functools.reduce(lambda total, more: optax.tree.add_scale(total, *more), allowances, limits)
+        return jax.tree.map(jnp.less_equal, violations, limits)
 
-    little_more = tolerance.share_of_terms, terms.rows
-    are_met = are_within(little_more, (rounding, terms.rows))
+    def shared(off: jax.Array, size: jax.Array, own: jax.Array, neighbours: jax.Array) -> jax.Array:
+        """Only a small row gets this credit. Among terms that cancel, a violation is more likely a conflict."""
+        return own + jnp.where(own <= _MOST_CANCELLATION * (size + off), neighbours, 0)
 
-    def shared(off: jax.Array, own: jax.Array, neighbours: jax.Array) -> jax.Array:
-        """Only a small row gets this credit. Among large terms, a violation is more likely a conflict."""
-        return own + jnp.where(2 * off > tolerance.relative * own, neighbours, 0)
-
-    shared_terms = jax.tree.map(shared, violations, terms.rows, _terms_of_neighbours(oracle, measures, terms, are_met))
+    are_met = are_within((tolerance.share_of_terms + rounding, terms.rows))
+    neighbours = _terms_of_neighbours(oracle, measures, terms, are_met)
+    shared_terms = jax.tree.map(shared, violations, sizes, terms.rows, neighbours)
     lasting_terms = optax.tree.add(shared_terms, terms.rows_so_far)
     little_more = tolerance.share_of_terms, trees.select(tolerance.is_loose, lasting_terms, terms.rows)
     rounded_terms = trees.select(is_stalled, shared_terms, terms.rows)
@@ -69,57 +71,63 @@ def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Poin
     constraints = oracle.constraints
     nearest = constraints.nearest(measures.rows)
     bounds = constraints.map(Rows.by_row, jax.tree.map(jnp.abs, nearest))
-    all_bounds = constraints.map(lambda rows, near: rows.bounds(near) or near, nearest)
-    largest_bound = trees.max_abs(jax.tree.map(lambda bound: jnp.where(jnp.isinf(bound), 0, bound), all_bounds))
-    loosely = jax.tree.map(
-        lambda bound, so_far: jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound),
-        bounds,
-        terms.rows_so_far,
-    )
-    strictly = jax.tree.map(
-        jnp.maximum, _from_corner(oracle, measures, bounds), _pushed(oracle, measures, terms, curvature)
-    )
+    largest_bound = trees.max_abs(_finite(constraints.map(lambda rows, near: rows.bounds(near) or near, nearest)))
+    corner = _corner(oracle.primal_geometry, measures.x)
 
-    def capped(size: jax.Array, bound: jax.Array, width: jax.Array) -> jax.Array:
+    def size(bound: jax.Array, width: jax.Array, so_far: jax.Array, offset: jax.Array, pushed: jax.Array) -> jax.Array:
+        loosely = jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound)
+        size = jnp.where(tolerance.is_loose, loosely, jnp.maximum(offset, pushed))
         size = jnp.where(bound == 0, size, jnp.minimum(size, bound))
         return jnp.where(width == 0, size, jnp.minimum(size, width))
 
-    sizes = trees.select(tolerance.is_loose, loosely, strictly)
-    return jax.tree.map(capped, sizes, bounds, constraints.map(Rows.widths, measures.rows))
+    widths = constraints.map(lambda rows, c: _widths(rows.allowed, c), measures.rows)
+    offsets = constraints.map(functools.partial(_from_corner, oracle, corner), nearest, bounds)
+    pushed = _pushed(oracle, measures, terms, curvature, corner)
+    return jax.tree.map(size, bounds, widths, terms.rows_so_far, offsets, pushed)
 
 
-def _from_corner(oracle: Oracle, measures: Measures, bounds: PyTree) -> PyTree:
-    """The bound of a linear row, measured from a corner of the domain. It is 0 if the row has a free entry."""
-    x, geometry = measures.x, oracle.primal_geometry
+def _finite(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isinf(leaf), 0, leaf), tree)
+
+
+def _widths(geometry: Geometry, x: Point) -> Point:
+    """How far each entry can move within its set."""
     if isinstance(box := geometry.domain, Box):
-        lower, upper = fit(box.lower, x, "bounds"), fit(box.upper, x, "bounds")
-        ends = jax.tree.map(
-            lambda x, low, high: jnp.where(jnp.abs(low) <= jnp.abs(high), low, high) + 0 * x, x, lower, upper
-        )
-    else:
+        return optax.tree.sub(fit(box.upper, x, "bounds"), fit(box.lower, x, "bounds"))
+    return optax.tree.full_like(x, geometry.diameter(x))
+
+
+def _corner(geometry: Geometry, x: Point) -> Point:
+    """A point that moves with the domain if that is shifted. It is infinite in the entries that are free."""
+    if not isinstance(box := geometry.domain, Box):
         nearest = geometry.project(optax.tree.zeros_like(x))
-        ends = trees.select(jnp.isinf(geometry.diameter(x)), optax.tree.full_like(x, jnp.inf), nearest)
-    free = jax.tree.map(lambda end: jnp.isinf(end).astype(end.dtype), ends)
-    corner = jax.tree.map(lambda end: jnp.where(jnp.isinf(end), 0, end), ends)
+        return trees.select(jnp.isinf(geometry.diameter(x)), optax.tree.full_like(x, jnp.inf), nearest)
 
-    def of_rows(rows: Rows, c: PyTree, bound: PyTree) -> PyTree:
-        if not rows.is_linear:
-            return bound
-        offset = jnp.abs(rows.allowed.project(c) - rows.evaluate(corner, c, oracle.data)[0])
-        has_free = rows.term_sizes(x, c, oracle.data, (free, c))[0] > 0
-        return jnp.where(has_free, 0, jnp.minimum(offset, bound))
+    def smaller(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(jnp.where(jnp.abs(low) <= jnp.abs(high), low, high), x.shape)
 
-    return oracle.constraints.map(of_rows, measures.rows, bounds)
+    return jax.tree.map(smaller, x, fit(box.lower, x, "bounds"), fit(box.upper, x, "bounds"))
 
 
-def _pushed(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point) -> PyTree:
+def _from_corner(oracle: Oracle, corner: Point, rows: Rows, nearest: PyTree, bounds: PyTree) -> PyTree:
+    """The bound of a linear row, measured from the corner. It is 0 if the row has a free entry."""
+    if not rows.is_linear:
+        return bounds
+    free = jax.tree.map(lambda end: jnp.isinf(end).astype(end.dtype), corner)
+    has_free = rows.term_sizes(free, nearest, oracle.data, (free, nearest))[0] > 0
+    offset = nearest - rows.evaluate(_finite(corner), nearest, oracle.data)[0]
+    return jnp.where(has_free, 0, jnp.minimum(jnp.abs(offset), bounds))
+
+
+def _pushed(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, corner: Point) -> PyTree:
     """The terms of each row in the distances by which the rows have pushed x away from where it would rather be."""
 
-    def distance(pull: jax.Array, slope: jax.Array, curvature: jax.Array, x: jax.Array) -> jax.Array:
+    def distance(pull: jax.Array, slope: jax.Array, curvature: jax.Array, x: jax.Array, end: jax.Array) -> jax.Array:
         newton = trees.divide(jnp.minimum(pull, jnp.abs(slope)), curvature, jnp.inf)
-        return jnp.where(newton <= _FARTHEST_PUSH * jnp.abs(x), jnp.minimum(newton, jnp.abs(x)), 0)
+        most = jnp.minimum(jnp.abs(x), jnp.abs(x - end))
+        return jnp.where(newton <= _FARTHEST_PUSH * most, jnp.minimum(newton, most), 0)
 
-    distances = jax.tree.map(distance, terms.pulls, measures.own_gradient, curvature, measures.x)
+    distances = jax.tree.map(distance, terms.pulls, measures.own_gradient, curvature, measures.x, corner)
     return oracle.constraints.term_sizes(measures.x, measures.y, (distances, measures.y))[0]
 
 
@@ -128,18 +136,16 @@ def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, are_m
 
     A mass of 1e-20 that must also fit into a mass of 1 cannot be placed more finely than that one is rounded.
     """
-    x, constraints = measures.x, oracle.constraints
+    x, constraints, geometry = measures.x, oracle.constraints, oracle.primal_geometry
 
     def linear_terms(x_sizes: Point, y_sizes: PyTree) -> tuple[PyTree, Point]:
-        pairs = [
-            rows.term_sizes(x, size, oracle.data, (x_sizes, size))
-            if rows.is_linear
-            else optax.tree.zeros_like((size, x))
-            for rows, size in constraints.listed(y_sizes)
-        ]
-        return constraints.gathered(x, pairs)
+        def of_rows(rows: Rows, y: PyTree) -> tuple[PyTree, Point]:
+            return rows.term_sizes(x, y, oracle.data, (x_sizes, y)) if rows.is_linear else optax.tree.zeros_like((y, x))
+
+        return constraints.gathered(x, [of_rows(*pair) for pair in constraints.listed(y_sizes)])
+
+    def size(total_weight: jax.Array, width: jax.Array) -> jax.Array:
+        return jnp.minimum(trees.divide(1, total_weight), jnp.minimum(width, trees.max_abs(x)))
 
     weights = jax.tree.map(trees.divide, are_met, terms.rows)
-    most = jnp.minimum(trees.max_abs(x), oracle.primal_geometry.diameter(x))
-    sizes = jax.tree.map(lambda total: jnp.minimum(trees.divide(1, total), most), linear_terms(x, weights)[1])
-    return linear_terms(sizes, weights)[0]
+    return linear_terms(jax.tree.map(size, linear_terms(x, weights)[1], _widths(geometry, x)), weights)[0]

@@ -63,12 +63,6 @@ class Rows(Node):
         reach = jax.lax.stop_gradient(jnp.where(trees.norm(c) > 0, trees.norm(c), 1))
         return self.allowed.project(optax.tree.add_scale(c, reach, trees.normalize(y)[0]))
 
-    def widths(self, c: PyTree) -> PyTree:
-        """How far each row can move within its set."""
-        if bounds := self.bounds(c):
-            return optax.tree.sub(bounds[1], bounds[0])
-        return optax.tree.full_like(c, self.allowed.diameter(c))
-
     def support(self, y: PyTree) -> jax.Array:
         return -self.allowed.lowest(optax.tree.scale(-1, y))
 
