@@ -20,6 +20,7 @@ from adajax.methods.core.equilibration import power_of_two
 from adajax.problems.oracle import Oracle
 
 _LONG_STEP = 64.0  # times the coordinate-wise Newton step, which resolves gradients far below their rounding
+_MAGNIFIED = 8
 _OWN_ROUNDING = 16  # other parts may blur the value this much more than its own terms do
 
 
@@ -46,6 +47,8 @@ def estimate(
     split = _split(oracle, measures, terms, curvature, sizes)
     all_terms = optax.tree.add(terms.own, terms.pulls)
     excess = jax.tree.map(beyond, split.residual, all_terms)
+    if oracle.has_rows:
+        excess = jax.tree.map(_with_rounding_of_multipliers, excess, all_terms)
     reaching = beyond(split.slackness, split.slackness_terms) + _complementarity(oracle, measures, terms)
     inflation = _inflation(measures, split, curvature, sizes)
     costs = jax.tree.map(lambda r, h: _cost_by_curvature(r, h, inflation), excess, curvature)
@@ -62,6 +65,11 @@ def estimate(
         shortfall=largest_share(errors, (optax.tree.add(all_terms, terms.pulls_so_far), value_terms)),
         roundings=largest_share(raw_errors, (all_terms, split.slackness_terms)) / trees.epsilon(x),
     )
+
+
+def _with_rounding_of_multipliers(excess: jax.Array, terms: jax.Array) -> jax.Array:
+    """Multipliers follow from violations, and magnify their rounding. That is no excuse, but it is to blame."""
+    return excess.at[Level.NEAR_FLOOR].set(beyond(excess[Level.EXACT], _MAGNIFIED * terms)[Level.NEAR_FLOOR])
 
 
 def _split(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, sizes: Point) -> _Split:

@@ -32,12 +32,13 @@ class Measures(NamedTuple):
     violation: Any = 0.0
     are_finite: tuple[jax.Array, ...] = ()  # each constraint's value and gradient
     looks_non_smooth: Any = False
+    own_error: Any = None  # the error without the help of a run's lower bounds
 
 
 def measure(oracle: Oracle, z: Point) -> Measures:
     x, y = oracle.split(z)
     infinity = trees.scalar(jnp.inf, x)
-    measures = Measures(z, x, y, infinity, infinity, looks_non_smooth=jnp.asarray(False))
+    measures = Measures(z, x, y, infinity, infinity, looks_non_smooth=jnp.asarray(False), own_error=infinity)
     if not oracle.is_exact:
         return measures
     loss, own_gradient = oracle.objective(x)
@@ -68,7 +69,8 @@ def _with_errors(oracle: Oracle, measures: Measures) -> Measures:
     if oracle.has_rows:
         slackness = trees.abs_vdot(measures.y, oracle.constraints.slack(measures.rows, measures.y))
         residual = functools.reduce(jnp.maximum, (residual, measures.violation, trees.scalar(slackness, x)))
-    return measures._replace(gap=gap, residual=residual)
+    measures = measures._replace(gap=gap, residual=residual)
+    return measures._replace(own_error=error_of(oracle, measures))
 
 
 def _gap(oracle: Oracle, measures: Measures) -> jax.Array:

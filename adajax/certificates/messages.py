@@ -17,7 +17,10 @@ _OF_STATUS = {
         "The run met NaN or infinity; this is its last checked finite point. Check that the problem is finite on "
         "its domain and has a solution, and that the step size is valid and not too long."
     ),
-    Status.PRECISION_LIMIT: "Rounding keeps the certificate above `tol`. Raise `tol` or `rtol`{or_float64}",
+    Status.PRECISION_LIMIT: (
+        "Rounding keeps the certificate above `tol`, unless the function has a kink here, which looks the same. "
+        "Raise `tol` or `rtol`{or_float64}"
+    ),
     Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
     Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
     Status.UNBOUNDED: (
@@ -31,7 +34,10 @@ _OF_REASON = {
     Reason.GAP: "The gap proves that the error is within the tolerance.",
     Reason.RESIDUAL: "The residual is within `tol`. It does not bound the error.",
     Reason.ESTIMATE: "An estimate of the error is within the tolerance. The gap does not prove it.",
-    Reason.ROUNDING: "What is left of the error is rounding. The gap does not prove the tolerance.",
+    Reason.ROUNDING: (
+        "What is left of the gradient is rounding. The gap does not prove the tolerance, and rounding can hide a "
+        "slope where variables are nearly collinear."
+    ),
     Reason.PROGRESSING: "{ending} while the run was still making progress. " + _GO_ON,
     Reason.NOISY: (
         "{ending}. With noisy gradients the error falls only as 1/√steps, so give a `tol` or an `rtol` that is within "

@@ -12,7 +12,7 @@ from adajax._base import trees
 from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
 from adajax.certificates.evidence import no_evidence
-from adajax.certificates.measures import Measures, error_of, merit_of
+from adajax.certificates.measures import Measures, merit_of
 from adajax.methods.auto.defaults import stages_for
 from adajax.methods.core import states
 from adajax.methods.core.progress import has_stalled, note_error, start_progress
@@ -95,11 +95,10 @@ class Staging:
     def reviewed(self, state: RunState, measures: Measures) -> RunState:
         """The state with the standing of the current slot, whose answer has these measures, and with a new leader."""
         staged, current = state.method, self.current_slot(state)
-        error = error_of(self.oracle, measures)
         standings = []
         for slot, old in enumerate(staged.standings):
             merit = merit_of(self.oracle, measures, is_first=slot == 0)
-            new = Standing(old.query, note_error(old.progress, error, state.steps), merit)
+            new = Standing(old.query, note_error(old.progress, measures.own_error, state.steps), merit)
             standings.append(trees.select(current == slot, new, old))
         leader = jnp.argmin(jnp.stack([standing.merit for standing in standings])).astype(jnp.int32)
         return state._replace(method=staged._replace(standings=tuple(standings), leader=leader))

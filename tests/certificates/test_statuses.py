@@ -81,6 +81,13 @@ def test_a_maximum_of_smooth_pieces_is_not_left_early():
     assert np.isclose(adajax.solve(Minimization(largest, [1, -0.1]), max_steps=1000).value, 1.9522245, rtol=1e-4)
 
 
+@pytest.mark.parametrize("center", [[0.3, -2, 6], [0, 0, 6], [2, 3, 7]])
+def test_the_subgradient_stage_keeps_its_turns_while_its_bounds_improve(center):
+    problem = Minimization(lambda x, c: jnp.sum(jnp.abs(x - c)), np.ones(3), sets.Box(-5, 5), np.float32(center))
+    found = adajax.solve(problem, rtol=1e-2)
+    assert found.certified and np.isclose(found.value, center[2] - 5, rtol=1e-2)
+
+
 def stairs(x, width):
     return jnp.sum((jnp.round(x / width) - 3) ** 2)
 
@@ -133,6 +140,15 @@ def test_masses_far_below_the_rounding_of_the_others_do_not_keep_a_run_going(cen
 def test_a_prohibitive_cost_changes_nothing(prohibitive):
     found = adajax.solve(transport([2, 1], [1, 2], [1, 2, prohibitive, 1])[0])
     assert found.converged and np.isclose(found.value, 4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("target", [[30, 40, 10], [50, 60, 70], [300, 400, 100]])
+def test_the_rounding_of_multipliers_does_not_keep_a_right_answer_silent(target):
+    cone = Constraint(lambda x, _: x, within=sets.SecondOrderCone())
+    found = adajax.solve(
+        Minimization(lambda x, c: jnp.sum((x - c) ** 2), np.ones(3), args=np.float32(target), constraints=[cone])
+    )
+    assert found.converged and np.isclose(found.value, (np.hypot(*target[1:]) - target[0]) ** 2 / 2, rtol=2e-4)
 
 
 def test_a_linear_program_is_never_called_non_convex():

@@ -24,7 +24,7 @@ from adajax.sets.geometry import Geometry
 
 _FIRST_PENALTY, _ENOUGH_FALL, _MOST_GROWTH = 10.0, 0.25, 10.0
 _INEXACTNESS, _GAIN_KEPT, _SHORTEST_ROUND = 1e-3, 0.3, 4
-_MOST_BACKTRACKS, _STIFFEST = 12, 0.1
+_MOST_BACKTRACKS, _STIFFEST = 12, 0.01
 
 
 class RowHints(NamedTuple):
