@@ -17,7 +17,8 @@ PyTree: TypeAlias = Any
 Point: TypeAlias = Any  # a pytree of float arrays that is read as one vector
 Scalar: TypeAlias = chex.Numeric
 
-_FEW_ENTRIES = 64  # up to here, the number of kernels matters more than the arithmetic in them
+# Up to here, the number of kernels matters more than their arithmetic. XLA splits a longer sum as its batch suggests.
+_FEW_ENTRIES = 32
 
 
 def working_dtype(tree: PyTree) -> np.dtype:
@@ -108,11 +109,11 @@ def _norm_in_one_pass(tree: PyTree) -> jax.Array:
     lows, highs, units = np.array([[0, 1 / limit, limit], [1 / limit, limit, np.nan], [limit**-2, 1, limit**2]], dtype)
 
     def squares(leaf: jax.Array) -> jax.Array:
-        entries = leaf[..., None]
-        low, high, inverse = (jnp.expand_dims(row, range(leaf.ndim)) for row in (lows, highs, 1 / units))
+        entries, axes = leaf[None], range(1, leaf.ndim + 1)
+        low, high, inverse = (jnp.expand_dims(row, axes) for row in (lows, highs, 1 / units))
         is_outside = (jnp.abs(entries) < low) | (jnp.abs(entries) >= high)
         # The `where` also keeps XLA from squaring the unit first, which would overflow.
-        return jnp.square(jnp.where(is_outside, 0, entries * inverse)).sum(axis=range(leaf.ndim))
+        return jnp.square(jnp.where(is_outside, 0, entries * inverse)).sum(axis=axes)
 
     tiny, ordinary, huge = functools.reduce(operator.add, map(squares, jax.tree.leaves(tree)))
     larger, smaller, unit = select(
