@@ -20,3 +20,9 @@ def test_the_norm_neither_overflows_nor_underflows(size, dtype, decades, x64):
     np.testing.assert_allclose(gradients, plain / lengths[:, None], rtol=1e-5)
     assert not np.any(norm(np.zeros(size, dtype))[1])
     assert np.isnan(norm(np.r_[np.nan, np.ones(size - 1)].astype(dtype))[0])
+
+
+@pytest.mark.parametrize("entry", [np.inf, 1e30, 1e-30])
+def test_the_norm_of_constants_survives_their_folding(entry):
+    norm = jax.jit(lambda: trees.norm([jax.numpy.float32(entry)] * 4))
+    np.testing.assert_allclose(norm(), 2 * entry, rtol=1e-6)

@@ -1,12 +1,16 @@
 """`jit`, with options for the compiler, and a bound on how many compilations of users' functions stay in memory."""
 
 import collections
+import contextlib
 import functools
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
 
 from adajax._base.inputs import is_staging, is_traced
 from adajax._base.tracing import Program, static_parts
@@ -16,42 +20,81 @@ Result = TypeVar("Result")
 
 # A compiled run takes some tens of megabytes.
 _KEPT_PROGRAMS = 32
-# A run has hundreds of tiny kernels. On the CPU, XLA's older emitters compile them in two thirds of the time.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# A run has hundreds of tiny kernels. On the CPU, these options compile them in half the time, and they run as fast.
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+# Unoptimised kernels compile in a third of that again. They are slower, which matters only for large arrays.
+_RARE_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "simplify-while-loops,while-loop-invariant-code-motion",
+}
+_LARGE_ARRAY = 2**15
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
-    """The quick options, if this version of XLA has them."""
-    try:
-        jax.jit(lambda: None).lower().compile(_QUICK_OPTIONS)
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return None
-    return _QUICK_OPTIONS
+def _known_options() -> frozenset[str]:
+    """Those that this version of XLA has."""
+    options = _QUICK_OPTIONS | _RARE_OPTIONS
+    if jax.default_backend() != "cpu":
+        return frozenset()
+    return frozenset(
+        options if _are_known(options) else (name for name in options if _are_known({name: options[name]}))
+    )
+
+
+def _options(is_rare: bool) -> dict[str, Any] | None:
+    wanted = _QUICK_OPTIONS | (_RARE_OPTIONS if is_rare else {})
+    return {name: value for name, value in wanted.items() if name in _known_options()} or None
+
+
+def _shapes(leaves: list[Any]) -> set[tuple[int, ...]]:
+    return {getattr(leaf, "shape", ()) for leaf in leaves}
 
 
 class _Jitted:
-    """Only an outermost `jit` may have options, so a function is jitted both ways."""
+    """A function of the leaves of one structure. Only an outermost `jit` may have options, so it has several."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], programs: list[Program], is_rare: bool, reused: int) -> None:
         self.nested = jax.jit(function)
-        self._function = function
-
-    @functools.cached_property
-    def outermost(self) -> Any:
-        return jax.jit(self._function, compiler_options=_options())
+        self.signatures: set[Any] = set()
+        self._function, self._reused = function, tuple(range(reused))
+        self._is_rare = is_rare and all(program.largest_array < _LARGE_ARRAY for program in programs)
+        self._outermost: dict[bool, Any] = {}
 
     def for_call(self, leaves: list[Any]) -> Any:
-        return self.nested if is_traced(leaves) or is_staging() else self.outermost
+        if is_traced(leaves) or is_staging():
+            return self.nested
+        is_rare = self._is_rare and all(math.prod(shape) < _LARGE_ARRAY for shape in _shapes(leaves))
+        if is_rare not in self._outermost:
+            options = _options(is_rare)
+            self._outermost[is_rare] = jax.jit(self._function, compiler_options=options, donate_argnums=self._reused)
+        return self._outermost[is_rare]
 
 
 class Compiled(Generic[Result]):
-    """A jitted function of pytrees. Of its compilations that hold a user's program, it keeps the latest used."""
+    """A jitted function of pytrees. Of its compilations that hold a user's program, it keeps the latest used.
 
-    def __init__(self, function: Callable[..., Result]) -> None:
-        self._function, self._lock = function, threading.Lock()
-        self._own: dict[Any, Any] = {}
-        self._users: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+    Args:
+        is_rare: Whether it runs so seldom that compiling it quickly matters more than its speed.
+        reuses_first: Whether it may overwrite the arrays of its first argument.
+    """
+
+    def __init__(self, function: Callable[..., Result], is_rare: bool = False, reuses_first: bool = False) -> None:
+        self._function, self._is_rare, self._reuses_first = function, is_rare, reuses_first
+        self._lock = threading.Lock()
+        self._own: dict[Any, _Jitted] = {}
+        self._users: collections.OrderedDict[Any, _Jitted] = collections.OrderedDict()
 
     def __call__(self, *args: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(args)
@@ -62,27 +105,60 @@ class Compiled(Generic[Result]):
         leaves, structure = jax.tree.flatten(args)
         return self._jitted(structure).nested.eval_shape(*leaves)
 
-    def compile(self, *args: PyTree) -> None:
-        """Compiles for these arguments now, so that a later call only runs."""
+    def lower(self, *args: PyTree) -> jax.stages.Lowered:
+        """Once the result is compiled, a call with such arguments only runs."""
         leaves, structure = jax.tree.flatten(args)
-        self._jitted(structure).for_call(leaves).lower(*leaves).compile()
+        return self._jitted(structure).for_call(leaves).lower(*leaves)
 
-    def _jitted(self, structure: Any) -> Any:
+    def is_new(self, *args: PyTree) -> bool:
+        """Whether this is the first time that it is asked about arguments of these shapes and dtypes."""
+        leaves, structure = jax.tree.flatten(args)
+        signature = jax.enable_x64.value, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        signatures = self._jitted(structure).signatures
+        is_new = signature not in signatures
+        signatures.add(signature)
+        return is_new
+
+    def _jitted(self, structure: Any) -> _Jitted:
         with self._lock:
-            jitted = self._own.get(structure) or self._users.pop(structure, None) or self._new(structure)
-            if structure in self._own:
+            if (jitted := self._own.get(structure)) is not None:
                 return jitted
-            self._users[structure] = jitted
+            jitted = self._users.pop(structure, None) or self._new(structure)
+            if structure not in self._own:
+                self._users[structure] = jitted
             while len(self._users) > _KEPT_PROGRAMS:
                 self._users.popitem(last=False)  # JAX frees a compilation together with its function
             return jitted
 
-    def _new(self, structure: Any) -> Any:
+    def _new(self, structure: Any) -> _Jitted:
         def flat(*leaves: Any) -> Result:
             return self._function(*jax.tree.unflatten(structure, leaves))
 
         flat.__name__ = self._function.__name__
-        jitted = _Jitted(flat)
-        if not any(isinstance(part, Program) for part in static_parts(structure)):
+        programs = [part for part in static_parts(structure) if isinstance(part, Program)]
+        reused = structure.children()[0].num_leaves if self._reuses_first else 0
+        jitted = _Jitted(flat, programs, self._is_rare, reused)
+        if not programs:
             self._own[structure] = jitted
         return jitted
+
+
+@contextlib.contextmanager
+def compiling_together(inputs: PyTree) -> Iterator[Callable[..., None]]:
+    """Gives `compile(function, *args)`, which traces now and compiles in a thread. The block ends when all are done.
+
+    Args:
+        inputs: The arrays from which all arguments will be computed. Bare shapes among these lie where they do.
+    """
+    committed = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array) and leaf.committed)
+    sharding = next((leaf.sharding for leaf in committed), None)
+
+    def placed(leaf: Any) -> Any:
+        return leaf.update(sharding=sharding) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+    with ThreadPoolExecutor() as pool:
+
+        def compile(function: Compiled[Any], *args: PyTree) -> None:
+            pool.submit(function.lower(*jax.tree.map(placed, args)).compile)
+
+        yield compile

@@ -34,6 +34,7 @@ _DERIVATIVE_RULES = "custom_jvp_call", "custom_vjp_call"
 
 # `jit` hands out the same jaxpr again, as for `jax.nn.softplus`, and tracing its rules anew would slow each call.
 _DESCRIBED: weakref.WeakKeyDictionary[Any, "Description"] = weakref.WeakKeyDictionary()
+_DESCRIBED_RULES: weakref.WeakKeyDictionary[Any, tuple[Any, "Description"]] = weakref.WeakKeyDictionary()
 
 
 class Description:
@@ -220,15 +221,20 @@ class Description:
 
     def _add_derivative_rule(self, jaxpr: core.Jaxpr, equation: core.JaxprEqn) -> None:
         """A rule is a Python function, so it is read by applying it. No method differentiates the operator twice."""
+        function, rules = equation.params["call_jaxpr"], tuple(filter(_is_rule, equation.params.values()))
+        known_rules, known = _DESCRIBED_RULES.get(function, (None, None))
+        if known is not None and known_rules == rules:
+            return self._include(known)
         try:
             derivative = _traced_derivative(jaxpr, equation)
         except Exception:  # the rule is the user's code, and may refuse in any way
             if not equation.params["symbolic_zeros"]:  # it sees all tangents, so it would refuse a method too
                 return self.words.append("no derivative")
-            rules = tuple(Static(value) for value in equation.params.values() if _is_rule(value))
-            return self._add_unreadable(rules, "a derivative rule that cannot be traced")
+            return self._add_unreadable(tuple(map(Static, rules)), "a derivative rule that cannot be traced")
         inner = Description(self._constants, reads_rules=False)
         inner.add(derivative)
+        if not inner._may_change and not inner.unreadable:
+            _DESCRIBED_RULES[function] = rules, inner.finished()
         self._include(inner)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from adajax._base import sparse
 from adajax._base.host_data import carried, carried_entries, read, refuse_masked
@@ -20,12 +21,12 @@ THREEFRY = "threefry2x32"  # the one generator whose draws do not depend on how 
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def is_staging() -> bool:
     """Whether the caller is under `jit`, even with no traced argument."""
-    return is_traced(jax.device_put(0))
+    return is_traced(checkpoint_name(np.float32(0), ""))  # the cheapest of all operations
 
 
 def is_key(leaf: Any) -> bool:

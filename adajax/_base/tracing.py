@@ -36,6 +36,11 @@ class Program:
     def runnable(self) -> core.ClosedJaxpr:
         return core.ClosedJaxpr(with_exact_ties(self.jaxpr), [])
 
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The most entries of any value that it computes."""
+        return max(getattr(kind, "size", 0) for kind in self.description.objects)
+
     def __hash__(self) -> int:
         return self._hash
 

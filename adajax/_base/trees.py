@@ -17,9 +17,6 @@ PyTree: TypeAlias = Any
 Point: TypeAlias = Any  # a pytree of float arrays that is read as one vector
 Scalar: TypeAlias = chex.Numeric
 
-# Up to here, the number of kernels matters more than their arithmetic. XLA splits a longer sum as its batch suggests.
-_FEW_ENTRIES = 32
-
 
 def working_dtype(tree: PyTree) -> np.dtype:
     """The widest float type among the leaves, and at least float32."""
@@ -42,6 +39,11 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
 def without_weak_types(tree: PyTree) -> PyTree:
     """The same values with definite dtypes, as a loop's carry needs."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
+def zeros(shapes: PyTree) -> PyTree:
+    """Zeros like the result of `jax.eval_shape`."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def epsilon(tree: PyTree) -> float:
@@ -83,52 +85,39 @@ def divide(a: Scalar, b: Scalar, otherwise: Scalar = 0.0) -> jax.Array:
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
 
 
+def floor_to_power_of_two(x: jax.Array, inverted: bool = False) -> jax.Array:
+    """Of a positive float, or the reciprocal of that. Work on the exponent's bits is cheap enough for XLA to fuse."""
+    limits = jnp.finfo(x.dtype)
+    word = np.dtype(f"uint{limits.bits}").type
+    all_set, lowest = word((2**limits.nexp - 1) << limits.nmant), word(1 << limits.nmant)
+    exponent = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), word) & all_set
+    return jax.lax.bitcast_convert_type((all_set - lowest) - exponent if inverted else exponent, x.dtype)
+
+
 def _rescaled(tree: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
     """`tree` over a unit near its largest entry, its length in that unit, and the unit."""
     top = max_abs(tree)
-    # XLA multiplies by the unit's reciprocal, which must not be flushed to 0.
-    unit = jax.lax.stop_gradient(jnp.where(top > 0, jnp.minimum(top, jnp.finfo(top.dtype).max / 16), 1))
-    scaled = jax.tree.map(lambda leaf: leaf / unit, tree)
-    return scaled, sqrt(total(jax.tree.map(jnp.square, scaled))), unit
+    # The unit's reciprocal must not be flushed to 0.
+    top = jnp.where(top > 0, jnp.minimum(top, jnp.finfo(top.dtype).max / 16), 1)
+    scaled = optax.tree.scale(floor_to_power_of_two(top, inverted=True), tree)
+    # Without the `where`, XLA would square a constant unit first, which overflows.
+    squares = jax.tree.map(lambda leaf: jnp.square(jnp.where(leaf == leaf, leaf, jnp.nan)), scaled)
+    return scaled, sqrt(total(squares)), floor_to_power_of_two(top)
 
 
+@jax.custom_jvp
+@jax.jit  # so that it is traced once
 def norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm, free of overflow and underflow, with derivative 0 at 0."""
-    if 0 < optax.tree.size(tree) <= _FEW_ENTRIES:
-        return _norm_in_one_pass(widen(tree))
     _, length, unit = _rescaled(tree)
     return unit * length
 
 
-@jax.custom_jvp
-@jax.jit
-def _norm_in_one_pass(tree: PyTree) -> jax.Array:
-    """Sums the squares of tiny, ordinary and huge entries apart, each in its own unit (Blue, 1978)."""
-    dtype = working_dtype(tree)
-    limit = 2.0 ** (jnp.finfo(dtype).maxexp // 3)
-    lows, highs, units = np.array([[0, 1 / limit, limit], [1 / limit, limit, np.nan], [limit**-2, 1, limit**2]], dtype)
-
-    def squares(leaf: jax.Array) -> jax.Array:
-        entries, axes = leaf[None], range(1, leaf.ndim + 1)
-        low, high, inverse = (jnp.expand_dims(row, axes) for row in (lows, highs, 1 / units))
-        is_outside = (jnp.abs(entries) < low) | (jnp.abs(entries) >= high)
-        # The `where` also keeps XLA from squaring the unit first, which would overflow.
-        return jnp.square(jnp.where(is_outside, 0, entries * inverse)).sum(axis=axes)
-
-    tiny, ordinary, huge = functools.reduce(operator.add, map(squares, jax.tree.leaves(tree)))
-    larger, smaller, unit = select(
-        huge > 0,
-        (huge, ordinary, units[2]),
-        select(ordinary != 0, (ordinary, tiny, units[1]), (tiny, 0 * tiny, units[0])),
-    )
-    return unit * sqrt(larger + jnp.square(jnp.where(smaller > 0, sqrt(smaller) / limit**2, smaller)))
-
-
-@_norm_in_one_pass.defjvp
+@norm.defjvp
 def _norm_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[jax.Array, jax.Array]:
-    """The chain rule through the units would underflow."""
-    length = _norm_in_one_pass(*primals)
-    return length, vdot(jax.tree.map(lambda leaf: divide(leaf, length), *primals), *tangents)
+    """The chain rule through the unit would underflow."""
+    direction, length = normalize(*primals)
+    return length, vdot(direction, *tangents)
 
 
 def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -144,6 +133,7 @@ def distance(a: PyTree, b: PyTree) -> jax.Array:
     return norm(optax.tree.sub(a, b))
 
 
+@jax.jit
 def normalize(tree: PyTree) -> tuple[PyTree, jax.Array]:
     """The unit vector along `tree` (0 for 0), and its length."""
     scaled, length, unit = _rescaled(tree)
@@ -158,7 +148,17 @@ def lerp(a: PyTree, b: PyTree, weight: Scalar) -> PyTree:
 def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
     if isinstance(condition, bool | np.bool_):
         return if_true if condition else if_false
-    return optax.tree.where(condition, if_true, if_false)
+    return jax.tree.map(functools.partial(_select_leaf, condition), if_true, if_false)
+
+
+def _select_leaf(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where`, which is slow to trace. Most leaves of a state are the same on both sides, or of one type."""
+    if getattr(condition, "shape", None) == () and all(isinstance(side, jax.Array) for side in (if_true, if_false)):
+        if if_true is if_false:
+            return if_true
+        if jax.typeof(if_true) == jax.typeof(if_false) and condition.dtype == bool:
+            return jax.lax.select(condition, if_true, if_false)
+    return jnp.where(condition, if_true, if_false)
 
 
 def choose(index: jax.Array, options: list[PyTree]) -> PyTree:

@@ -1,5 +1,6 @@
 """Holding a point against the tolerance. That costs some tens of calls, so it waits until it may be worth them."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.certificates import scales
 from adajax.certificates.estimate import Estimate, estimate
@@ -48,18 +48,13 @@ class _Relative(NamedTuple):
     shortfall: Any = 0.0
 
 
-def examine_if_due(
-    oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence, moment: Moment, is_stalled: jax.Array
-) -> tuple[Findings, Any]:
-    """The findings, and whether there was an examination. With rows there always is, to show progress."""
+def no_findings(measures: Measures, tolerance: Tolerance, evidence: Evidence) -> Findings:
     zero, yes = jnp.zeros_like(tolerance.absolute), jnp.asarray(True)
     expected = jnp.maximum(evidence.default_tol, 0) if tolerance.is_relative else zero
-    nothing = Findings(code(Reason.UNKNOWN), measures, zero, expected, yes, yes, ~yes, zero)
-    is_due = oracle.has_rows or _is_due(oracle, measures, tolerance, evidence, moment, is_stalled)
-    return when(is_due, lambda: _examine(oracle, measures, tolerance, evidence, is_stalled), nothing), is_due
+    return Findings(code(Reason.UNKNOWN), measures, zero, expected, yes, yes, ~yes, zero)
 
 
-def _is_due(
+def is_due(
     oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence, moment: Moment, is_stalled: jax.Array
 ) -> jax.Array:
     """Whether the run may have converged, or has stalled."""
@@ -76,11 +71,11 @@ def _is_due(
     return (error_of(oracle, measures) <= expected) | (moment.is_regular & is_outdated)
 
 
-def _examine(
-    oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Evidence, is_stalled: jax.Array
+def examine(
+    oracle: Oracle, given: Measures, measures: Measures, tolerance: Tolerance, evidence: Evidence, is_stalled: jax.Array
 ) -> Findings:
+    """`measures` are the `given` ones without remnants. They are reported only if they show a solution."""
     sizes = evidence.trail.sizes
-    measures = _without_remnants(oracle, given, sizes, is_stalled) if tolerance.is_relative else given
     terms = scales.terms_at(oracle, measures, sizes)
     allowed = tolerance.relative * _size_of_value(measures, terms)
     floor = None if oracle.has_rows else scales.rounding_floor(oracle, measures, terms)
@@ -132,24 +127,28 @@ def _for_rows(oracle: Oracle, tolerance: Tolerance, seeks_a_point: Any) -> Toler
     relative, is_loose = trees.select(
         seeks_a_point, (default.relative, default.is_loose), (tolerance.relative, tolerance.is_loose)
     )
-    return tolerance._replace(relative=relative, is_loose=is_loose)
+    return dataclasses.replace(tolerance, relative=relative, is_loose=is_loose)
 
 
-def _without_remnants(oracle: Oracle, measures: Measures, sizes: Point, is_stalled: jax.Array) -> Measures:
+def _cleared(z: Point, sizes: Point, is_stalled: jax.Array) -> Point:
+    within_rounding = max(FORGIVEN[Level.STALLED] * trees.epsilon(sizes), _VANISHED)
+    share = trees.scalar(jnp.where(is_stalled, within_rounding, _VANISHED), sizes)
+    return jax.tree.map(lambda z, size: jnp.where(jnp.abs(z) <= share * size, 0, z), z, sizes)
+
+
+def has_remnants(measures: Measures, sizes: Point, is_stalled: jax.Array) -> jax.Array:
+    return trees.max_abs(optax.tree.sub(_cleared(measures.point, sizes, is_stalled), measures.point)) > 0
+
+
+def without_remnants(oracle: Oracle, measures: Measures, sizes: Point, is_stalled: jax.Array) -> Measures:
     """Those of the point with 0 in the entries that have all but vanished, unless that point is worse.
 
     No relative test is met on the way to a solution at 0, since the terms shrink with the error. At 0 itself it is.
     """
-    within_rounding = max(FORGIVEN[Level.STALLED] * trees.epsilon(sizes), _VANISHED)
-    share = trees.scalar(jnp.where(is_stalled, within_rounding, _VANISHED), sizes)
-    z = jax.tree.map(lambda z, size: jnp.where(jnp.abs(z) <= share * size, 0, z), measures.point, sizes)
-
-    def better() -> Measures:
-        cleared = measure(oracle, oracle.geometry.project(z, near=measures.point))
-        is_no_worse = is_finite(cleared) & (error_of(oracle, cleared) <= 2 * error_of(oracle, measures))
-        return trees.select(is_no_worse, cleared, measures)
-
-    return when(trees.max_abs(optax.tree.sub(z, measures.point)) > 0, better, measures)
+    z = _cleared(measures.point, sizes, is_stalled)
+    cleared = measure(oracle, oracle.geometry.project(z, near=measures.point))
+    is_no_worse = is_finite(cleared) & (error_of(oracle, cleared) <= 2 * error_of(oracle, measures))
+    return trees.select(is_no_worse, cleared, measures)
 
 
 def _relative_test(

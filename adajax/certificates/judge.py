@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
+from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.certificates import rays
 from adajax.certificates.corroboration import Objections, objections
-from adajax.certificates.evidence import Evidence, Moment, extended, has_stood_still
-from adajax.certificates.examination import Findings, examine_if_due
-from adajax.certificates.measures import Measures, can_prove, error_of, has_gap, is_finite
+from adajax.certificates.evidence import Evidence, Moment, has_stood_still
+from adajax.certificates.examination import Findings
+from adajax.certificates.inquiry import Case, Inquiry, inquire, no_inquiry
+from adajax.certificates.measures import Measures, can_prove, error_of, is_finite
 from adajax.certificates.verdict import Reason, Status, Tolerance, code, first_that_holds
-from adajax.methods.core.progress import has_stalled, note_error
+from adajax.methods.core.progress import has_stalled
 from adajax.problems.oracle import Oracle
 
 # Up to each count of steps, the period of the checks. One costs about two calls, or a dozen with rows.
@@ -38,14 +40,17 @@ def check_period(oracle: Oracle, steps: jax.Array) -> jax.Array:
     return period
 
 
-def judge(oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence, moment: Moment) -> Verdict:
+def judge(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry | None = None) -> Verdict:
+    """The verdict on a case that was opened with the evidence `before`. Without `inquiry`, it makes one if needed."""
+    measures, tolerance, moment = case.measures, case.tolerance, case.moment
     if not oracle.is_exact:
         tol = trees.scalar(jnp.nan, measures.x) if tolerance.is_relative else tolerance.absolute
-        verdict = Verdict(code(Status.MAX_STEPS), code(Reason.UNKNOWN), measures, tol, evidence)
+        verdict = Verdict(code(Status.MAX_STEPS), code(Reason.UNKNOWN), measures, tol, before)
     elif tolerance.is_zero:
-        verdict = _without_estimates(oracle, measures, tolerance, evidence, moment)
+        verdict = _without_estimates(oracle, measures, tolerance, before, moment)
     else:
-        verdict = _weigh(oracle, measures, tolerance, evidence, moment)
+        inquiry = inquiry or when(case.needs_inquiry, lambda: inquire(oracle, case), no_inquiry(oracle, case))
+        verdict = _weigh(oracle, before, case, inquiry)
     is_valid = ~jnp.isnan(tolerance.absolute + tolerance.relative)
     has_failed = ~(is_finite(measures) & trees.all_finite(moment.query) & is_valid)
     trail = verdict.evidence.trail._replace(culprit=_culprit(oracle, measures, moment.query))
@@ -82,25 +87,12 @@ def _without_estimates(
     )
 
 
-def _weigh(oracle: Oracle, measures: Measures, tolerance: Tolerance, before: Evidence, moment: Moment) -> Verdict:
+def _weigh(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry) -> Verdict:
     """A checked ray overrules the findings, and so does any probe that speaks against them."""
-    evidence = before._replace(trail=extended(before.trail, measures, moment.steps))
-    takes_marks = before.takes_marks(moment)
-
-    def with_progress(error: jax.Array) -> Evidence:
-        noted = note_error(before.progress, error, moment.steps)
-        return evidence._replace(progress=trees.select(takes_marks, noted, before.progress))
-
-    # Rows have no common unit, so their progress is that of the relative errors, which the examination finds.
-    evidence = evidence if oracle.has_rows else with_progress(error_of(oracle, measures))
-    was_stalled = moment.is_regular & has_stalled(evidence.progress, moment.steps)
-    found, was_examined = examine_if_due(oracle, measures, tolerance, evidence, moment, was_stalled)
-    evidence = with_progress(found.shortfall) if oracle.has_rows else evidence
-    is_stalled = has_stalled(evidence.progress, moment.steps)
-
-    tol = _accepted_error(oracle, found, tolerance)
-    proofs = rays.search(oracle, measures, evidence, moment, found.seems_solved)
-    against = objections(oracle, found.measures, found.seems_solved, moment.query, tol, found.allowed, is_zero=False)
+    measures, moment, takes_marks = case.measures, case.moment, case.takes_marks
+    found, progress, tol, proofs, against = inquiry
+    evidence = case.evidence._replace(progress=progress)
+    is_stalled = has_stalled(progress, moment.steps)
     statuses = {
         Status.INFEASIBLE: proofs.is_infeasible,
         Status.UNBOUNDED: before.rays is not None and before.rays.has_descent_ray & found.is_feasible,
@@ -115,7 +107,7 @@ def _weigh(oracle: Oracle, measures: Measures, tolerance: Tolerance, before: Evi
     cannot_move = against.is_refuted & (error_of(oracle, measures) == 0) & (moment.steps > 0)
     is_stuck = cannot_move | (is_stalled & has_stood_still(evidence.trail, moment.steps))
     trail = trees.select(takes_marks, evidence.trail, before.trail)
-    predicts = takes_marks & was_examined & ~found.seems_solved
+    predicts = takes_marks & case.needs_inquiry & ~found.seems_solved
     evidence = evidence._replace(
         default_tol=jnp.where(predicts, found.expected_error, before.default_tol),
         probed_at=jnp.where(predicts, moment.steps, before.probed_at),
@@ -125,12 +117,6 @@ def _weigh(oracle: Oracle, measures: Measures, tolerance: Tolerance, before: Evi
     multipliers = trees.select(proofs.is_infeasible, proofs.farkas_ray, found.measures.y)
     reported = _unless_refuted(found.measures._replace(point=oracle.join(found.measures.x, multipliers)), against)
     return Verdict(status, reason, reported, tol, evidence)
-
-
-def _accepted_error(oracle: Oracle, found: Findings, tolerance: Tolerance) -> jax.Array:
-    """The gap or residual at which the tolerance is met, or is expected to be."""
-    relative = jnp.where(found.seems_solved, error_of(oracle, found.measures), found.expected_error)
-    return jnp.maximum(relative, trees.select(has_gap(oracle, found.measures), found.allowed, tolerance.absolute))
 
 
 def _unless_refuted(measures: Measures, against: Objections) -> Measures:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.compiling import Compiled
 from adajax._base.trees import Point, PyTree
 from adajax.certificates.lower_bounds import Bundle, bundle_gap
 from adajax.problems.oracle import Oracle
@@ -35,6 +36,7 @@ class Measures(NamedTuple):
     own_error: Any = None  # the error without the help of a run's lower bounds
 
 
+@Compiled  # so that it is traced once, however many parts of a run need it
 def measure(oracle: Oracle, z: Point) -> Measures:
     x, y = oracle.split(z)
     infinity = trees.scalar(jnp.inf, x)

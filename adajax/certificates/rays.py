@@ -35,10 +35,14 @@ class Proofs(NamedTuple):
     descent_ray: Point
 
 
+def no_proofs(measures: Measures) -> Proofs:
+    return Proofs(jnp.asarray(False), measures.y, jnp.asarray(False), measures.x)
+
+
 def search(oracle: Oracle, measures: Measures, evidence: Evidence, moment: Moment, seems_solved: jax.Array) -> Proofs:
     """Iterates run off along a ray. The checks try their latest move and their whole displacement in turn."""
     record = evidence.rays
-    nothing = Proofs(jnp.asarray(False), measures.y, jnp.asarray(False), measures.x)
+    nothing = no_proofs(measures)
     if record is None:
         return nothing
 

@@ -1,7 +1,8 @@
 """What the judge is asked, and what it can answer. The codes are a stored format."""
 
+import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -99,13 +100,15 @@ def default_rtol(oracle: Oracle) -> float:
     return rtol if oracle.has_values else rtol / 10
 
 
-class Tolerance(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tolerance:
     """What the user asked for. A part that does not apply is 0."""
 
     absolute: jax.Array
     relative: jax.Array
-    is_relative: bool
-    is_zero: bool  # `tol=0`, for which a run spends nothing on estimates
+    is_relative: bool = dataclasses.field(metadata={"static": True})
+    is_zero: bool = dataclasses.field(metadata={"static": True})  # `tol=0`, for which a run spends nothing on estimates
     accepts_rounding: jax.Array  # a tolerance below the default is taken at its word
     is_loose: jax.Array  # above the default
 

@@ -126,7 +126,7 @@ def _on_one_device(recipe: Recipe, chunk: Chunk) -> Solution:
     if plan.fixed_steps is not None or runs < _LEAST_RUNS:
         solution = _over_runs(loops.run_to_end, recipe, chunk, solution)
     else:
-        begin, end = solution.steps, loops.last_step(solution, recipe.settings.max_steps)
+        begin, end = solution.steps, loops.last_step(solution.steps, recipe.settings.max_steps)
         solution = _finish_stragglers(recipe, chunk, _over_runs(together, recipe, chunk, solution, end), begin, end)
         solution = _over_runs(loops.finish, recipe, chunk, solution, begin)
     return unwrap_keys(solution if chunk.saved is None else jax.vmap(jax.vmap(joined))(chunk.saved.history, solution))

@@ -64,7 +64,7 @@ class Chunks:
     def compile(self, recipe: Recipe) -> float:
         """Returns the seconds that it took."""
         start = time.perf_counter()
-        run_chunk.compile(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis))
+        run_chunk.lower(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis)).compile()
         return time.perf_counter() - start
 
     def run_into(self, result: Solution, recipe: Recipe) -> Iterator[tuple[tuple[int, ...], float]]:

@@ -18,14 +18,29 @@ def shortcuts(oracle: Oracle) -> dict[str, Any]:
     return {} if change is None else {"change_fn": change}
 
 
-def hints_on_rows(oracle: Oracle) -> dict[str, Any]:
-    """The extras that the default methods for general constraints need."""
+def survey_rows(oracle: Oracle) -> PyTree:
+    """The numbers that the default method for general constraints needs, or None."""
     if not oracle.has_rows:
-        return {}
+        return None
     constant = jax.lax.stop_gradient(oracle)
+    return _preconditioner(constant) if oracle.is_program else _first_penalties(constant)
+
+
+def hints_on_rows(oracle: Oracle, survey: PyTree) -> dict[str, Any]:
+    """The extras through which that method gets them."""
+    if survey is None:
+        return {}
     if oracle.is_program:
-        return {"preconditioner": _preconditioner(constant)}
-    return {"row_hints": _row_hints(constant)._replace(primal=oracle.primal_geometry)}
+        return {"preconditioner": survey}
+    constant = jax.lax.stop_gradient(oracle)
+
+    def term_sizes(x: Point) -> PyTree:
+        return constant.constraints.term_sizes(x, trees.widen(constant.x0)[1])[0]
+
+    def objective_size(x: Point) -> jax.Array:
+        return trees.abs_vdot(constant.objective(x)[1], x) + jnp.abs(constant.primal_geometry.penalty_at(x))
+
+    return {"row_hints": RowHints(oracle.primal_geometry, survey, term_sizes, objective_size)}
 
 
 def _preconditioner(oracle: Oracle) -> PyTree:
@@ -36,7 +51,7 @@ def _preconditioner(oracle: Oracle) -> PyTree:
     return precondition(hessian, trees.scalar(cost, x), rows.matrix, lower, upper, oracle.primal_geometry)
 
 
-def _row_hints(oracle: Oracle) -> RowHints:
+def _first_penalties(oracle: Oracle) -> PyTree:
     geometry = oracle.primal_geometry
     constraints = oracle.constraints
     x, y = trees.widen(oracle.x0)
@@ -48,11 +63,4 @@ def _row_hints(oracle: Oracle) -> RowHints:
     aside = geometry.project(optax.tree.add_scale(x, distance, trees.irregular_like(x)))
     sizes = jax.lax.map(lambda x: geometry.slope(x, oracle.objective(x)[1]), trees.stack([x, aside]))
     gradient_size = jnp.nan_to_num(sizes, posinf=0).max() / optax.tree.size(x) ** 0.5
-
-    def term_sizes(x: Point) -> PyTree:
-        return constraints.term_sizes(x, y)[0]
-
-    def objective_size(x: Point) -> jax.Array:
-        return trees.abs_vdot(oracle.objective(x)[1], x) + jnp.abs(geometry.penalty_at(x))
-
-    return RowHints(geometry, first_penalties(x, gradient_size, violations, slopes), term_sizes, objective_size)
+    return first_penalties(x, gradient_size, violations, slopes)

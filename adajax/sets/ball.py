@@ -1,5 +1,7 @@
 """The Euclidean ball."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -35,7 +37,9 @@ class Ball(Set):
         offset = optax.tree.sub(x, center)
         direction, length = trees.normalize(offset)
         if metric is not None:
-            direction = _direction_in_metric(direction, relative_metric(metric), trees.divide(radius, length))
+            ratio = trees.divide(radius, length)
+            ratio = jnp.where(ratio < 1, ratio, 0.5)  # a point inside ignores the result, but needs it finite
+            direction = _direction_in_metric(direction, relative_metric(metric), ratio)[0]
         # A ball of radius 0 is one point, which must follow the center in derivatives.
         return trees.select((length <= radius) & (radius > 0), x, optax.tree.add_scale(center, radius, direction))
 
@@ -50,31 +54,46 @@ class Ball(Set):
         return 2 * trees.scalar(self.radius, x)
 
 
+def _softness(metric: PyTree, ratio: jax.Array, multiplier: jax.Array) -> PyTree:
+    return jax.tree.map(lambda m: trees.divide(1, ratio * m + multiplier), metric)
+
+
+@jax.custom_jvp
 @jax.jit
-def _direction_in_metric(unit: PyTree, metric: PyTree, ratio: jax.Array) -> PyTree:
-    """The direction of yᵢ = unitᵢ·mᵢ/(ratio·mᵢ + λ), with λ ≥ 0 such that ‖y‖ = 1."""
-    ratio = jnp.where(ratio < 1, ratio, 0.5)  # a point inside ignores the result, but needs it finite
+def _direction_in_metric(unit: PyTree, metric: PyTree, ratio: jax.Array) -> tuple[PyTree, jax.Array]:
+    """yᵢ = unitᵢ·mᵢ/(ratio·mᵢ + λ), and the λ ≥ 0 at which ‖y‖ = 1."""
+    pulls = optax.tree.mul(unit, metric)
 
-    def point(multiplier: jax.Array) -> PyTree:
-        return jax.tree.map(lambda u, m: u * trees.divide(m, ratio * m + multiplier), unit, metric)
-
-    def newton_step(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def newton_step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         """On 1/‖y‖ − 1, which is concave and nearly linear in λ, so that it rises to the root (Moré and Sorensen)."""
-        direction, length = trees.normalize(point(carry[0]))
-        slope = trees.total(jax.tree.map(lambda y, m: trees.divide(y**2, ratio * m + carry[0]), direction, metric))
-        raised = carry[0] + jnp.maximum(trees.divide(length - 1, slope), 0)
-        return raised, (raised > carry[0]) & (length > 1 + 4 * trees.epsilon(unit))
+        multiplier = jnp.maximum(carry[0], carry[1])
+        softness = _softness(metric, ratio, multiplier)
+        squares = jax.tree.map(lambda pull, soft: jnp.square(pull * soft), pulls, softness)
+        square = trees.total(squares)
+        length = jnp.sqrt(square)
+        raised = multiplier + (length - 1) * square / trees.vdot(squares, softness)
+        return multiplier, jnp.where(length > 1 + 4 * trees.epsilon(unit), raised, multiplier), length
 
-    def search(_: PyTree, zero: jax.Array) -> jax.Array:
-        # No entry of y is longer than 1, and for a uniform metric the second bound is the root.
-        least = trees.max_abs(jax.tree.map(lambda u, m: m * jnp.maximum(jnp.abs(u) - ratio, 0), unit, metric))
-        first = jnp.maximum(least, trees.norm(optax.tree.mul(unit, metric)) - ratio)
-        return while_loop(lambda carry: any_run(carry[1]), newton_step, (first, first >= zero))[0]
+    # From here on no entry of y is longer than 1. For a uniform metric, the second bound is the root.
+    least = trees.max_abs(jax.tree.map(lambda u, m: m * jnp.maximum(jnp.abs(u) - ratio, 0), unit, metric))
+    first = jnp.maximum(least, jnp.sqrt(trees.vdot(pulls, pulls)) - ratio)
+    start = jnp.full_like(first, -1), first, first
+    multiplier, _, length = while_loop(lambda carry: any_run(carry[1] > carry[0]), newton_step, start)
+    y = optax.tree.mul(pulls, _softness(metric, ratio, multiplier))
+    return optax.tree.scale(trees.divide(1, length), y), multiplier
 
-    multiplier = jax.lax.custom_root(
-        lambda multiplier: trees.norm(point(multiplier)) - 1,
-        jnp.zeros_like(ratio),
-        search,
-        lambda slope, rhs: trees.divide(rhs, slope(jnp.ones_like(rhs))),
-    )
-    return trees.normalize(point(multiplier))[0]
+
+@_direction_in_metric.defjvp
+def _direction_in_metric_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """λ moves so that y stays on the sphere."""
+    (unit, metric, ratio), (d_unit, d_metric, d_ratio) = primals, tangents
+    y, multiplier = _direction_in_metric(*primals)
+    softness = _softness(metric, ratio, multiplier)
+
+    def at_fixed_multiplier(u: Any, m: Any, y: Any, soft: Any, du: Any, dm: Any) -> jax.Array:
+        return soft * (m * (du - y * d_ratio) + (u - y * ratio) * dm)
+
+    free = jax.tree.map(at_fixed_multiplier, unit, metric, y, softness, d_unit, d_metric)
+    yielding = optax.tree.mul(y, softness)
+    d_multiplier = trees.divide(trees.vdot(y, free), trees.vdot(y, yielding))
+    return (y, multiplier), (optax.tree.add_scale(free, -d_multiplier, yielding), d_multiplier)

@@ -26,13 +26,13 @@ def is_active(solution: Solution, end: jax.Array) -> jax.Array:
     return unfinished | (solution.status == Status.NOT_RUN.value)
 
 
-def last_step(solution: Solution, max_steps: Any) -> jax.Array:
+def last_step(begin: jax.Array, max_steps: Any) -> jax.Array:
     """The step count at which this call ends. It stops at the largest int32 rather than wrap."""
-    return solution.steps + jnp.minimum(max_steps, jnp.iinfo(jnp.int32).max - solution.steps)
+    return begin + jnp.minimum(max_steps, jnp.iinfo(jnp.int32).max - begin)
 
 
 def run_to_end(run: Run, solution: Solution) -> Solution:
-    begin, end = solution.steps, last_step(solution, run.settings.max_steps)
+    begin, end = solution.steps, last_step(solution.steps, run.settings.max_steps)
     solution = run_while_active(run, solution, begin, end) if run.stops_early else _scan(run, solution)
     return finish(run, solution, begin)
 
@@ -50,44 +50,50 @@ def finish(run: Run, solution: Solution, begin: jax.Array) -> Solution:
 
 def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Array, spare: int = 0) -> Solution:
     """Runs until at most `spare` of the runs in the enclosing batch are active."""
-    plan = run.settings.plan
 
     def block(last: Solution) -> Solution:
-        active, steps, period = given_any_run(is_active(last, end)), last.steps, run.check_period(last.state)
-        wanted = jnp.minimum(period - steps % period, end - steps)
-        if plan.record_every:
-            wanted = jnp.minimum(wanted, plan.record_every - (steps - begin) % plan.record_every)
-        wanted = jnp.where(last.status == Status.NOT_RUN.value, 0, wanted)
+        active = given_any_run(is_active(last, end))
+        wanted, period = next_block(run, last, begin, end)
         # One length for the whole batch keeps the inner loop free of selects.
         length = -max_over_runs(jnp.where(active, -wanted, -jnp.iinfo(jnp.int32).max))
-        state = run.advance(last.state, functools.partial(_repeated, length), active)
-        last = dataclasses.replace(last, history=None)
+        state = run.advance(last.state, functools.partial(repeated, length), active)
         checked = run.check(last, state, state.steps % period == 0)
         # A run that only kept the others company is judged at its own next check.
         unjudged = dataclasses.replace(last, steps=state.steps, state=state)
-        return trees.select(active, trees.select(given_any_run(length == wanted), checked, unjudged), last)
-
-    def is_final(last: Solution, solution: Solution) -> jax.Array:
-        """Whether this block wrote the last version of its row."""
-        ends_row = (solution.steps - begin) % (plan.record_every or 1) == 0
-        return is_active(last, end) & (ends_row | ~is_active(solution, end))
-
-    def recorded_block(last: Solution) -> Solution:
-        solution, history = block(last), last.history
-        bar.report(run.settings, last.steps - begin, solution.steps - begin)
-        if history is not None:
-            index = _row_index(solution, begin, plan)
-            row = _next_row(run, solution, jax.tree.map(lambda rows: rows[index], history), is_final(last, solution))
-            history = jax.tree.map(lambda rows, entry: rows.at[index].set(entry), history, row)
-        return dataclasses.replace(solution, history=history)
+        solution = trees.select(active, trees.select(given_any_run(length == wanted), checked, unjudged), last)
+        return recorded(run, last, solution, begin, end)
 
     def goes_on(solution: Solution) -> jax.Array:
         return sum_over_runs(is_active(solution, end)) > spare
 
-    return while_loop(goes_on, recorded_block, solution)
+    return while_loop(goes_on, block, solution)
 
 
-def _repeated(times: jax.Array, step: Step, state: RunState) -> RunState:
+def next_block(run: Run, last: Solution, begin: jax.Array, end: jax.Array) -> tuple[jax.Array, Any]:
+    """The steps up to the next check or row, and the period of the regular checks."""
+    steps, record_every = last.steps, run.settings.plan.record_every
+    period = run.check_period(last.state)
+    length = jnp.minimum(period - steps % period, end - steps)
+    if record_every:
+        length = jnp.minimum(length, record_every - (steps - begin) % record_every)
+    return jnp.where(last.status == Status.NOT_RUN.value, 0, length), period
+
+
+def recorded(run: Run, last: Solution, solution: Solution, begin: jax.Array, end: jax.Array) -> Solution:
+    """The solution after a block, with its row in the history."""
+    plan, history = run.settings.plan, last.history
+    bar.report(run.settings, last.steps - begin, solution.steps - begin)
+    if history is None:
+        return solution
+    ends_row = ((solution.steps - begin) % (plan.record_every or 1) == 0) & (solution.status != Status.NOT_RUN.value)
+    is_final = is_active(last, end) & (ends_row | ~is_active(solution, end))
+    index = _row_index(solution, begin, plan)
+    row = _next_row(run, solution, trees.take(history, index), is_final)
+    history = jax.tree.map(lambda rows, entry: rows.at[index].set(entry), history, row)
+    return dataclasses.replace(solution, history=history)
+
+
+def repeated(times: jax.Array, step: Step, state: RunState) -> RunState:
     return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
 
 

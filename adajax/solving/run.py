@@ -3,22 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.control import when
+from adajax._base.control import any_run, when, while_loop
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
 from adajax.certificates import judge
 from adajax.certificates.evidence import Moment, no_evidence
+from adajax.certificates.inquiry import Case, Inquiry, open_case
 from adajax.certificates.lower_bounds import start_bundle, take_in
 from adajax.certificates.measures import Measures, measure_answer
 from adajax.certificates.verdict import Reason, Status, code, tolerance_for
 from adajax.methods.core import states
 from adajax.methods.core.inner_solves import inner_solves_in
+from adajax.problems.hints import survey_rows
 from adajax.problems.oracle import Oracle
 from adajax.solving.observing import sample_key, with_observations
 from adajax.solving.settings import Settings
@@ -27,16 +29,25 @@ from adajax.solving.staging import Staging
 from adajax.solving.stepper import method_checksum
 
 Step = Callable[[RunState], RunState]
+Repeat = Callable[[Step, RunState], RunState]
+
+
+class _Review(NamedTuple):
+    method: Any  # the staged state
+    slot: jax.Array  # to measure next
+    measures: Measures
+    goes_on: jax.Array
 
 
 class Run:
-    """A problem, a method and the settings, inside one trace."""
+    """A problem, a method and the settings, inside one trace. A later trace of one run may pass on its `survey`."""
 
-    def __init__(self, oracle: Oracle, method: Any, settings: Settings) -> None:
+    def __init__(self, oracle: Oracle, method: Any, settings: Settings, survey: PyTree = None) -> None:
         self.oracle = oracle
         self.settings = settings
         self.stops_early = settings.plan.fixed_steps is None
-        self.staging = Staging(oracle, method, settings.plan)
+        self.survey = survey_rows(oracle) if method is None and survey is None else survey
+        self.staging = Staging(oracle, method, settings.plan, self.survey)
         self.tolerance = tolerance_for(oracle, settings.tol, settings.rtol, is_zero=not self.stops_early)
 
     def start(self, x0: Point = None, steps: jax.Array | None = None) -> Solution:
@@ -98,11 +109,13 @@ class Run:
             return 1
         return judge.check_period(self.oracle, state.steps)
 
-    def advance(self, state: RunState, repeat: Callable[[Step, RunState], RunState], is_active: Any = True) -> RunState:
-        """`repeat(step, state)`, with the step of the method whose turn it is."""
-        return self.staging.in_turn(
-            state, is_active, lambda slot, own: repeat(functools.partial(self._step, slot), own)
-        )
+    def advance(self, state: RunState, repeat: Repeat, is_active: Any = True, slot: int | None = None) -> RunState:
+        """`repeat(step, state)`, with the step of the method whose turn it is. The caller may know its `slot`."""
+
+        def move(slot: int, own: RunState) -> RunState:
+            return repeat(functools.partial(self._step, slot), own)
+
+        return self.staging.in_turn(state, is_active, move) if slot is None else self.staging.in_slot(slot, state, move)
 
     def _step(self, slot: int, state: RunState) -> RunState:
         """One call of the operator, and one update."""
@@ -144,23 +157,37 @@ class Run:
             return state, self._measure(state, 0)
         if is_review is False:
             return state, self._measure(state, state.method.leader)
-        slot = jnp.where(is_review, self.staging.current_slot(state), state.method.leader)
-        measures = self._measure(state, slot)
-        state = trees.select(is_review, self.staging.reviewed(state, measures), state)
-        leader = state.method.leader
-        return state, when(leader != slot, lambda: self._measure(state, leader), measures)
+        current = self.staging.current_slot(state)
+
+        def measured(review: _Review) -> _Review:
+            measures = self._measure(state, review.slot)
+            reviewed = self.staging.reviewed(state._replace(method=review.method), measures).method
+            method = trees.select(is_review & (review.slot == current), reviewed, review.method)
+            return _Review(method, method.leader, measures, method.leader != review.slot)
+
+        first = jnp.where(is_review, current, state.method.leader)
+        unknown = trees.zeros(jax.eval_shape(self._measure, state, first))
+        start = _Review(state.method, first, unknown, jnp.asarray(True))
+        review = while_loop(lambda review: any_run(review.goes_on), measured, start)
+        return state._replace(method=review.method), review.measures
 
     def check(self, last: Solution, state: RunState, is_regular: Any) -> Solution:
         """The solution at `state`. If that is not finite, it keeps the numbers of `last`."""
+        return self.close_case(last, *self.open_case(state, is_regular))
+
+    def open_case(self, state: RunState, is_regular: Any) -> tuple[RunState, Case]:
+        """The first half of a check, which measures the answer."""
         moment = Moment(state.steps, is_regular, state.query)
-        is_review = self.stops_early and state.evidence.takes_marks(moment)
-        state, measures = self._measure_leader(state, is_review)
-        verdict = judge.judge(self.oracle, measures, self.tolerance, state.evidence, moment)
-        state = state._replace(looks_non_smooth=measures.looks_non_smooth, **verdict.evidence._asdict())
+        state, measures = self._measure_leader(state, self.stops_early and state.evidence.takes_marks(moment))
+        return state, open_case(self.oracle, measures, self.tolerance, state.evidence, moment)
+
+    def close_case(self, last: Solution, state: RunState, case: Case, inquiry: Inquiry | None = None) -> Solution:
+        """The second half, which has it judged."""
+        verdict = judge.judge(self.oracle, state.evidence, case, inquiry)
+        state = state._replace(looks_non_smooth=case.measures.looks_non_smooth, **verdict.evidence._asdict())
         if self.stops_early:
-            state = self.staging.handed_over(
-                state, measures.point, is_review & (verdict.status != Status.NON_FINITE.value)
-            )
+            is_review = case.takes_marks & (verdict.status != Status.NON_FINITE.value)
+            state = self.staging.handed_over(state, case.measures.point, is_review)
 
         measures = verdict.measures
         value = last.value if measures.value is None else measures.value

@@ -14,7 +14,7 @@ from adajax.certificates.verdict import Status
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle
 from adajax.problems.snapshots import oracle_for
-from adajax.solving import bar
+from adajax.solving import bar, eager
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
@@ -115,7 +115,8 @@ def _prepare_and_solve(
     with bar.progress_bar(settings, progress) as settings:
         if settings.plan.fixed_steps is not None:
             return restore_axes(_solve(oracle, method, settings, saved))
-        solution = _solve(*held_constant((oracle, method, settings, saved)))
+        arguments = held_constant((oracle, method, settings, saved))
+        solution = eager.drive(*arguments) if eager.can_be_driven(arguments) else _solve(*arguments)
         bar.finish_chunk(settings)  # it may have stopped early
     return restore_axes(with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution)
 

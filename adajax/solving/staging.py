@@ -23,11 +23,13 @@ from adajax.solving.settings import Plan
 from adajax.solving.solution import RunState
 from adajax.solving.stepper import Stepper, stepper_for
 
+Move = Callable[[int, RunState], RunState]
+
 
 class Staging:
     """The stages of a run. Each distinct method has a slot. With one slot, the run's state is that method's own."""
 
-    def __init__(self, oracle: Oracle, method: Any, plan: Plan) -> None:
+    def __init__(self, oracle: Oracle, method: Any, plan: Plan, survey: PyTree) -> None:
         self.oracle = oracle
         kind = "program" if oracle.is_program else "constrained"
         kind = kind if oracle.has_rows else oracle.kind
@@ -37,7 +39,7 @@ class Staging:
         self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
 
         extras = hints.shortcuts(oracle) if plan.fixed_steps is None else {}  # none under derivatives of the steps
-        extras |= hints.hints_on_rows(oracle) if method is None else {}
+        extras |= hints.hints_on_rows(oracle, survey)
         self.steppers = [
             owner.method if isinstance(owner.method, Stepper) else stepper_for(owner.method, oracle, plan, **extras)
             for owner in owners
@@ -67,21 +69,23 @@ class Staging:
         weights = trees.scalar([not stage.seeks_a_point for stage in self.stages], state.query)
         return self.oracle.replace(objective_weight=weights[state.stage])
 
-    def in_turn(self, state: RunState, is_active: Any, move: Callable[[int, RunState], RunState]) -> RunState:
-        """`move(slot, state)` for the slot whose turn it is. It sees that method's own state."""
+    def in_turn(self, state: RunState, is_active: Any, move: Move) -> RunState:
+        """`in_slot` for the slot whose turn it is."""
         if not self.has_rivals:
-            return move(0, state)
-
-        def moved(slot: int, before: RunState) -> RunState:
-            staged = before.method
-            after = move(slot, before._replace(method=staged.parts[slot]))
-            staged = staged.with_part(slot, after.method, staged.standings[slot]._replace(query=after.query))
-            return after._replace(method=staged._replace(count=staged.count + after.steps - before.steps))
-
+            return self.in_slot(0, state, move)
         current = self.current_slot(state)
         for slot in range(len(self.steppers)):
-            state = when(is_active & (current == slot), functools.partial(moved, slot, state), state)
+            state = when(is_active & (current == slot), functools.partial(self.in_slot, slot, state, move), state)
         return state
+
+    def in_slot(self, slot: int, before: RunState, move: Move) -> RunState:
+        """`move(slot, state)`, which sees that method's own state."""
+        if not self.has_rivals:
+            return move(slot, before)
+        staged = before.method
+        after = move(slot, before._replace(method=staged.parts[slot]))
+        staged = staged.with_part(slot, after.method, staged.standings[slot]._replace(query=after.query))
+        return after._replace(method=staged._replace(count=staged.count + after.steps - before.steps))
 
     def answer(self, state: RunState, slot: Any) -> tuple[Point, Any]:
         """That of a slot, and whether it is the mean of the queries in the lower bounds."""

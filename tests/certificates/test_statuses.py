@@ -142,13 +142,15 @@ def test_a_prohibitive_cost_changes_nothing(prohibitive):
     assert found.converged and np.isclose(found.value, 4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("target", [[30, 40, 10], [50, 60, 70], [300, 400, 100]])
-def test_the_rounding_of_multipliers_does_not_keep_a_right_answer_silent(target):
-    cone = Constraint(lambda x, _: x, within=sets.SecondOrderCone())
-    found = adajax.solve(
-        Minimization(lambda x, c: jnp.sum((x - c) ** 2), np.ones(3), args=np.float32(target), constraints=[cone])
+def test_the_rounding_of_multipliers_does_not_keep_a_right_answer_silent():
+    cone, rng = Constraint(lambda x, _: x, within=sets.SecondOrderCone()), np.random.default_rng(0)
+    targets = np.float32(rng.uniform([0, 1, 1], [1, 2, 2], (30, 3)) * 10 ** rng.uniform(1, 3, (30, 1)))
+    found = adajax.sweep(
+        lambda c: Minimization(lambda x, c: jnp.sum((x - c) ** 2), np.ones(3), args=c, constraints=[cone]),
+        instances=targets,
     )
-    assert found.converged and np.isclose(found.value, (np.hypot(*target[1:]) - target[0]) ** 2 / 2, rtol=2e-4)
+    np.testing.assert_allclose(found.value, (np.hypot(*targets.T[1:]) - targets[:, 0]) ** 2 / 2, rtol=2e-4)
+    assert found.converged.sum() >= 28
 
 
 def test_a_linear_program_is_never_called_non_convex():

@@ -111,7 +111,7 @@ MISTAKES = [
 def test_a_mistake_is_refused_before_the_run_compiles(message, mistake):
     with compilations() as seen, pytest.raises((TypeError, ValueError), match=message):
         mistake()
-    assert not {"jit(_solve)", "jit(run_chunk)"} & set(seen)
+    assert not {"jit(_solve)", "jit(_take_turn)", "jit(run_chunk)"} & set(seen)
 
 
 def test_traced_mistakes_fail_their_own_run():

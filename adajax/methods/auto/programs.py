@@ -163,11 +163,14 @@ class HalpernPDHG(Rule):
             return jnp.stack([trees.norm(z[0] * jnp.sqrt(scales.columns)), trees.norm(z[1][0] * jnp.sqrt(scales.rows))])
 
         moves = lengths(optax.tree.sub(end, epoch.anchor))
-        is_still = moves <= 16 * eps * lengths(end)
+        stiffness = jnp.exp(jnp.stack([epoch.log_weight, -epoch.log_weight]))
+        # Long steps also magnify the rounding of the other player's pull, which adds up over the epoch.
+        jitter = trees.scalar(epoch.length, end) * lengths(end)[::-1] / stiffness
+        is_still = moves <= eps * (16 * lengths(end) + jitter)
         error = jnp.clip(jnp.log(moves[1]) - jnp.log(moves[0]) - epoch.log_weight, -_MOST_ERROR, _MOST_ERROR)
         # A player may be still only because its steps are lost in rounding, so the weight then returns toward 1.
         # But if the other keeps moving under a force that is more than rounding, it has far to go, and must hurry.
-        forces = lengths(move) * jnp.exp(jnp.stack([epoch.log_weight, -epoch.log_weight]))
+        forces = lengths(move) * stiffness
         has_far_to_go = is_slow & ~is_still & (forces > 32 * eps * lengths(end)[::-1])
         when_still = jnp.where(has_far_to_go.any(), jnp.where(is_still[0], _HURRY, -_HURRY), -epoch.log_weight / 2)
         error = jnp.where(is_still.any(), when_still, error)

@@ -98,7 +98,12 @@ def differs(scale: Point, other: Point) -> jax.Array:
 
 def power_of_two(scale: Point) -> Point:
     """The nearest powers of two, which rescale a point without rounding it."""
-    return jax.tree.map(lambda leaf: jnp.ldexp(jnp.ones_like(leaf), jnp.frexp(leaf * 0.5**0.5)[1]), scale)
+
+    def nearest(leaf: jax.Array) -> jax.Array:
+        power = 2 * trees.floor_to_power_of_two(leaf * 0.5**0.5)
+        return jnp.where((power > 0) & (power < jnp.inf), power, 1)
+
+    return jax.tree.map(nearest, scale)
 
 
 def normalized(scale: Point) -> Point:

@@ -47,19 +47,22 @@ def lasso(
     """
     features = as_matrix(features, "features")
     (rows, columns), dtype = features.shape, features.dtype
-    target = jnp.asarray(as_vector(target, "target", rows), dtype)
+    target = as_vector(target, "target", rows).astype(dtype)
     shares = require(
         as_vector(np.ones(rows) if sample_weight is None else sample_weight, "sample_weight", rows).astype(dtype),
         lambda xp, weights: xp.all(weights >= 0) & xp.any(weights > 0),
         "`sample_weight` must be at least 0 in every entry, and not 0 in all.",
     )
-    shares = jnp.asarray(shares)
-    means = jnp.zeros(columns, dtype), jnp.zeros((), dtype)
+    # Each operation of JAX would compile a program of its own, and the plain case needs none.
+    xp = np if sample_weight is None else jnp
+    root, is_dense = xp.sqrt(xp.asarray(shares) / xp.sum(shares)), not is_sparse(features)
+    means: Any = None
     if check_choice(intercept, "intercept", (False, True)):
+        shares = jnp.asarray(shares)
         with jax.default_matmul_precision("highest"):
             means = shares @ features / shares.sum(), shares @ target / shares.sum()
-    root, is_dense = jnp.sqrt(shares / shares.sum()), not is_sparse(features)
-    target = root * (target - means[1])
+        target = target - means[1]
+    target = root * target
     loss: Any
     if not is_dense:
         loss, data = _sparse_misfit, (features, target, root)
@@ -67,13 +70,11 @@ def lasso(
         features = features - means[0][None] if intercept else features
         loss, data = _dense_misfit, (features, target, root)
         if dtype == np.float64 and rows >= _TALL * columns:  # float32 would lose too many digits in XᵀX
-            features = root[:, None] * features
+            features = jnp.asarray(root[:, None]) * features
             loss, data = _gram_misfit, (features.T @ features, target @ features, target @ target)
     penalty = L1(weight) if l2 is None else ElasticNet(checked_weight(weight), l2)
     options: dict[str, Any] = dict(has_aux=intercept, penalty=penalty, lower_bound=0.0)
-    return Minimization(
-        loss, np.zeros(columns, dtype), domain, (*data, means if intercept else None), **options
-    )._knowing(_nothing)
+    return Minimization(loss, np.zeros(columns, dtype), domain, (*data, means), **options)._knowing(_nothing)
 
 
 def _with_intercept(loss: jax.Array, w: jax.Array, means: Any) -> Any:

@@ -1,0 +1,142 @@
+"""A run outside `jit`, driven from Python, so that it compiles only what it reaches.
+
+Each stage has a compiled loop of its own. It runs until its turn ends, or until the judge needs an inquiry. Then it
+is called again with the result. Under `jit` and `vmap`, `loops.run_to_end` puts the same steps and checks in one loop.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adajax._base import trees
+from adajax._base.compiling import Compiled, compiling_together
+from adajax._base.control import when
+from adajax._base.inputs import is_staging, is_traced
+from adajax._base.pytrees import Static
+from adajax._base.trees import PyTree
+from adajax.certificates.inquiry import Case, Inquiry, inquire, look_into, no_inquiry
+from adajax.certificates.verdict import Status, code
+from adajax.problems.oracle import Oracle
+from adajax.solving import loops
+from adajax.solving.resume import joined, reopened
+from adajax.solving.run import Run
+from adajax.solving.settings import Settings
+from adajax.solving.solution import AnyHistory, RunState, Solution
+
+
+class _Given(NamedTuple):
+    """What stays the same during a run."""
+
+    oracle: Oracle
+    method: Any
+    settings: Settings
+    survey: PyTree
+    begin: jax.Array
+
+
+class _Pause(NamedTuple):
+    """A run between two calls of a loop. If it waits for an inquiry into `case`, its status is NOT_RUN."""
+
+    solution: Solution
+    case: Case | None  # None if it never waits
+    signals: jax.Array  # whether it is active, whether it waits, and the slot whose turn it is
+
+
+def can_be_driven(arguments: PyTree) -> bool:
+    """Whether the values are at hand. On several devices, each call of a loop might choose another sharding."""
+    leaves = jax.tree.leaves(arguments)
+    if is_traced(leaves) or is_staging() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return all(len(leaf.sharding.device_set) == 1 for leaf in leaves if isinstance(leaf, jax.Array))
+
+
+def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> Solution:
+    if _start.is_new(oracle, method, settings, saved):
+        _compile_ahead(oracle, method, settings, saved)
+    survey, begin, pause, nothing = _start(oracle, method, settings, saved)
+    given = _Given(oracle, method, settings, survey, begin)
+
+    is_active, waits, slot = (True, False, 0) if saved is None else jax.device_get(pause.signals)
+    while is_active:
+        inquiry = inquire(oracle, pause.case) if waits and pause.case else nothing
+        pause = _take_turn(pause, given, inquiry, Static(int(slot)))
+        is_active, waits, slot = jax.device_get(pause.signals)
+    finished = _finish(given, pause.solution, saved and saved.history)
+    return dataclasses.replace(finished, state=pause.solution.state)
+
+
+def _compile_ahead(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> None:
+    """What nearly every run reaches. XLA compiles one part while Python traces the next."""
+    survey, begin, pause, nothing = _start.shapes(oracle, method, settings, saved)
+    given = _Given(oracle, method, settings, survey, begin)
+    with compiling_together((oracle, method, settings, saved)) as compile:
+        compile(_take_turn, pause, given, nothing, Static(0))
+        if pause.case is not None:
+            compile(look_into, oracle, pause.case, pause.case.measures)
+        compile(_start, oracle, method, settings, saved)
+        compile(_finish, given, pause.solution, saved and saved.history)
+
+
+def _paused(run: Run, solution: Solution, end: jax.Array, case: Case | None, waits: Any) -> _Pause:
+    signals = loops.is_active(solution, end), waits, run.staging.current_slot(solution.state)
+    return _Pause(solution, trees.without_weak_types(case), jnp.array(signals, jnp.int32))
+
+
+@functools.partial(Compiled, is_rare=True)
+def _start(
+    oracle: Oracle, method: Any, settings: Settings, saved: Solution | None
+) -> tuple[PyTree, jax.Array, _Pause, Inquiry | None]:
+    """The survey of the rows, the first step's number, the run, and a placeholder for an inquiry."""
+    run = Run(oracle, method, settings)
+    solution = trees.without_weak_types(run.start() if saved is None else reopened(run, saved))
+    case = nothing = None
+    if oracle.is_exact and not oracle.is_program:  # a program's inquiry is short and frequent, so the loop makes it
+        case = trees.zeros(jax.eval_shape(run.open_case, solution.state, True)[1])
+        nothing = trees.zeros(jax.eval_shape(functools.partial(no_inquiry, oracle), case))
+    end = loops.last_step(solution.steps, settings.max_steps)
+    return run.survey, solution.steps, _paused(run, solution, end, case, waits=False), nothing
+
+
+@functools.partial(Compiled, reuses_first=True)
+def _take_turn(pause: _Pause, given: _Given, inquiry: Inquiry | None, slot: Static) -> _Pause:
+    """Blocks of steps by one stage's method. If the run was waiting, it first repeats that check with `inquiry`."""
+    run = Run(given.oracle, given.method, given.settings, given.survey)
+    end = loops.last_step(given.begin, run.settings.max_steps)
+
+    def block(pause: _Pause) -> _Pause:
+        last = pause.solution
+        length, period = loops.next_block(run, last, given.begin, end)
+        state = run.advance(last.state, functools.partial(loops.repeated, length), slot=slot.value)
+        is_regular = state.steps % period == 0
+        if inquiry is None:
+            solution, case, waits = run.check(last, state, is_regular), None, False
+        else:
+            solution, case, waits = _check_or_wait(run, last, state, is_regular, inquiry, pause.signals[1] == 1)
+        return _paused(run, loops.recorded(run, last, solution, given.begin, end), end, case, waits)
+
+    def goes_on(carry: tuple[_Pause, Any]) -> jax.Array:
+        pause, is_first = carry
+        return is_first | (pause.signals == np.int32([True, False, slot.value])).all()
+
+    return jax.lax.while_loop(goes_on, lambda carry: (block(carry[0]), False), (pause, True))[0]
+
+
+def _check_or_wait(
+    run: Run, last: Solution, state: RunState, is_regular: jax.Array, inquiry: Inquiry, is_answered: jax.Array
+) -> tuple[Solution, Case, jax.Array]:
+    reviewed, case = run.open_case(state, is_regular)
+    waits = case.needs_inquiry & ~is_answered
+    waiting = dataclasses.replace(last, steps=state.steps, state=state, status=code(Status.NOT_RUN))
+    known = trees.select(is_answered, inquiry, no_inquiry(run.oracle, case))
+    return when(~waits, lambda: run.close_case(last, reviewed, case, known), waiting), case, waits
+
+
+@functools.partial(Compiled, is_rare=True)
+def _finish(given: _Given, solution: Solution, earlier: AnyHistory | None) -> Solution:
+    """All but the state, which stays as it is."""
+    run = Run(given.oracle, given.method, given.settings, given.survey)
+    return dataclasses.replace(joined(earlier, loops.finish(run, solution, given.begin)), state=None)  # type: ignore[arg-type]
