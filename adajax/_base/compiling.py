@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from adajax._base.inputs import is_staging, is_traced
+from adajax._base.sparse import is_sparse
 from adajax._base.tracing import Program, static_parts
 from adajax._base.trees import PyTree
 
@@ -21,11 +22,8 @@ Result = TypeVar("Result")
 # A compiled run takes some tens of megabytes.
 _KEPT_PROGRAMS = 32
 # A run has hundreds of tiny kernels. On the CPU, these options compile them in half the time, and they run as fast.
-_QUICK_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
+_QUICK_OPTIONS: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": 2}
+_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # but their scatters take 1.6 times as long
 # Unoptimised kernels compile in a third of that again. They are slower, which matters only for large arrays.
 _RARE_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
@@ -45,7 +43,7 @@ def _are_known(options: dict[str, Any]) -> bool:
 @functools.cache
 def _known_options() -> frozenset[str]:
     """Those that this version of XLA has."""
-    options = _QUICK_OPTIONS | _RARE_OPTIONS
+    options = _QUICK_OPTIONS | _OLD_EMITTERS | _RARE_OPTIONS
     if jax.default_backend() != "cpu":
         return frozenset()
     return frozenset(
@@ -53,8 +51,8 @@ def _known_options() -> frozenset[str]:
     )
 
 
-def _options(is_rare: bool) -> dict[str, Any] | None:
-    wanted = _QUICK_OPTIONS | (_RARE_OPTIONS if is_rare else {})
+def _options(is_rare: bool, scatters: bool) -> dict[str, Any] | None:
+    wanted = _QUICK_OPTIONS | ({} if scatters else _OLD_EMITTERS) | (_RARE_OPTIONS if is_rare else {})
     return {name: value for name, value in wanted.items() if name in _known_options()} or None
 
 
@@ -65,11 +63,14 @@ def _shapes(leaves: list[Any]) -> set[tuple[int, ...]]:
 class _Jitted:
     """A function of the leaves of one structure. Only an outermost `jit` may have options, so it has several."""
 
-    def __init__(self, function: Callable[..., Any], programs: list[Program], is_rare: bool, reused: int) -> None:
-        self.nested = jax.jit(function)
+    def __init__(self, function: Callable[..., Any], parts: list[Any], is_rare: bool, reused: int) -> None:
+        """`parts` are the static ones of the structure. The first `reused` leaves may be overwritten."""
+        programs = [part for part in parts if isinstance(part, Program)]
+        self.nested, self.has_programs = jax.jit(function), bool(programs)
         self.signatures: set[Any] = set()
         self._function, self._reused = function, tuple(range(reused))
         self._is_rare = is_rare and all(program.largest_array < _LARGE_ARRAY for program in programs)
+        self._scatters = any(program.scatters for program in programs) or any(map(is_sparse, parts))
         self._outermost: dict[bool, Any] = {}
 
     def for_call(self, leaves: list[Any]) -> Any:
@@ -77,7 +78,7 @@ class _Jitted:
             return self.nested
         is_rare = self._is_rare and all(math.prod(shape) < _LARGE_ARRAY for shape in _shapes(leaves))
         if is_rare not in self._outermost:
-            options = _options(is_rare)
+            options = _options(is_rare, self._scatters and not is_rare)
             self._outermost[is_rare] = jax.jit(self._function, compiler_options=options, donate_argnums=self._reused)
         return self._outermost[is_rare]
 
@@ -135,10 +136,9 @@ class Compiled(Generic[Result]):
             return self._function(*jax.tree.unflatten(structure, leaves))
 
         flat.__name__ = self._function.__name__
-        programs = [part for part in static_parts(structure) if isinstance(part, Program)]
         reused = structure.children()[0].num_leaves if self._reuses_first else 0
-        jitted = _Jitted(flat, programs, self._is_rare, reused)
-        if not programs:
+        jitted = _Jitted(flat, list(static_parts(structure)), self._is_rare, reused)
+        if not jitted.has_programs:
             self._own[structure] = jitted
         return jitted
 

@@ -44,6 +44,7 @@ class Description:
         words: What is computed.
         objects: What else a compilation depends on, such as shardings and callbacks. It means nothing elsewhere.
         unreadable: A name for each part that could change without changing the words.
+        operations: The names of its primitives.
     """
 
     def __init__(self, constants: Sequence[Any] = (), reads_rules: bool = True) -> None:
@@ -51,6 +52,7 @@ class Description:
         self.words: list[str] = []
         self.objects: list[Hashable] = []
         self.unreadable: list[str] = []
+        self.operations: set[str] = set()
         self._constants, self._reads_rules = constants, reads_rules
         self._may_change = False  # whether it holds a tracer, or a NumPy array, which can be changed in place
         self._enclosing: list[int] = []
@@ -148,6 +150,7 @@ class Description:
         self.words.append(other.digest)
         self.objects += other.objects
         self.unreadable += other.unreadable
+        self.operations |= other.operations
         self._may_change |= other._may_change
 
     def _add_structure(self, structure: Any) -> None:
@@ -197,6 +200,7 @@ class Description:
                 names[equation.outvars[0]] = names[equation.invars[0]]
                 continue
             self.words.append(equation.primitive.name)
+            self.operations.add(equation.primitive.name)
             add_atoms((*equation.invars, *equation.outvars))
             self._add_parameters(equation)
             if equation.primitive.name in _DERIVATIVE_RULES and self._reads_rules:

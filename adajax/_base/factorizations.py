@@ -154,4 +154,10 @@ def solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def solve_without_derivative(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return one_at_a_time(jnp.linalg.solve)(*jax.lax.stop_gradient((matrix, vector)))
+    return one_at_a_time(_eliminate)(*jax.lax.stop_gradient((matrix, vector)))
+
+
+def _eliminate(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """With the vector as a last column, the factorisation also permutes it and solves with L."""
+    factors = jax.lax.linalg.lu(jnp.concatenate([matrix, vector[:, None]], axis=1))[0]
+    return jax.lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True)[:, 0]

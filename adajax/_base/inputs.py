@@ -167,7 +167,7 @@ def as_entries(value: Any, name: str) -> Any:
 
 def as_matrix(value: Any, name: str) -> Any:
     """Like `as_entries`, with two axes."""
-    matrix = as_entries(value, name)
+    matrix = as_entries(sparse.in_tiles(value) if hasattr(value, "tocoo") else value, name)
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         raise ValueError(
             f"`{name}` must be a matrix with at least one entry, got shape {matrix.shape}. "

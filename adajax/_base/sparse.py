@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_TILE = 2**13  # rows and columns
+
 
 def is_sparse(value: Any) -> bool:
     return hasattr(value, "todense")
@@ -20,6 +22,15 @@ def from_scipy(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     listed = matrix.tocoo()
     places = (listed.row, listed.col) if listed.ndim == 2 else listed.coords
     return listed.data, np.stack(places, axis=1)
+
+
+def in_tiles(matrix: Any) -> Any:
+    """The same SciPy matrix, listed tile by tile. A product then reads and writes within the processor's cache."""
+    if matrix.ndim != 2 or max(matrix.shape) <= _TILE:
+        return matrix
+    listed = matrix.tocoo()
+    order = np.lexsort((listed.row // _TILE, listed.col // _TILE))
+    return type(listed)((listed.data[order], (listed.row[order], listed.col[order])), shape=listed.shape)
 
 
 def as_plain_bcoo(matrix: Any) -> Any:

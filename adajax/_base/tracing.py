@@ -41,6 +41,10 @@ class Program:
         """The most entries of any value that it computes."""
         return max(getattr(kind, "size", 0) for kind in self.description.objects)
 
+    @functools.cached_property
+    def scatters(self) -> bool:
+        return any(name.startswith(("scatter", "bcoo_", "bcsr_")) for name in self.description.operations)
+
     def __hash__(self) -> int:
         return self._hash
 

@@ -72,6 +72,11 @@ def no_inquiry(oracle: Oracle, case: Case) -> Inquiry:
     return Inquiry(found, case.evidence.progress, tol, rays.no_proofs(case.measures), no_objections())
 
 
+def is_long(oracle: Oracle, tolerance: Tolerance) -> bool:
+    """Whether an inquiry probes the curvature. Otherwise it is too short to be worth compiling apart."""
+    return oracle.is_exact and not oracle.is_program and (tolerance.is_relative or oracle.has_rows)
+
+
 def inquire(oracle: Oracle, case: Case) -> Inquiry:
     """Outside `jit`, the measures without remnants are compiled only for a run that has some."""
     has_remnants = case.has_remnants if is_traced(case.has_remnants) else jax.device_get(case.has_remnants)

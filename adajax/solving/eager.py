@@ -18,7 +18,7 @@ from adajax._base.control import when
 from adajax._base.inputs import is_staging, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
-from adajax.certificates.inquiry import Case, Inquiry, inquire, look_into, no_inquiry
+from adajax.certificates.inquiry import Case, Inquiry, inquire, is_long, look_into, no_inquiry
 from adajax.certificates.verdict import Status, code
 from adajax.problems.oracle import Oracle
 from adajax.solving import loops
@@ -55,6 +55,8 @@ def can_be_driven(arguments: PyTree) -> bool:
 
 
 def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> Solution:
+    if jax.default_backend() != "cpu":  # or each call would send the data again
+        oracle = jax.device_put(oracle)
     if _start.is_new(oracle, method, settings, saved):
         _compile_ahead(oracle, method, settings, saved)
     survey, begin, pause, nothing = _start(oracle, method, settings, saved)
@@ -65,7 +67,10 @@ def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | Non
         inquiry = inquire(oracle, pause.case) if waits and pause.case else nothing
         pause = _take_turn(pause, given, inquiry, Static(int(slot)))
         is_active, waits, slot = jax.device_get(pause.signals)
-    finished = _finish(given, pause.solution, saved and saved.history)
+    earlier = None if saved is None else saved.history
+    if earlier is None and not loops.needs_finish(oracle, pause.solution):
+        return pause.solution
+    finished = _finish(given, pause.solution, earlier)
     return dataclasses.replace(finished, state=pause.solution.state)
 
 
@@ -78,7 +83,8 @@ def _compile_ahead(oracle: Oracle, method: Any, settings: Settings, saved: Solut
         if pause.case is not None:
             compile(look_into, oracle, pause.case, pause.case.measures)
         compile(_start, oracle, method, settings, saved)
-        compile(_finish, given, pause.solution, saved and saved.history)
+        if loops.needs_finish(oracle, pause.solution):
+            compile(_finish, given, pause.solution, None if saved is None else saved.history)
 
 
 def _paused(run: Run, solution: Solution, end: jax.Array, case: Case | None, waits: Any) -> _Pause:
@@ -94,7 +100,7 @@ def _start(
     run = Run(oracle, method, settings)
     solution = trees.without_weak_types(run.start() if saved is None else reopened(run, saved))
     case = nothing = None
-    if oracle.is_exact and not oracle.is_program:  # a program's inquiry is short and frequent, so the loop makes it
+    if is_long(oracle, run.tolerance):
         case = trees.zeros(jax.eval_shape(run.open_case, solution.state, True)[1])
         nothing = trees.zeros(jax.eval_shape(functools.partial(no_inquiry, oracle), case))
     end = loops.last_step(solution.steps, settings.max_steps)

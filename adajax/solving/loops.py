@@ -14,6 +14,8 @@ from adajax._base import trees
 from adajax._base.control import any_run, given_any_run, max_over_runs, sum_over_runs, when, while_loop
 from adajax._base.varying import vary_alike
 from adajax.certificates.verdict import Status, code
+from adajax.methods.core.inner_solves import inner_solves_in
+from adajax.problems.oracle import Oracle
 from adajax.solving import bar
 from adajax.solving.run import Run, Step
 from adajax.solving.solution import AnyHistory, RunState, Solution, row_of
@@ -35,6 +37,12 @@ def run_to_end(run: Run, solution: Solution) -> Solution:
     begin, end = solution.steps, last_step(solution.steps, run.settings.max_steps)
     solution = run_while_active(run, solution, begin, end) if run.stops_early else _scan(run, solution)
     return finish(run, solution, begin)
+
+
+def needs_finish(oracle: Oracle, solution: Solution) -> bool:
+    """Whether `finish` can change anything."""
+    is_plain = solution.history is None and not inner_solves_in(solution.state.method)
+    return oracle.has_rows or oracle.is_observed or not is_plain
 
 
 def finish(run: Run, solution: Solution, begin: jax.Array) -> Solution:
