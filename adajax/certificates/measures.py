@@ -130,9 +130,9 @@ def is_finite(measures: Measures) -> jax.Array:
     return trees.all_finite(numbers) & ~jnp.isnan(measures.gap + measures.residual)
 
 
-def merit_of(oracle: Oracle, measures: Measures, is_first: bool) -> jax.Array:
-    """By which the answers of two methods compare. Where values differ only by rounding, the first method wins."""
+def merit_of(oracle: Oracle, measures: Measures, wins_ties: bool) -> jax.Array:
+    """By which the answers of two methods compare. Values that differ only by rounding are a tie."""
     merit = error_of(oracle, measures)
     if oracle.is_gradient and oracle.values_match_operator:
-        merit = measures.value - is_first * _VALUE_ROUNDING * trees.epsilon(measures.x) * jnp.abs(measures.value)
+        merit = measures.value - wins_ties * _VALUE_ROUNDING * trees.epsilon(measures.x) * jnp.abs(measures.value)
     return jnp.where(jnp.isnan(merit), jnp.inf, merit)

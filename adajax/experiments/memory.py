@@ -12,6 +12,7 @@ from adajax._base.memory import check_fits, size_in_bytes
 from adajax._base.pytrees import Static
 from adajax.experiments.axes import Axes
 from adajax.experiments.recipe import Case, Recipe
+from adajax.problems import hints
 from adajax.solving.solution import Solution
 from adajax.solving.solve import outline
 
@@ -37,6 +38,8 @@ def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     solution, key = unwrap_keys(solution), recipe.settings.key if run.oracle.is_stochastic else None
     making = _largest_value(lambda: jax.tree.leaves(recipe.make_oracle(case))[:1]) if jax.tree.leaves(case) else 0
     calling = _largest_value(lambda: run.oracle.query(solution.state.query, key))
+    if columns := hints.working_set(run.oracle):  # each run gathers its own
+        calling += size_in_bytes(run.oracle.data[0]) * columns // run.oracle.x0.size
     per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)
     return Outline(solution, identity, Static(per_instance), Static(per_run))
 

@@ -292,6 +292,15 @@ class Minimization(Problem):
         return jax.value_and_grad(lambda x: _as_objective(function(x, *args), name))(x)
 
 
+class LinearFit(Minimization):
+    """A ready-made fit whose first datum holds its features. A feature whose weight is 0 has no effect on its value."""
+
+    @staticmethod
+    def _on_columns(args: tuple[Any, ...], indices: jax.Array) -> tuple[Any, ...]:
+        """The data of the same fit to these features alone."""
+        return jnp.asarray(args[0])[:, indices], *args[1:]
+
+
 class MinMax(Problem):
     """Find a saddle point of `fun(x, y, *args)`: x minimises and y maximises. A point is the pair `(x, y)`.
 

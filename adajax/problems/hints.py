@@ -1,5 +1,7 @@
 """What a method may know of a problem besides its operator. It is worked out once, before the loop."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,15 +9,36 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.sparse import is_sparse
 from adajax._base.trees import Point, PyTree
-from adajax.methods.auto.defaults import RowHints, first_penalties, precondition
+from adajax.methods.auto.defaults import RowHints, first_penalties, precondition, working_set_size
+from adajax.penalties import L1, ElasticNet
+from adajax.problems.base import LinearFit, Problem
 from adajax.problems.oracle import Oracle
 
 
 def shortcuts(oracle: Oracle) -> dict[str, Any]:
     """Extras with which a method can save work."""
-    change = None if oracle.ready_made is None or oracle.has_rows else oracle.ready_made._rough_change(oracle.data)
+    if oracle.ready_made is None or oracle.has_rows:
+        return {}
+    if working_set(oracle):
+        return {"on_columns": functools.partial(_on_columns, oracle)}
+    change = oracle.ready_made._rough_change(oracle.data)
     return {} if change is None else {"change_fn": change}
+
+
+def working_set(oracle: Oracle) -> int:
+    """How many features at a time a sparse linear fit should work on, or 0 for all."""
+    geometry = oracle.primal_geometry
+    is_sparse_fit = isinstance(geometry.penalty, L1 | ElasticNet) and geometry.without_penalty().is_everything
+    if oracle.has_rows or not (is_sparse_fit and issubclass(oracle.ready_made or Problem, LinearFit)):
+        return 0
+    return 0 if is_sparse(oracle.data[0]) else working_set_size(*oracle.data[0].shape)
+
+
+def _on_columns(oracle: Oracle, indices: jax.Array) -> Callable[[Point], tuple[Any, Point]]:
+    assert oracle.ready_made is not None and issubclass(oracle.ready_made, LinearFit)
+    return oracle.replace(data=oracle.ready_made._on_columns(oracle.data, indices)).objective
 
 
 def survey_rows(oracle: Oracle) -> PyTree:

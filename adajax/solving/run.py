@@ -107,7 +107,7 @@ class Run:
             return self.settings.check_every
         if inner_solves_in(state.method):  # a check costs little beside an inner solve
             return 1
-        return judge.check_period(self.oracle, state.steps)
+        return self.staging.check_period(state, judge.check_period(self.oracle, state.steps))
 
     def advance(self, state: RunState, repeat: Repeat, is_active: Any = True, slot: int | None = None) -> RunState:
         """`repeat(step, state)`, with the step of the method whose turn it is. The caller may know its `slot`."""

@@ -33,7 +33,8 @@ class Staging:
         self.oracle = oracle
         kind = "program" if oracle.is_program else "constrained"
         kind = kind if oracle.has_rows else oracle.kind
-        self.stages = stages_for(method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of)
+        working_set = hints.working_set(oracle)
+        self.stages = stages_for(method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, working_set)
         owners = list({id(stage.method): stage for stage in self.stages}.values())
         self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]
         self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
@@ -62,6 +63,11 @@ class Staging:
 
     def current_slot(self, state: RunState) -> jax.Array:
         return jnp.asarray(self.slots, jnp.int32)[state.stage]
+
+    def check_period(self, state: RunState, usual: jax.Array) -> jax.Array:
+        for index, stage in enumerate(self.stages):
+            usual = usual if stage.check_every is None else jnp.where(state.stage == index, stage.check_every, usual)
+        return usual
 
     def oracle_at(self, state: RunState) -> Oracle:
         if not any(stage.seeks_a_point for stage in self.stages):
@@ -99,10 +105,13 @@ class Staging:
     def reviewed(self, state: RunState, measures: Measures) -> RunState:
         """The state with the standing of the current slot, whose answer has these measures, and with a new leader."""
         staged, current = state.method, self.current_slot(state)
+        returns = {self.slots[target] for stage in self.stages for target in stage.hands_over.values()}
         standings = []
         for slot, old in enumerate(staged.standings):
-            merit = merit_of(self.oracle, measures, is_first=slot == 0)
+            merit = merit_of(self.oracle, measures, wins_ties=not self.keeps_lower_bounds[slot])
             new = Standing(old.query, note_error(old.progress, measures.own_error, state.steps), merit)
+            # A method that gets no other turn has passed its answer on, and its successor starts no worse.
+            old = old if slot in returns else old._replace(merit=jnp.full_like(old.merit, jnp.inf))
             standings.append(trees.select(current == slot, new, old))
         leader = jnp.argmin(jnp.stack([standing.merit for standing in standings])).astype(jnp.int32)
         return state._replace(method=staged._replace(standings=tuple(standings), leader=leader))
@@ -124,6 +133,8 @@ class Staging:
     def _shows(self, sign: Sign, state: RunState, slot: int) -> Any:
         if sign is Sign.STALLED:
             return has_stalled(state.method.standings[slot].progress, state.steps)
+        if sign is Sign.GIVES_UP:
+            return state.method.parts[slot].gives_up
         return sign is Sign.ALWAYS or (state.rays is not None and state.rays.has_descent_ray)
 
     def _entered(self, index: int, state: RunState, answer: Point) -> RunState:

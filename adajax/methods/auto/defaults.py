@@ -9,6 +9,7 @@ from adajax.methods.auto.lbfgs import auto_lbfgs
 from adajax.methods.auto.programs import HalpernPDHG, precondition
 from adajax.methods.auto.quasi_newton import auto_quasi_newton
 from adajax.methods.auto.subgradient import auto_subgradient
+from adajax.methods.auto.working_set import WorkingSet, working_set_size
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.stages import Sign, Stage
 from adajax.methods.descent.distance_over_gradients import DistanceOverGradients
@@ -19,14 +20,24 @@ from adajax.methods.wrappers.projected import projected
 from adajax.methods.wrappers.restarted import restarted
 from adajax.sets.geometry import Geometry
 
-__all__ = ["RELEASES", "RowHints", "default_wrapper", "first_penalties", "precondition", "stages_for"]
+__all__ = [
+    "RELEASES",
+    "RowHints",
+    "default_wrapper",
+    "first_penalties",
+    "precondition",
+    "stages_for",
+    "working_set_size",
+]
 
 # A run that an earlier release saved goes on with the default that it began with.
 RELEASES = ("0.3", "0.2", "0.1")
 
 
-def stages_for(method: Any, kind: str, geometry: Geometry, is_stochastic: bool, release: str) -> tuple[Stage, ...]:
-    """The stages of a run, around the user's `method` if it is not None."""
+def stages_for(
+    method: Any, kind: str, geometry: Geometry, is_stochastic: bool, release: str, working_set: int = 0
+) -> tuple[Stage, ...]:
+    """The stages of a run, around the user's `method` if it is not None. `working_set` is the size of one that pays."""
     first = first_method(kind, geometry, is_stochastic, release) if method is None else method
     if kind in ("program", "constrained"):
         # A ray of descent proves nothing if no point is feasible.
@@ -39,7 +50,11 @@ def stages_for(method: Any, kind: str, geometry: Geometry, is_stochastic: bool, 
         return (Stage(with_fallback(first)),)
     # A smooth method that stalls may be at a kink, or only slow. So it takes turns with the subgradient method.
     at_kinks = build(DistanceOverGradients(average="linear"))
-    return Stage(first, {Sign.STALLED: 1}), Stage(at_kinks, {Sign.ALWAYS: 0}, keeps_lower_bounds=True)
+    opening = []
+    if working_set:
+        opening.append(Stage(build(WorkingSet(working_set)), {Sign.GIVES_UP: 1, Sign.STALLED: 1}, check_every=1))
+    smooth = Stage(first, {Sign.STALLED: len(opening) + 1})
+    return *opening, smooth, Stage(at_kinks, {Sign.ALWAYS: len(opening)}, keeps_lower_bounds=True)
 
 
 def first_method(kind: str, geometry: Geometry, is_stochastic: bool, release: str) -> Method:

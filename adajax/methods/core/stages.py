@@ -18,6 +18,7 @@ class Sign(enum.Enum):
 
     ALWAYS = enum.auto()
     STALLED = enum.auto()  # the stage's own error has not fallen during the latter half of the run
+    GIVES_UP = enum.auto()  # the state of its method says so, in a field of that name
     DESCENT_RAY = enum.auto()
 
 
@@ -29,12 +30,14 @@ class Stage(NamedTuple):
         hands_over: For each sign, the index of the stage that follows. The first sign that holds decides.
         keeps_lower_bounds: Whether its queries make the certificate of a non-smooth problem, and their mean its answer.
         seeks_a_point: Whether it drops the objective, and looks for a feasible point from the start.
+        check_every: The steps between two checks, if its steps cost so much that the usual period is too long.
     """
 
     method: Any
     hands_over: Mapping[Sign, int] = {}
     keeps_lower_bounds: bool = False
     seeks_a_point: bool = False
+    check_every: int | None = None
 
 
 class Standing(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from adajax._base import factorizations
 from adajax._base.inputs import as_count, as_dense, as_matrix, as_number, as_vector, require
 from adajax._base.sparse import is_sparse
-from adajax.problems.base import Known, Minimization
+from adajax.problems.base import Known, LinearFit, Minimization
 
 
 def logistic_regression(
@@ -76,7 +76,7 @@ def _classifier(
             raise TypeError("`batch_size` needs dense `features`. Convert them, or leave `batch_size` out.")
         # The index array only carries the batch's size, as a shape.
         estimate = jax.tree_util.Partial(_on_batch, loss, np.zeros(as_count(batch_size, "batch_size"), np.int8))
-    return Minimization(
+    return (LinearFit if loss is _logistic else Minimization)(
         loss,
         np.zeros(features.shape[1], features.dtype),
         domain,

@@ -11,7 +11,7 @@ from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check
 from adajax._base.sparse import is_sparse, with_entries
 from adajax.penalties import L1, ElasticNet, Nuclear, TotalVariation
 from adajax.penalties.base import checked_weight
-from adajax.problems.base import Known, Minimization
+from adajax.problems.base import Known, LinearFit, Minimization
 
 _TALL = 4  # rows for each column, from which a product with XᵀX is well worth forming it
 
@@ -74,7 +74,15 @@ def lasso(
             loss, data = _gram_misfit, (features.T @ features, target @ features, target @ target)
     penalty = L1(weight) if l2 is None else ElasticNet(checked_weight(weight), l2)
     options: dict[str, Any] = dict(has_aux=intercept, penalty=penalty, lower_bound=0.0)
-    return Minimization(loss, np.zeros(columns, dtype), domain, (*data, means), **options)._knowing(_nothing)
+    kind = Minimization if loss is _gram_misfit else Lasso
+    return kind(loss, np.zeros(columns, dtype), domain, (*data, means), **options)._knowing(_nothing)
+
+
+class Lasso(LinearFit):
+    @staticmethod
+    def _on_columns(args: tuple[Any, ...], indices: jax.Array) -> tuple[Any, ...]:
+        *data, means = LinearFit._on_columns(args, indices)
+        return *data, means and (means[0][indices], means[1])
 
 
 def _with_intercept(loss: jax.Array, w: jax.Array, means: Any) -> Any:

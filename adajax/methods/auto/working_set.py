@@ -1,0 +1,94 @@
+"""Sparse fits with far more features than they use, solved on a few features at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.control import any_run, while_loop
+from adajax.methods.auto.quasi_newton import auto_quasi_newton
+from adajax.methods.core.protocol import advance
+from adajax.methods.core.rule import MINIMIZATION, Rule
+from adajax.methods.core.states import find_answer, method_state, zero_count
+from adajax.penalties.composite import Composite
+from adajax.penalties.separable import ElasticNet
+from adajax.sets.geometry import Geometry
+
+_LEAST_FEATURES, _LEAST_ENTRIES = 1000, 2**18  # below these, all features together cost as little
+_FALL, _MOST_STEPS = 0.03, 100  # where a solve on one set ends; its residual must fall by this factor
+_MOST_USED = 0.9  # of the set. Beyond that, too few places are left for new features
+
+Objective = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+
+
+def working_set_size(examples: int, features: int) -> int:
+    """0 if no set would pay. A lasso uses at most as many features as there are examples."""
+    if features < _LEAST_FEATURES or examples * features < _LEAST_ENTRIES:
+        return 0
+    return min(examples + examples // 4, features // 4)
+
+
+@method_state()
+class WorkingSetState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    gives_up: jax.Array
+
+
+class _Solve(NamedTuple):
+    query: jax.Array
+    state: Any
+    goes_on: jax.Array
+
+
+class WorkingSet(Rule):
+    """Each update takes the features in use and those nearest to entering, and runs `auto_quasi_newton` on them alone.
+
+    It needs a separable penalty, and the extra `on_columns`, which maps indices to the objective of those entries.
+    It gives up if the set stays nearly full, or if a solve on it gets nowhere.
+    """
+
+    size: int
+
+    name, solves = "working_set", MINIMIZATION
+
+    def init(self, x: jax.Array) -> WorkingSetState:
+        return WorkingSetState(zero_count(), jnp.asarray(False))
+
+    def step(
+        self, g: jax.Array, state: WorkingSetState, x: jax.Array, geometry: Geometry
+    ) -> tuple[jax.Array, WorkingSetState]:
+        count, on_columns = optax.safe_increment(state.count), self.extras.keywords.get("on_columns")
+        if on_columns is None:
+            return x, WorkingSetState(count, jnp.asarray(True))
+        l1, l2 = (jnp.broadcast_to(weight, x.shape) for weight in geometry.penalty._fitted(x))
+        urgency = jnp.where(x != 0, jnp.inf, trees.divide(jnp.abs(g), l1, jnp.finfo(jnp.float32).max))
+        chosen = jnp.sort(jax.lax.top_k(urgency.astype(jnp.float32), self.size)[1])
+        penalty = ElasticNet.tree_unflatten((), (l1[chosen], l2[chosen]))
+
+        used = jnp.count_nonzero(x)
+        fits = used <= self.size
+        found, has_gained = _solved(on_columns(chosen), Composite(None, penalty), x[chosen], g[chosen], fits)
+        stays_full = jnp.minimum(used, jnp.count_nonzero(found)) > _MOST_USED * self.size
+        return x.at[chosen].set(found), WorkingSetState(count, ~fits | stays_full | ~has_gained)
+
+
+def _solved(
+    objective: Objective, geometry: Geometry, x: jax.Array, g: jax.Array, is_wanted: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A better point than x, and whether its residual is at most half as large."""
+    method, first = auto_quasi_newton(), geometry.residual(x, g)
+
+    def residual(state: Any) -> jax.Array:
+        return geometry.residual(state.kept.point, state.kept.gradient)
+
+    def step(last: _Solve) -> _Solve:
+        value, gradient = objective(last.query)
+        query, state = advance(method, gradient, last.state, last.query, domain=geometry, value=value)
+        goes_on = (residual(state) > _FALL * first) & (state.count < _MOST_STEPS)
+        return trees.select(last.goes_on, _Solve(query, state, goes_on), last)
+
+    state = while_loop(lambda solve: any_run(solve.goes_on), step, _Solve(x, method.init(x), is_wanted)).state
+    return find_answer(state, x), residual(state) <= first / 2
