@@ -2,8 +2,6 @@
 
 import collections
 import contextlib
-import functools
-import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from adajax._base.compiler_options import Options, options_for
 from adajax._base.inputs import is_staging, is_traced
 from adajax._base.sparse import is_sparse
 from adajax._base.tracing import Program, static_parts
@@ -21,43 +20,6 @@ Result = TypeVar("Result")
 
 # A compiled run takes some tens of megabytes.
 _KEPT_PROGRAMS = 32
-# A run has hundreds of tiny kernels. On the CPU, these options compile them in half the time, and they run as fast.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": 2}
-_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # but their scatters take 1.6 times as long
-# Unoptimised kernels compile in a third of that again. They are slower, which matters only for large arrays.
-_RARE_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "simplify-while-loops,while-loop-invariant-code-motion",
-}
-_LARGE_ARRAY = 2**15
-
-
-def _are_known(options: dict[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True
-
-
-@functools.cache
-def _known_options() -> frozenset[str]:
-    """Those that this version of XLA has."""
-    options = _QUICK_OPTIONS | _OLD_EMITTERS | _RARE_OPTIONS
-    if jax.default_backend() != "cpu":
-        return frozenset()
-    return frozenset(
-        options if _are_known(options) else (name for name in options if _are_known({name: options[name]}))
-    )
-
-
-def _options(is_rare: bool, scatters: bool) -> dict[str, Any] | None:
-    wanted = _QUICK_OPTIONS | ({} if scatters else _OLD_EMITTERS) | (_RARE_OPTIONS if is_rare else {})
-    return {name: value for name, value in wanted.items() if name in _known_options()} or None
-
-
-def _shapes(leaves: list[Any]) -> set[tuple[int, ...]]:
-    return {getattr(leaf, "shape", ()) for leaf in leaves}
 
 
 class _Jitted:
@@ -69,18 +31,19 @@ class _Jitted:
         self.nested, self.has_programs = jax.jit(function), bool(programs)
         self.signatures: set[Any] = set()
         self._function, self._reused = function, tuple(range(reused))
-        self._is_rare = is_rare and all(program.largest_array < _LARGE_ARRAY for program in programs)
+        self._is_rare, self._shapes = is_rare, frozenset().union(*(program.shapes for program in programs))
         self._scatters = any(program.scatters for program in programs) or any(map(is_sparse, parts))
-        self._outermost: dict[bool, Any] = {}
+        self._outermost: dict[Options, Any] = {}
 
     def for_call(self, leaves: list[Any]) -> Any:
         if is_traced(leaves) or is_staging():
             return self.nested
-        is_rare = self._is_rare and all(math.prod(shape) < _LARGE_ARRAY for shape in _shapes(leaves))
-        if is_rare not in self._outermost:
-            options = _options(is_rare, self._scatters and not is_rare)
-            self._outermost[is_rare] = jax.jit(self._function, compiler_options=options, donate_argnums=self._reused)
-        return self._outermost[is_rare]
+        shapes = self._shapes | {getattr(leaf, "shape", ()) for leaf in leaves}
+        options = options_for(shapes, self._is_rare, self._scatters)
+        if options not in self._outermost:
+            given = dict(options) or None
+            self._outermost[options] = jax.jit(self._function, compiler_options=given, donate_argnums=self._reused)
+        return self._outermost[options]
 
 
 class Compiled(Generic[Result]):

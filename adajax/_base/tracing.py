@@ -37,9 +37,11 @@ class Program:
         return core.ClosedJaxpr(with_exact_ties(self.jaxpr), [])
 
     @functools.cached_property
-    def largest_array(self) -> int:
-        """The most entries of any value that it computes."""
-        return max(getattr(kind, "size", 0) for kind in self.description.objects)
+    def shapes(self) -> frozenset[tuple[int, ...]]:
+        """Of all the values that it computes."""
+        return frozenset(
+            getattr(kind, "shape", ()) for kind in self.description.objects if not isinstance(kind, Static)
+        )
 
     @functools.cached_property
     def scatters(self) -> bool:
