@@ -73,9 +73,9 @@ def with_skglm(kind, features, target, weight, tol):
     return model(weight, tol=tol, fit_intercept=False, max_iter=200).fit(features, target).coef_.ravel()
 
 
-def one_fit(name, kind, features, target):
+def one_fit(name, kind, features, target, divisor=30):
     target = target if kind == "lasso" else np.where(target > 0, 1.0, -1.0)
-    weight = np.abs(target @ features).max() / len(target) / (1 if kind == "lasso" else 2) / 30
+    weight = np.abs(target @ features).max() / len(target) / (1 if kind == "lasso" else 2) / divisor
     on_device, by_columns = jax.device_put((features, target)), np.asfortranarray(features)
 
     def objective(w):
@@ -91,13 +91,20 @@ def one_fit(name, kind, features, target):
     assert max(map(objective, answers)) - optimum <= 1.001 * GOAL
     print(f"{kind}, {name}: {1e3 * times[0]:.2f} ms")
     report("  speed-up over jaxopt", times[2] / times[0], 1, detail=f"{1e3 * times[2]:.2f} ms")
-    report("  time over skglm's", times[0] / times[1], 4, at_most=True, detail=f"{1e3 * times[1]:.2f} ms")
+    report("  time over skglm's", times[0] / times[1], 1.5, at_most=True, detail=f"{1e3 * times[1]:.2f} ms")
     return times[2] / times[0]
 
 
 def fits():
     ratios = [one_fit(name, kind, *data) for name, data in designs().items() for kind in ("lasso", "logistic")]
     report("geometric mean speed-up over jaxopt", np.exp(np.mean(np.log(ratios))), 3)
+
+
+def correlated():
+    for rows, correlation, divisor in (500, 0.9, 30), (1000, 0.9, 100), (300, 0.8, 10):
+        data = skglm.utils.data.make_correlated_data(rows, 5000, rho=correlation, density=0.01, random_state=0)
+        name = f"{rows} × 5000, correlation {correlation}, weight 1/{divisor}"
+        one_fit(name, "lasso", *standardized(*data[:2]), divisor)
 
 
 def weights_for(features, target):
@@ -154,4 +161,4 @@ def cross_validation():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    main(fits, path, cross_validation)
+    main(fits, correlated, path, cross_validation)

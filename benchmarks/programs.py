@@ -170,7 +170,7 @@ def sparse_scale(steps=200):
         assert solution.steps == 3 * steps and matrix.nnz == entries
         times.append((long - short) / (2 * steps))
     detail = f"{1e3 * times[0]:.2f} ms and {1e3 * times[1]:.2f} ms"
-    report("ten times the non-zeros: time of a step", times[1] / times[0], 13, at_most=True, detail=detail)
+    report("ten times the non-zeros: time of a step", times[1] / times[0], 12, at_most=True, detail=detail)
     report(
         "a million non-zeros: peak memory",
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,

@@ -65,24 +65,28 @@ def simplex_games():
         report(work, theirs / ours, target, detail=f"{ours:.3f} s against {theirs:.3f} s")
 
 
-def large_games(steps=400):
-    payoffs, rates = games(2, 1000)
+def bare_products(steps=400):
+    for count, size, target in (32, 12, 1.5), (32, 100, 1.25), (2, 1000, 1.3):
+        payoffs, rates = games(count, size)
 
-    @over_sweep
-    def products(payoff, rate):
-        def call(z, _):
-            return (rate * (payoff @ z[1]), rate * (z[0] @ payoff)), None
+        @over_sweep
+        def products(payoff, rate):
+            def call(z, _):
+                return (rate * (payoff @ z[1]), rate * (z[0] @ payoff)), None
+
+            return jax.lax.scan(call, (jnp.ones(len(payoff)),) * 2, length=steps)[0]
 
         # At this scale the values neither overflow nor turn denormal.
-        return jax.lax.scan(call, (jnp.ones(1000), jnp.ones(1000)), length=steps)[0]
-
-    (ours, _, a), (bare, _, b) = race(
-        lambda: our_sweep(payoffs, rates, steps), lambda: products(payoffs, jnp.full(16, 1 / 63))
-    )
-    check_equal(a, extragradient_by_hand(optax.projections.projection_simplex, steps)(payoffs, rates))
-    assert np.isfinite(b).all()
-    work = "16 × 2 games of 1000 × 1000: time over the bare products"
-    report(work, ours / bare, 1.3, at_most=True, detail=f"{ours:.3f} s against {bare:.3f} s")
+        scaled = payoffs / jnp.linalg.norm(payoffs, 2, axis=(1, 2), keepdims=True)
+        (ours, _, a), (bare, _, b) = race(
+            functools.partial(our_sweep, payoffs, rates, steps),
+            functools.partial(products, scaled, jnp.ones(16)),
+            repeats=9,
+        )
+        check_equal(a, extragradient_by_hand(optax.projections.projection_simplex, steps)(payoffs, rates))
+        assert np.isfinite(b).all()
+        work = f"16 × {count} games of {size} × {size}: time over the bare products"
+        report(work, ours / bare, target, at_most=True, detail=f"{ours:.3f} s against {bare:.3f} s")
 
 
 def box_game(payoff):
@@ -160,4 +164,4 @@ def compiling():
 
 
 if __name__ == "__main__":
-    main(simplex_games, large_games, box_games, adagrad_update, checks, compiling)
+    main(simplex_games, bare_products, box_games, adagrad_update, checks, compiling)

@@ -160,14 +160,14 @@ def require_finite(tree: PyTree, name: str) -> PyTree:
 def as_entries(value: Any, name: str) -> Any:
     """A finite array in float32 or float64: dense, or a `BCOO`."""
     if is_sparse(value):
-        return as_sparse(value, name, as_entries)
+        return as_sparse(sparse.in_tiles(value) if hasattr(value, "tocoo") else value, name, as_entries)
     entries = require_finite(as_floats(value, name), name)
     return entries if entries.dtype == working_dtype(entries) else entries.astype(np.float32)
 
 
 def as_matrix(value: Any, name: str) -> Any:
     """Like `as_entries`, with two axes."""
-    matrix = as_entries(sparse.in_tiles(value) if hasattr(value, "tocoo") else value, name)
+    matrix = as_entries(value, name)
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         raise ValueError(
             f"`{name}` must be a matrix with at least one entry, got shape {matrix.shape}. "

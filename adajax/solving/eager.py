@@ -119,14 +119,14 @@ def _take_turn(pause: _Pause, given: _Given, inquiry: Inquiry | None, slot: Stat
         state = run.advance(last.state, functools.partial(loops.repeated, length), slot=slot.value)
         is_regular = state.steps % period == 0
         if inquiry is None:
-            solution, case, waits = run.check(last, state, is_regular), None, False
+            solution, case, waits = run.check(last, state, is_regular), None, jnp.asarray(False)
         else:
             solution, case, waits = _check_or_wait(run, last, state, is_regular, inquiry, pause.signals[1] == 1)
         return _paused(run, loops.recorded(run, last, solution, given.begin, end), end, case, waits)
 
     def goes_on(carry: tuple[_Pause, Any]) -> jax.Array:
         pause, is_first = carry
-        return is_first | (pause.signals == np.int32([True, False, slot.value])).all()
+        return is_first | (pause.signals == np.array([True, False, slot.value], np.int32)).all()
 
     return jax.lax.while_loop(goes_on, lambda carry: (block(carry[0]), False), (pause, True))[0]
 

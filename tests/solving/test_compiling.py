@@ -1,0 +1,111 @@
+"""What a run compiles, and that the way in which it is driven does not change its answer."""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.extend import core
+
+import adajax
+from adajax import LinearConstraint, Minimization, problems, sets
+from adajax._base import compiler_options, compiling
+
+from helpers import compilations
+
+RNG = np.random.default_rng(0)
+MATRIX, TARGET = np.float32(RNG.normal(size=(40, 14))), np.float32(RNG.normal(size=40))
+
+
+def loss(w):
+    return jnp.mean(jax.nn.softplus(TARGET * (MATRIX @ w)))
+
+
+def saddle(x, y):
+    return x @ x + y @ MATRIX @ x - y @ y
+
+
+def equations(jaxpr):
+    """A function counts at each of its calls, as XLA compiles it for each."""
+    params = jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns])
+    inner = (getattr(param, "jaxpr", param) for param in params if isinstance(param, core.Jaxpr | core.ClosedJaxpr))
+    return len(jaxpr.eqns) + sum(map(equations, inner))
+
+
+# Each budget is a twentieth above the count. Raise one only for something that is worth a longer first call.
+BUDGETS = {
+    "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 4900),
+    "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 5500),
+    "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7150),
+    "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
+    "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 6250),
+    "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 5100),
+    "a program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 3850),
+    "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 2550),
+}
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_each_default_keeps_to_its_budget_of_equations(name):
+    build, budget = BUDGETS[name]
+    assert equations(jax.make_jaxpr(lambda key: adajax.solve(build(), key=key))(jax.random.key(0)).jaxpr) <= budget
+
+
+def test_an_eager_call_compiles_each_part_once_and_only_the_stages_that_it_reaches(x64):
+    def problem(kink):
+        center = jax.device_put(np.arange(5.0), jax.devices()[0])
+        return Minimization(
+            lambda x, c: jnp.sum((x - c) ** 2) + kink * jnp.abs(x[0] - x[4] + 1), np.ones(5), sets.Box(-9, 9), center
+        )
+
+    def parts(kink):
+        with compilations() as seen:
+            adajax.solve(problem(kink), max_steps=600)
+        return {name: count for name, count in collections.Counter(seen).items() if "turn" in name or "look" in name}
+
+    assert parts(0.0) == {"jit(_take_turn)": 1, "jit(look_into)": 1}
+    assert parts(50.0) == {"jit(_take_turn)": 1}
+    assert parts(60.0) == parts(0.0) == {}
+
+
+@pytest.mark.parametrize("kink", [0.0, 50.0])
+def test_a_run_under_jit_takes_the_same_steps_and_stages(kink, x64):
+    def run(kink):
+        problem = Minimization(
+            lambda x: jnp.sum((x - jnp.arange(3)) ** 2) + kink * jnp.abs(x[0] - x[2] + 1), np.ones(3), sets.Box(-9, 9)
+        )
+        return adajax.solve(problem, max_steps=400, record_every=7, metrics=lambda x: {"first": x[0]})
+
+    eager, jitted = run(jnp.asarray(kink)), jax.jit(run)(jnp.asarray(kink))
+    assert (eager.status, eager.steps, eager.reason) == (jitted.status, jitted.steps, jitted.reason)
+    assert (eager.state.method.later[0].count > 0) == (kink > 0)
+    np.testing.assert_array_equal(eager.history.steps, jitted.history.steps)
+    np.testing.assert_allclose(eager.history.metrics["first"], jitted.history.metrics["first"], atol=1e-6)
+
+
+def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(compiler_options, "_OLD_EMITTERS", (("xla_no_such_option", True),))
+    monkeypatch.setattr(compiler_options, "_known_names", compiler_options._known_names.__wrapped__)
+    names = dict(compiler_options.options_for([(3,)], is_rare=True, scatters=False))
+    assert "xla_backend_optimization_level" in names and "xla_no_such_option" not in names
+    assert compiling.Compiled(lambda x: x + 1)(np.float32(1)) == 2
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("is_rare", [False, True])
+@pytest.mark.parametrize("shape", [(4000,), (60, 60), (1000, 1000), (100_000,)])
+def test_the_options_keep_long_sums_accurate(shape, is_rare):
+    terms = np.full(shape, 0.1, np.float32)  # equal terms all round the same way
+    found = compiling.Compiled(lambda x: jnp.sum(x * x), is_rare)(terms)
+    assert found == pytest.approx(np.float64(terms * terms).sum(), rel=2e-6)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_a_large_sparse_matrix_is_the_same_in_tiles(layout):
+    matrix = scipy.sparse.random_array((9000, 20_000), density=1e-4, rng=np.random.default_rng(0), format=layout)
+    stored = LinearConstraint(matrix, upper=1).matrix
+    rows, columns = np.asarray(stored.indices).T
+    assert np.all(np.diff(columns // 2**13) >= 0)
+    assert abs(scipy.sparse.coo_array((stored.data, (rows, columns)), matrix.shape) - matrix).max() < 1e-7
