@@ -27,6 +27,7 @@ nav:
   - certificates.md
   - derivatives.md
   - sweeps.md
+  - speed.md
   - comparing.md
   - checkpoints.md
   - saving.md

@@ -1,4 +1,4 @@
-"""One problem, solved in one compiled loop."""
+"""One problem, solved in compiled loops."""
 
 from collections.abc import Callable
 from typing import Any
