@@ -4,6 +4,7 @@ Most checks need none of it. It knows no method and no run, so an eager call com
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ import jax.numpy as jnp
 from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.control import when
+from adajax._base.flattening import flattening_for
 from adajax._base.inputs import is_traced
+from adajax._base.trees import Point
 from adajax.certificates import examination, rays
 from adajax.certificates.corroboration import Objections, no_objections, objections
 from adajax.certificates.evidence import Evidence, Moment, extended
@@ -90,6 +93,27 @@ def _cleared(oracle: Oracle, case: Case) -> Measures:
 
 @functools.partial(Compiled, is_rare=True)
 def look_into(oracle: Oracle, case: Case, cleared: Measures) -> Inquiry:
+    """Only rows and players give a point's parts a meaning. Without them, it works on one vector."""
+    flat = None if oracle.has_rows or oracle.is_game else flattening_for(cleared.x)
+    if flat is None:
+        return _inquiry(oracle, case, cleared)
+    trail = case.evidence.trail
+    flat_case = case._replace(
+        measures=_with_points(flat.to_vector, case.measures),
+        moment=case.moment._replace(query=flat.to_vector(case.moment.query)),
+        evidence=case.evidence._replace(trail=trail._replace(sizes=flat.to_vector(trail.sizes))),
+    )
+    inquiry = _inquiry(oracle.flattened(flat), flat_case, _with_points(flat.to_vector, cleared))
+    found = inquiry.found._replace(measures=_with_points(flat.to_tree, inquiry.found.measures))
+    return inquiry._replace(found=found, proofs=rays.no_proofs(cleared))
+
+
+def _with_points(convert: Callable[[Point], Point], measures: Measures) -> Measures:
+    x, gradient = convert(measures.x), convert(measures.gradient)
+    return measures._replace(point=x, x=x, own_gradient=gradient, gradient=gradient)
+
+
+def _inquiry(oracle: Oracle, case: Case, cleared: Measures) -> Inquiry:
     found = examination.examine(oracle, case.measures, cleared, case.tolerance, case.evidence, case.is_stalled)
     progress = _progress(case, found.shortfall) if oracle.has_rows else case.evidence.progress
     tol = _accepted_error(oracle, found, case.tolerance)

@@ -13,6 +13,7 @@ import optax
 from adajax import penalties, sets
 from adajax._base import trees
 from adajax._base.checksum import checksum
+from adajax._base.flattening import Flattening
 from adajax._base.inputs import THREEFRY
 from adajax._base.pytrees import Node
 from adajax._base.trees import Point, PyTree, Scalar
@@ -21,6 +22,7 @@ from adajax.penalties.composite import Composite
 from adajax.penalties.support import Support
 from adajax.problems.base import Problem, penalty_term
 from adajax.problems.rows import AllRows
+from adajax.sets.flat import Flat
 from adajax.sets.geometry import Geometry
 
 
@@ -117,6 +119,16 @@ class Oracle(Node):
         changed = copy.copy(self)
         vars(changed).update(parts)
         return changed
+
+    def flattened(self, flat: Flattening) -> Self:
+        """The same problem of one vector, as far as an inquiry needs it. It must have no rows."""
+
+        def exact(x: jax.Array, key: None, data: PyTree) -> tuple[Any, jax.Array]:
+            value, g = self.functions["exact"](flat.to_tree(x), key, data)
+            return value, flat.to_vector(g)
+
+        geometry, functions = Flat(self.primal_geometry, flat), self.functions | {"exact": exact}
+        return self.replace(x0=flat.to_vector(trees.widen(self.x0)), primal_geometry=geometry, functions=functions)
 
     def split(self, z: Point) -> tuple[Point, PyTree]:
         return z if self.has_rows else (z, ())

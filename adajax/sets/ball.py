@@ -8,6 +8,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.control import any_run, while_loop
+from adajax._base.flattening import flattening_for
 from adajax._base.inputs import as_float_tree, as_number, require_finite
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, fit, relative_metric, rounded_gap
@@ -34,6 +35,9 @@ class Ball(Set):
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         center, radius = fit(self.center, x, "center"), trees.scalar(self.radius, x)
+        if (flat := flattening_for(x)) is not None:
+            ball = Ball.tree_unflatten((), (radius, flat.to_vector(center)))
+            return flat.to_tree(ball._project(flat.to_vector(x), flat.to_vector(metric)))
         offset = optax.tree.sub(x, center)
         direction, length = trees.normalize(offset)
         if metric is not None:

@@ -8,15 +8,17 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.extend import core
+from jax.flatten_util import ravel_pytree
 
 import adajax
-from adajax import LinearConstraint, Minimization, problems, sets
+from adajax import LinearConstraint, Minimization, penalties, problems, sets
 from adajax._base import compiler_options, compiling
 
 from helpers import compilations
 
 RNG = np.random.default_rng(0)
 MATRIX, TARGET = np.float32(RNG.normal(size=(40, 14))), np.float32(RNG.normal(size=40))
+LEAVES = tuple(np.zeros(size) for size in (2, 3, 4, 5))
 
 
 def loss(w):
@@ -37,6 +39,7 @@ def equations(jaxpr):
 # Each budget is a twentieth above the count. Raise one only for something that is worth a longer first call.
 BUDGETS = {
     "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 4900),
+    "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 8000),
     "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 5500),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7150),
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
@@ -83,6 +86,21 @@ def test_a_run_under_jit_takes_the_same_steps_and_stages(kink, x64):
     assert (eager.state.method.later[0].count > 0) == (kink > 0)
     np.testing.assert_array_equal(eager.history.steps, jitted.history.steps)
     np.testing.assert_allclose(eager.history.metrics["first"], jitted.history.metrics["first"], atol=1e-6)
+
+
+def test_a_pytree_takes_the_steps_of_its_flat_vector(x64):
+    def as_tree(w):
+        return {"a": w[0], "b": w[1:7].reshape(2, 3), "c": (w[7:], w[:0])}
+
+    def tree_loss(tree):
+        return loss(ravel_pytree(tree)[0])
+
+    upper, weights = np.linspace(0.01, 1, 14), np.linspace(0.05, 0, 14)
+    flat = adajax.solve(Minimization(loss, np.zeros(14), sets.Box(None, upper), penalty=penalties.L1(weights)))
+    parts = as_tree(np.zeros(14)), sets.Box(None, as_tree(upper))
+    tree = adajax.solve(Minimization(tree_loss, *parts, penalty=penalties.L1(as_tree(weights))))
+    assert flat.converged and (tree.status, tree.steps, tree.reason) == (flat.status, flat.steps, flat.reason)
+    np.testing.assert_allclose(ravel_pytree(tree.params)[0], flat.params, atol=1e-9)
 
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):

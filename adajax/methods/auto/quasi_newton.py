@@ -1,5 +1,6 @@
 """Tuning-free smooth minimisation, in whatever units the variables have."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.control import when
+from adajax._base.flattening import flattening_for
 from adajax._base.inputs import as_count
 from adajax._base.trees import Point, Scalar
 from adajax.methods.auto import curvature
@@ -18,6 +20,7 @@ from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import count_if, method_state, zero_count
 from adajax.penalties.composite import penalized
+from adajax.sets.flat import Flat
 from adajax.sets.geometry import Geometry
 
 # Chosen by measurement on the tuning half of benchmarks/suite.py.
@@ -72,6 +75,26 @@ class AutoQuasiNewtonState(NamedTuple):
     search: Equilibration
 
 
+def _with_points(convert: Callable[[Point], Point], state: AutoQuasiNewtonState) -> AutoQuasiNewtonState:
+    return state._replace(
+        kept=state.kept._replace(point=convert(state.kept.point), gradient=convert(state.kept.gradient)),
+        scale=convert(state.scale),
+        memory=Memory(*map(convert, state.memory)),
+        search=state.search._replace(scale=convert(state.search.scale), squares=convert(state.search.squares)),
+    )
+
+
+class _Search(NamedTuple):
+    """The fields of the state that a search for the scale can change."""
+
+    step: jax.Array
+    scale: Point
+    failures: jax.Array
+    next_search: jax.Array
+    searching: jax.Array
+    search: Equilibration
+
+
 class AutoQuasiNewton(Rule):
     initial_step: Scalar | None
     memory: int | None
@@ -87,15 +110,17 @@ class AutoQuasiNewton(Rule):
     def step(
         self, g: Point, state: AutoQuasiNewtonState, x: Point, geometry: Geometry
     ) -> tuple[Point, AutoQuasiNewtonState]:
+        if (flat := flattening_for(x)) is not None:
+            g, x, state = flat.to_vector(g), flat.to_vector(x), _with_points(flat.to_vector, state)
+            query, state = self.step(g, state, x, Flat(geometry, flat))
+            return flat.to_tree(query), _with_points(flat.to_tree, state)
         visit = Visit(x, trees.scalar(0 if self.extras.value is None else self.extras.value, x), g)
         state, shorter = self._judge(state, visit, geometry)
         is_due = (state.count >= state.next_search) | (state.failures >= _FAILURES) | (state.count == _FIRST_LOOK)
         may_search = state.searching | (is_due & (state.backtracks == 0) & (state.step > 0))
-        fields = state.step, state.scale, state.failures, state.next_search, state.searching, state.search, x
-        *fields, probe = when(may_search, lambda: self._search(state, g, geometry), fields)
-        state = state._replace(
-            **dict(zip(("step", "scale", "failures", "next_search", "searching", "search"), fields, strict=True))
-        )
+        unchanged = _Search(*(getattr(state, name) for name in _Search._fields))
+        searched, probe = when(may_search, lambda: self._search(state, g, geometry), (unchanged, x))
+        state = state._replace(**searched._asdict())
 
         query, step = curvature.model_step(
             state.memory, state.kept, state.step, state.scale, geometry, state.searching, probe
@@ -136,8 +161,8 @@ class AutoQuasiNewton(Rule):
             failures=count_if(is_rejected & ~usable & (state.backtracks == 0), state.failures),
         ), trees.lerp(before.point, visit.point, trees.scalar(share, visit.point))
 
-    def _search(self, state: AutoQuasiNewtonState, g: Point, geometry: Geometry) -> tuple[Any, ...]:
-        """Starts, continues or ends a search for the scale. The last result is the point to probe."""
+    def _search(self, state: AutoQuasiNewtonState, g: Point, geometry: Geometry) -> tuple[_Search, Point]:
+        """Starts, continues or ends a search for the scale, and gives the point to probe."""
         (x, value, gradient), present = state.kept, optax.tree.scale(jax.lax.rsqrt(state.step), state.scale)
         length = equilibration.probe_length(state.search, x, gradient, value)
         search, is_done = equilibration.take_in(state.search, optax.tree.sub(g, gradient), gradient, length)
@@ -164,4 +189,4 @@ class AutoQuasiNewton(Rule):
             state.next_search,
         )
         probe = equilibration.perturbed(search, x, equilibration.probe_length(search, x, gradient, value))
-        return step, scale, 0 * state.failures, next_search, ~is_done & ~is_needless, search, probe
+        return _Search(step, scale, 0 * state.failures, next_search, ~is_done & ~is_needless, search), probe
