@@ -151,5 +151,6 @@ def _hidden_by_rounding(oracle: Oracle, measures: Measures, terms: Terms, residu
             terms.own,
             x,
         )
-        hidden += jnp.maximum(jnp.minimum(sums(unseen), penalty) - roundings(_OWN_ROUNDING * penalty), 0)
+        together = jax.vmap(trees.norm)(unseen)  # their signs are those of rounding, so they add up as at random
+        hidden += jnp.maximum(jnp.minimum(together, penalty) - roundings(_OWN_ROUNDING * penalty), 0)
     return hidden.at[Level.NEAR_FLOOR].set(0)  # that level only decides whether rounding is to blame

@@ -42,14 +42,16 @@ def reopened(run: Run, saved: Solution) -> Solution:
     saved = without_observations(run.oracle, saved)
     warm_start = _warm_start(run, saved)
     old, new = saved.state, warm_start.state
-    is_same = _is_same_problem(run, saved, new.problem_id) & (not unreadable_parts(run.oracle.statement()))
+    has_state = old.method_id != 0
+    is_same = has_state & _is_same_problem(run, saved, new.problem_id) & (not unreadable_parts(run.oracle.statement()))
     if not run.settings.plan.has_checksums:
         # A bare state has no value to compare, so its lower bounds cannot be trusted.
         cautious = old._replace(bundle=new.bundle, default_tol=new.default_tol)
         old = trees.select((old.problem_id == 0) & ~jnp.isfinite(saved.residual), cautious, old)
     going_on = dataclasses.replace(saved, state=old._replace(problem_id=new.problem_id), history=None)
     # Where the method could not be compared before compilation, a wrong one fails the run.
-    failed = (is_same & (saved.status == Status.NON_FINITE.value)) | (old.method_id != new.method_id)
+    is_other_method = has_state & (old.method_id != new.method_id)
+    failed = (is_same & (saved.status == Status.NON_FINITE.value)) | is_other_method
     status = jnp.where(failed, code(Status.NON_FINITE), code(Status.NOT_RUN))
     history = warm_start.history
     saved = trees.select(is_same, going_on, dataclasses.replace(warm_start, history=None))

@@ -14,6 +14,7 @@ from adajax._base.trees import PyTree
 from adajax.certificates.verdict import Status, reason_of_older
 from adajax.methods.auto.defaults import RELEASES
 from adajax.methods.core.progress import Progress
+from adajax.methods.core.stages import StagedState
 from adajax.solving.settings import Settings
 from adajax.solving.solution import FORMAT, Solution, row_of, solution_fields
 
@@ -39,6 +40,8 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
         saved = _from_format_1(saved)
     if "state.format" not in saved:
         saved = _from_format_2(saved, like)
+    if isinstance(like.state.method, StagedState) and "state.method.leader" in saved:
+        saved = _with_stages_like(saved, like)
     history = None
     if "history.steps" in saved:
         with_params = any(path.startswith("history.params") for path in saved)
@@ -61,6 +64,16 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
                 f"{model.dtype}{list(shape)}. Pass a problem of the shapes and precision that made it."
             )
     return jax.tree.unflatten(jax.tree.structure(like), copied([saved[path] for path in wanted]))
+
+
+def _with_stages_like(saved: dict[str, Any], like: Solution) -> dict[str, Any]:
+    """A changed problem may get other stages. Its run then starts warm, which a `method_id` of 0 asks for."""
+    wanted, shape = by_path({"state": {"method": like.state.method}}), np.shape(saved["state.method_id"])
+    kept = {path: leaf for path, leaf in saved.items() if not path.startswith("state.method.")}
+    if saved.keys() - kept.keys() == wanted.keys():
+        return saved
+    blank = {path: np.zeros((*shape, *leaf.shape), leaf.dtype) for path, leaf in wanted.items()}
+    return kept | blank | {"state.method_id": np.zeros(shape, np.uint32)}
 
 
 def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:

@@ -104,7 +104,7 @@ class Solution:
         value: The objective there; NaN for a variational inequality.
         gap: An upper bound on the error, if the problem is convex or monotone; `inf` where none exists.
         residual: ‖x − P(x − F(x))‖. Under `constraints`, it is the largest of the errors in the KKT conditions.
-        steps: The number of updates, each of which is one call of the operator.
+        steps: The number of updates, each of which is one call of the operator, and perhaps an inner solve.
         status: A `Status`, as an integer array.
         tol: The tolerance that applied to the gap, or on an unbounded set to the residual. Under `rtol` or the
             default, it is the level at which the relative test was met, or is expected to be.

@@ -56,7 +56,8 @@ def solve(
             inequality of the size of the terms in ⟨F(x), x⟩. If neither tolerance is given, it is 1e-4 in float32
             and 1e-7 in float64, or a tenth of that for an inequality, and a point at the limit of rounding counts
             too. If both are given, either stops the run.
-        max_steps: The most updates that this call makes. An update is one call of the operator.
+        max_steps: The most updates that this call makes. An update is one call of the operator, unless its method
+            makes an inner solve.
         record_every: Keep a row of `history` after every so many steps.
         record_params: Whether each row of `history` holds the answer itself.
         check_every: The number of steps between two checks of the tolerance. By default it is 10, rising to 40 in a

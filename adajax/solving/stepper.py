@@ -28,6 +28,7 @@ from adajax.methods.core.protocol import (
 )
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_states
+from adajax.problems import hints
 from adajax.problems.oracle import Oracle, matmul_precision
 from adajax.solving.settings import Plan
 
@@ -127,8 +128,9 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
 
 def makes_extra_calls(method: Any, oracle: Oracle, plan: Plan) -> bool:
     """Whether an update calls the problem's function, and not merely in place of the call that it was given."""
-    rules = [] if method is None else rules_in(as_method(method))
-    if method is None or not all(rule.reads_all_of_grads for rule in rules):
+    if method is None:
+        return "on_columns" in hints.shortcuts(oracle) and plan.fixed_steps is None
+    if not all(rule.reads_all_of_grads for rule in rules_in(as_method(method))):
         return False
     stepper, calls = stepper_for(as_method(method), oracle, plan), []
     key = jax.random.key(0, impl=THREEFRY) if oracle.is_stochastic else None

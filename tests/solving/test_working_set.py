@@ -7,6 +7,9 @@ from sklearn import linear_model
 
 import adajax
 from adajax import penalties, problems
+from adajax.problems.snapshots import oracle_for
+from adajax.solving.settings import Plan
+from adajax.solving.stepper import makes_extra_calls
 
 pytestmark = pytest.mark.optimized
 ROWS, COLUMNS = 220, 1200
@@ -59,3 +62,29 @@ def test_logistic_fits_with_a_free_intercept_in_one_batch():
     expected = [adajax.solve(fit(weight), adajax.auto_quasi_newton(), rtol=1e-3).value for weight in weights]
     assert found.converged.all()
     np.testing.assert_allclose(found.value, expected, rtol=2e-3)
+
+
+def test_a_change_that_brings_other_stages_is_a_warm_start():
+    features, target = wide_data(2)
+    wide, narrow = (problems.lasso(features[:rows], target[:rows], 0.1, l2=1e-6, intercept=True) for rows in (220, 200))
+    first = adajax.solve(wide)
+    second = adajax.solve(narrow, resume=first)
+    third = adajax.solve(wide, resume=second)
+    assert second.converged and second.value == pytest.approx(float(adajax.solve(narrow).value), rel=2e-4)
+    assert third.converged and third.steps > second.steps and third.value == pytest.approx(float(first.value), rel=2e-4)
+
+
+def test_rounding_in_many_entries_does_not_keep_a_right_answer_silent():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(200, 1500))
+    target = features[:, :10] @ rng.normal(size=10) * 3 + rng.normal(size=200)
+    features = (features + 3) * 10 ** rng.uniform(-2, 2, 1500)
+    weights = 0.5 * (np.arange(1500) > 2)
+    found = adajax.solve(problems.lasso(np.float32(features), np.float32(target), weights))
+    assert found.converged
+
+
+def test_a_table_marks_its_steps_as_more_than_one_call():
+    problem = problems.lasso(*wide_data(0), 0.1)
+    assert makes_extra_calls(None, oracle_for(problem), Plan(None, None, 0, False, False))
+    assert not makes_extra_calls(None, oracle_for(problem), Plan(10, None, 0, False, False))
