@@ -82,6 +82,11 @@ class Composite(Geometry):
     def penalty_at(self, x: Point) -> jax.Array:
         return trees.scalar(self.strength, x) * self._gather(lambda pair, part: pair.penalty._value(part), x).sum()
 
+    def elastic_weights(self, x: Point) -> list[Point]:
+        """The l1 and the l2 weight of each entry, for a separable penalty."""
+        assert isinstance(self.penalty, Separable)
+        return self.penalty._fitted(x)
+
     def weighted(self, factor: Scalar) -> Geometry:
         return self.tree_unflatten((), (self.domain, self.penalty, None, self.strength * factor))
 

@@ -164,9 +164,9 @@ class HalpernPDHG(Rule):
 
         moves = lengths(optax.tree.sub(end, epoch.anchor))
         stiffness = jnp.exp(jnp.stack([epoch.log_weight, -epoch.log_weight]))
-        # Long steps also magnify the rounding of the other player's pull, which adds up over the epoch.
-        jitter = trees.scalar(epoch.length, end) * lengths(end)[::-1] / stiffness
-        is_still = moves <= eps * (16 * lengths(end) + jitter)
+        # Lengthened steps also magnify the rounding of the other player's pull, which adds up over the epoch.
+        jitter = jnp.where(stiffness < 1, trees.scalar(epoch.length, end) * lengths(end)[::-1] / stiffness, 0)
+        is_still = moves <= 16 * eps * (lengths(end) + jitter)
         error = jnp.clip(jnp.log(moves[1]) - jnp.log(moves[0]) - epoch.log_weight, -_MOST_ERROR, _MOST_ERROR)
         # A player may be still only because its steps are lost in rounding, so the weight then returns toward 1.
         # But if the other keeps moving under a force that is more than rounding, it has far to go, and must hurry.

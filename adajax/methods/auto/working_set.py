@@ -61,9 +61,9 @@ class WorkingSet(Rule):
         self, g: jax.Array, state: WorkingSetState, x: jax.Array, geometry: Geometry
     ) -> tuple[jax.Array, WorkingSetState]:
         count, on_columns = optax.safe_increment(state.count), self.extras.keywords.get("on_columns")
-        if on_columns is None:
+        if on_columns is None or not isinstance(geometry, Composite):
             return x, WorkingSetState(count, jnp.asarray(True))
-        l1, l2 = (jnp.broadcast_to(weight, x.shape) for weight in geometry.penalty._fitted(x))
+        l1, l2 = geometry.elastic_weights(x)
         urgency = jnp.where(x != 0, jnp.inf, trees.divide(jnp.abs(g), l1, jnp.finfo(jnp.float32).max))
         chosen = jnp.sort(jax.lax.top_k(urgency.astype(jnp.float32), self.size)[1])
         penalty = ElasticNet.tree_unflatten((), (l1[chosen], l2[chosen]))
