@@ -49,7 +49,9 @@ def feasibility(
         return own + jnp.where(own <= _MOST_CANCELLATION * (size + off), neighbours, 0)
 
     are_met = are_within((tolerance.share_of_terms + rounding, terms.rows))
-    neighbours = _terms_of_neighbours(oracle, measures, terms, are_met)
+    # Terms that are large only through a shift of x say nothing of how finely its entries can be placed.
+    lend = jax.tree.map(lambda met, own, size: met & (own <= _MOST_CANCELLATION * size), are_met, terms.rows, sizes)
+    neighbours = _terms_of_neighbours(oracle, measures, terms, lend)
     shared_terms = jax.tree.map(shared, violations, sizes, terms.rows, neighbours)
     lasting_terms = optax.tree.add(shared_terms, terms.rows_so_far)
     little_more = tolerance.share_of_terms, trees.select(tolerance.is_loose, lasting_terms, terms.rows)
@@ -131,10 +133,11 @@ def _pushed(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, 
     return oracle.constraints.term_sizes(measures.x, measures.y, (distances, measures.y))[0]
 
 
-def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, are_met: PyTree) -> PyTree:
+def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, lend: PyTree) -> PyTree:
     """The terms of each linear row, with every entry of x as large as the terms that it is added to in other rows.
 
-    A mass of 1e-20 that must also fit into a mass of 1 cannot be placed more finely than that one is rounded.
+    Only the rows that `lend` count. A mass of 1e-20 that must also fit into a mass of 1 cannot be placed more finely
+    than that one is rounded.
     """
     x, constraints, geometry = measures.x, oracle.constraints, oracle.primal_geometry
 
@@ -147,5 +150,5 @@ def _terms_of_neighbours(oracle: Oracle, measures: Measures, terms: Terms, are_m
     def size(total_weight: jax.Array, width: jax.Array) -> jax.Array:
         return jnp.minimum(trees.divide(1, total_weight), jnp.minimum(width, trees.max_abs(x)))
 
-    weights = jax.tree.map(trees.divide, are_met, terms.rows)
+    weights = jax.tree.map(trees.divide, lend, terms.rows)
     return linear_terms(jax.tree.map(size, linear_terms(x, weights)[1], _widths(geometry, x)), weights)[0]

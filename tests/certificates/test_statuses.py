@@ -25,6 +25,11 @@ def test_generated_problems(name, dtype):
     assert len(said) >= 8 and np.mean(said) >= 0.75
 
 
+@pytest.mark.optimized
+def test_a_small_row_gets_no_credit_from_rows_that_a_shift_has_made_large():
+    assert not any(case.is_false for case in known.cases("linear", [1660, 14655], np.float32))
+
+
 @pytest.mark.parametrize("entry", [1e-4, 1e-5, 1e-6])
 def test_a_row_in_small_units_is_met(entry):
     found = adajax.solve(problems.linear_program([0, -1], [[1, -entry]], 0, 0, sets.Box(0, [entry / 2, 1])))
