@@ -64,7 +64,7 @@ def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | Non
 
     is_active, waits, slot = (True, False, 0) if saved is None else jax.device_get(pause.signals)
     while is_active:
-        inquiry = inquire(oracle, pause.case) if waits and pause.case else nothing
+        inquiry = inquire(oracle, pause.case) if waits and pause.case is not None else nothing
         pause = _take_turn(pause, given, inquiry, Static(int(slot)))
         is_active, waits, slot = jax.device_get(pause.signals)
     earlier = None if saved is None else saved.history
