@@ -22,7 +22,8 @@ def decoded(chunk: StoredChunk, experiment: Experiment) -> Solution | None:
     runs = decode(chunk, experiment.like)
     if runs is None:
         return None
-    if runs.state is not None and np.isin(runs.state.method_id, (0, experiment.method_id)).all():
+    is_made = runs.status != Status.NOT_RUN
+    if runs.state is not None and np.all(runs.state.method_id[is_made] == experiment.method_id):
         return runs
     return _with_state(runs, None) if experiment.method is None else None
 
