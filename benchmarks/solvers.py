@@ -165,7 +165,7 @@ def classical_solver(problem):
 
 
 def against_jaxopt(name, problem, target):
-    """Both run under `jit`. It returns the time of ours, and its first call's over jaxopt's."""
+    """Both run under `jit`. It returns the time of ours."""
     on_device, (peer, first) = jax.device_put(problem), jaxopt_solver(problem)
     eager = functools.partial(adajax.solve, tol=1e-6)
     jitted = jax.jit(lambda problem: eager(problem).params)

@@ -1,4 +1,4 @@
-"""A small pytree as one vector. XLA compiles each operation once for each leaf, so this spares it most of them."""
+"""A pytree as one vector."""
 
 import dataclasses
 import math
@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from adajax._base.trees import Point
 
 _MOST_ENTRIES = 2**12  # beyond this, copies cost more than kernels, and a leaf may be sharded
 
@@ -20,23 +18,29 @@ class Flattening:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
 
-    def to_vector(self, tree: Point) -> Any:
+    @classmethod
+    def of(cls, tree: Any) -> "Flattening":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(leaf.shape for leaf in leaves))
+
+    def to_vector(self, tree: Any) -> Any:
         if tree is None:
             return None
         leaves = zip(jax.tree.leaves(tree), self.shapes, strict=True)
         rows = [leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)) for leaf, shape in leaves]
         return jnp.concatenate(rows, axis=-1)
 
-    def to_tree(self, vector: Any) -> Point:
+    def to_tree(self, vector: Any) -> Any:
         if vector is None:
             return None
-        parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes[:-1]]), axis=-1)
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes[:-1]])
+        parts = jnp.split(vector, ends, axis=-1) if len(ends) else [vector]
         leaves = [part.reshape((*vector.shape[:-1], *shape)) for part, shape in zip(parts, self.shapes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def flattening_for(x: Point) -> Flattening | None:
-    """None if it would not pay."""
-    leaves, structure = jax.tree.flatten(x)
+def flattening_for(x: Any) -> Flattening | None:
+    """None if it would not pay. XLA compiles each operation once for each leaf, so a small tree gains most."""
+    leaves = jax.tree.leaves(x)
     pays = len(leaves) > 1 and sum(leaf.size for leaf in leaves) <= _MOST_ENTRIES
-    return Flattening(structure, tuple(leaf.shape for leaf in leaves)) if pays else None
+    return Flattening.of(x) if pays else None

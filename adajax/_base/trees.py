@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adajax._base.flattening import Flattening
 from adajax._base.varying import vary_alike
 
 PyTree: TypeAlias = Any
@@ -39,11 +40,6 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
 def without_weak_types(tree: PyTree) -> PyTree:
     """The same values with definite dtypes, as a loop's carry needs."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
-
-
-def zeros(shapes: PyTree) -> PyTree:
-    """Zeros like the result of `jax.eval_shape`."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def epsilon(tree: PyTree) -> float:
@@ -187,16 +183,8 @@ def all_finite(tree: PyTree) -> jax.Array:
 
 def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     """The leaves as one vector, and the way back."""
-    leaves, structure = jax.tree.flatten(tree)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-
-    def unravel(vector: jax.Array) -> PyTree:
-        parts = jnp.split(vector, ends[:-1]) if len(leaves) > 1 else [vector]
-        return jax.tree.unflatten(
-            structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-        )
-
-    return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
+    flattening = Flattening.of(tree)
+    return flattening.to_vector(tree), flattening.to_tree
 
 
 def irregular_like(tree: PyTree, draw: Any = 0) -> PyTree:

@@ -90,6 +90,8 @@ def examine(
         value = _Relative(measures, is_near_floor=error_of(oracle, measures) <= FORGIVEN[Level.NEAR_FLOOR] * floor)
     # Once a ray of descent is known, all that is left to find is a point that is feasible by the default tolerance.
     seeks_a_point = evidence.rays is not None and evidence.rays.has_descent_ray
+    if curvature is not None:  # that search has no objective, so no row pushes against its curvature
+        curvature = trees.select(seeks_a_point, optax.tree.zeros_like(curvature), curvature)
     rows = feasibility(oracle, measures, terms, curvature, _for_rows(oracle, tolerance, seeks_a_point), is_stalled)
 
     measures = value.measures._replace(gap=value.measures.gap + allowance)

@@ -82,7 +82,7 @@ def is_long(oracle: Oracle, tolerance: Tolerance) -> bool:
 
 def inquire(oracle: Oracle, case: Case) -> Inquiry:
     """Outside `jit`, the measures without remnants are compiled only for a run that has some."""
-    has_remnants = case.has_remnants if is_traced(case.has_remnants) else jax.device_get(case.has_remnants)
+    has_remnants = case.has_remnants if is_traced(case.has_remnants) else bool(case.has_remnants)
     return look_into(oracle, case, when(has_remnants, lambda: _cleared(oracle, case), case.measures))
 
 

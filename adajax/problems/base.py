@@ -191,10 +191,15 @@ class Problem(Node):
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
         raise NotImplementedError
 
-    @classmethod
-    def _rough_change(cls, args: tuple[Any, ...]) -> Callable[[PyTree], PyTree] | None:
-        """For an affine F, a function d ↦ F(x + d) − F(x) that is cheaper than F and less precise, if there is one."""
+    @staticmethod
+    def _rough_copy(args: tuple[Any, ...]) -> PyTree:
+        """For an affine F, data from which `_rough_change` is cheaper than F and less precise, or None."""
         return None
+
+    @classmethod
+    def _rough_change(cls, copy: PyTree, move: PyTree) -> PyTree:
+        """F(x + move) − F(x)."""
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         return f"{self._kind} over {type(self.domain).__name__}, with a point of shapes {trees.describe(self.x0)}"

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,29 @@ from adajax.problems.base import LinearFit, Problem
 from adajax.problems.oracle import Oracle
 
 
-def shortcuts(oracle: Oracle) -> dict[str, Any]:
+class Survey(NamedTuple):
+    """The numbers behind the hints. A part that does not apply is None."""
+
+    rows: PyTree  # what the default method for general constraints needs
+    rough_copy: PyTree
+
+
+def survey_of(oracle: Oracle, is_default: bool) -> Survey:
+    constant = jax.lax.stop_gradient(oracle)
+    if not oracle.has_rows:
+        return Survey(None, (oracle.ready_made or Problem)._rough_copy(constant.data))
+    if not is_default:
+        return Survey(None, None)
+    return Survey(_preconditioner(constant) if oracle.is_program else _first_penalties(constant), None)
+
+
+def shortcuts(oracle: Oracle, survey: Survey) -> dict[str, Any]:
     """Extras with which a method can save work."""
-    if oracle.ready_made is None or oracle.has_rows:
-        return {}
     if working_set(oracle):
         return {"on_columns": functools.partial(_on_columns, oracle)}
-    change = oracle.ready_made._rough_change(oracle.data)
-    return {} if change is None else {"change_fn": change}
+    if oracle.ready_made is None or survey.rough_copy is None:
+        return {}
+    return {"change_fn": functools.partial(oracle.ready_made._rough_change, survey.rough_copy)}
 
 
 def working_set(oracle: Oracle) -> int:
@@ -41,20 +56,12 @@ def _on_columns(oracle: Oracle, indices: jax.Array) -> Callable[[Point], tuple[A
     return oracle.replace(data=oracle.ready_made._on_columns(oracle.data, indices)).objective
 
 
-def survey_rows(oracle: Oracle) -> PyTree:
-    """The numbers that the default method for general constraints needs, or None."""
-    if not oracle.has_rows:
-        return None
-    constant = jax.lax.stop_gradient(oracle)
-    return _preconditioner(constant) if oracle.is_program else _first_penalties(constant)
-
-
-def hints_on_rows(oracle: Oracle, survey: PyTree) -> dict[str, Any]:
-    """The extras through which that method gets them."""
-    if survey is None:
+def hints_on_rows(oracle: Oracle, survey: Survey) -> dict[str, Any]:
+    """The extras of the default method for general constraints."""
+    if survey.rows is None:
         return {}
     if oracle.is_program:
-        return {"preconditioner": survey}
+        return {"preconditioner": survey.rows}
     constant = jax.lax.stop_gradient(oracle)
 
     def term_sizes(x: Point) -> PyTree:
@@ -63,7 +70,7 @@ def hints_on_rows(oracle: Oracle, survey: PyTree) -> dict[str, Any]:
     def objective_size(x: Point) -> jax.Array:
         return trees.abs_vdot(constant.objective(x)[1], x) + jnp.abs(constant.primal_geometry.penalty_at(x))
 
-    return {"row_hints": RowHints(oracle.primal_geometry, survey, term_sizes, objective_size)}
+    return {"row_hints": RowHints(oracle.primal_geometry, survey.rows, term_sizes, objective_size)}
 
 
 def _preconditioner(oracle: Oracle) -> PyTree:

@@ -47,6 +47,13 @@ class Flat(Geometry):
     def has_gap(self, x: Point) -> Any:
         return self.original.has_gap(*self._trees(x))
 
+    def weighted(self, factor: Scalar) -> Geometry:
+        return Flat(self.original.weighted(factor), self.flattening)
+
+    def gap(self, x: Point, g: Point, loss: Any = None) -> jax.Array:
+        x, g = self._trees(x, g)
+        return self.original.gap(x, g, loss)
+
     def gap_of_noise(self, x: Point, g: Point, loss: Any, noise: Point) -> jax.Array:
         x, g, noise = self._trees(x, g, noise)
         return self.original.gap_of_noise(x, g, loss, noise)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from adajax._base import trees
 from adajax._base.compiling import Compiled, compiling_together
@@ -20,6 +21,7 @@ from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.certificates.inquiry import Case, Inquiry, inquire, is_long, look_into, no_inquiry
 from adajax.certificates.verdict import Status, code
+from adajax.problems.hints import Survey
 from adajax.problems.oracle import Oracle
 from adajax.solving import loops
 from adajax.solving.resume import joined, reopened
@@ -34,8 +36,14 @@ class _Given(NamedTuple):
     oracle: Oracle
     method: Any
     settings: Settings
-    survey: PyTree
+    survey: Survey
     begin: jax.Array
+
+
+class _Signals(NamedTuple):
+    is_active: Any
+    waits: Any
+    slot: Any  # whose turn it is
 
 
 class _Pause(NamedTuple):
@@ -43,7 +51,7 @@ class _Pause(NamedTuple):
 
     solution: Solution
     case: Case | None  # None if it never waits
-    signals: jax.Array  # whether it is active, whether it waits, and the slot whose turn it is
+    signals: jax.Array  # `_Signals`, in one array for one transfer
 
 
 def can_be_driven(arguments: PyTree) -> bool:
@@ -62,11 +70,11 @@ def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | Non
     survey, begin, pause, nothing = _start(oracle, method, settings, saved)
     given = _Given(oracle, method, settings, survey, begin)
 
-    is_active, waits, slot = (True, False, 0) if saved is None else jax.device_get(pause.signals)
-    while is_active:
-        inquiry = inquire(oracle, pause.case) if waits and pause.case is not None else nothing
-        pause = _take_turn(pause, given, inquiry, Static(int(slot)))
-        is_active, waits, slot = jax.device_get(pause.signals)
+    signals = _Signals(is_active=True, waits=False, slot=0) if saved is None else _Signals(*pause.signals.tolist())
+    while signals.is_active:
+        inquiry = inquire(oracle, pause.case) if signals.waits and pause.case is not None else nothing
+        pause = _take_turn(pause, given, inquiry, Static(signals.slot))
+        signals = _Signals(*pause.signals.tolist())
     earlier = None if saved is None else saved.history
     if earlier is None and not loops.needs_finish(oracle, pause.solution):
         return pause.solution
@@ -79,7 +87,8 @@ def _compile_ahead(oracle: Oracle, method: Any, settings: Settings, saved: Solut
     survey, begin, pause, nothing = _start.shapes(oracle, method, settings, saved)
     given = _Given(oracle, method, settings, survey, begin)
     with compiling_together((oracle, method, settings, saved)) as compile:
-        compile(_take_turn, pause, given, nothing, Static(0))
+        if saved is None or saved.state.stage == 0:
+            compile(_take_turn, pause, given, nothing, Static(0))
         if pause.case is not None:
             compile(look_into, oracle, pause.case, pause.case.measures)
         compile(_start, oracle, method, settings, saved)
@@ -88,7 +97,7 @@ def _compile_ahead(oracle: Oracle, method: Any, settings: Settings, saved: Solut
 
 
 def _paused(run: Run, solution: Solution, end: jax.Array, case: Case | None, waits: Any) -> _Pause:
-    signals = loops.is_active(solution, end), waits, run.staging.current_slot(solution.state)
+    signals = _Signals(loops.is_active(solution, end), waits, run.staging.current_slot(solution.state))
     return _Pause(solution, trees.without_weak_types(case), jnp.array(signals, jnp.int32))
 
 
@@ -101,8 +110,8 @@ def _start(
     solution = trees.without_weak_types(run.start() if saved is None else reopened(run, saved))
     case = nothing = None
     if is_long(oracle, run.tolerance):
-        case = trees.zeros(jax.eval_shape(run.open_case, solution.state, True)[1])
-        nothing = trees.zeros(jax.eval_shape(functools.partial(no_inquiry, oracle), case))
+        case = optax.tree.zeros_like(jax.eval_shape(run.open_case, solution.state, True)[1])
+        nothing = optax.tree.zeros_like(jax.eval_shape(functools.partial(no_inquiry, oracle), case))
     end = loops.last_step(solution.steps, settings.max_steps)
     return run.survey, solution.steps, _paused(run, solution, end, case, waits=False), nothing
 
@@ -121,12 +130,14 @@ def _take_turn(pause: _Pause, given: _Given, inquiry: Inquiry | None, slot: Stat
         if inquiry is None:
             solution, case, waits = run.check(last, state, is_regular), None, jnp.asarray(False)
         else:
-            solution, case, waits = _check_or_wait(run, last, state, is_regular, inquiry, pause.signals[1] == 1)
+            is_answered = _Signals(*pause.signals).waits == 1
+            solution, case, waits = _check_or_wait(run, last, state, is_regular, inquiry, is_answered)
         return _paused(run, loops.recorded(run, last, solution, given.begin, end), end, case, waits)
 
     def goes_on(carry: tuple[_Pause, Any]) -> jax.Array:
         pause, is_first = carry
-        return is_first | (pause.signals == np.array([True, False, slot.value], np.int32)).all()
+        own_turn = _Signals(is_active=True, waits=False, slot=slot.value)
+        return is_first | (pause.signals == np.array(own_turn, np.int32)).all()
 
     return jax.lax.while_loop(goes_on, lambda carry: (block(carry[0]), False), (pause, True))[0]
 

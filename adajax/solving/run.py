@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adajax._base import trees
 from adajax._base.control import any_run, when, while_loop
@@ -20,7 +21,7 @@ from adajax.certificates.measures import Measures, measure_answer
 from adajax.certificates.verdict import Reason, Status, code, tolerance_for
 from adajax.methods.core import states
 from adajax.methods.core.inner_solves import inner_solves_in
-from adajax.problems.hints import survey_rows
+from adajax.problems.hints import Survey, survey_of
 from adajax.problems.oracle import Oracle
 from adajax.solving.observing import sample_key, with_observations
 from adajax.solving.settings import Settings
@@ -42,11 +43,11 @@ class _Review(NamedTuple):
 class Run:
     """A problem, a method and the settings, inside one trace. A later trace of one run may pass on its `survey`."""
 
-    def __init__(self, oracle: Oracle, method: Any, settings: Settings, survey: PyTree = None) -> None:
+    def __init__(self, oracle: Oracle, method: Any, settings: Settings, survey: Survey | None = None) -> None:
         self.oracle = oracle
         self.settings = settings
         self.stops_early = settings.plan.fixed_steps is None
-        self.survey = survey_rows(oracle) if method is None and survey is None else survey
+        self.survey = survey_of(oracle, is_default=method is None) if survey is None else survey
         self.staging = Staging(oracle, method, settings.plan, self.survey)
         self.tolerance = tolerance_for(oracle, settings.tol, settings.rtol, is_zero=not self.stops_early)
 
@@ -166,7 +167,7 @@ class Run:
             return _Review(method, method.leader, measures, method.leader != review.slot)
 
         first = jnp.where(is_review, current, state.method.leader)
-        unknown = trees.zeros(jax.eval_shape(self._measure, state, first))
+        unknown = optax.tree.zeros_like(jax.eval_shape(self._measure, state, first))
         start = _Review(state.method, first, unknown, jnp.asarray(True))
         review = while_loop(lambda review: any_run(review.goes_on), measured, start)
         return state._replace(method=review.method), review.measures

@@ -29,7 +29,7 @@ Move = Callable[[int, RunState], RunState]
 class Staging:
     """The stages of a run. Each distinct method has a slot. With one slot, the run's state is that method's own."""
 
-    def __init__(self, oracle: Oracle, method: Any, plan: Plan, survey: PyTree) -> None:
+    def __init__(self, oracle: Oracle, method: Any, plan: Plan, survey: hints.Survey) -> None:
         self.oracle = oracle
         kind = "program" if oracle.is_program else "constrained"
         kind = kind if oracle.has_rows else oracle.kind
@@ -39,7 +39,9 @@ class Staging:
         self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]
         self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
 
-        extras = hints.shortcuts(oracle) if plan.fixed_steps is None else {}  # none under derivatives of the steps
+        extras = (
+            hints.shortcuts(oracle, survey) if plan.fixed_steps is None else {}
+        )  # none under derivatives of the steps
         extras |= hints.hints_on_rows(oracle, survey)
         self.steppers = [
             owner.method if isinstance(owner.method, Stepper) else stepper_for(owner.method, oracle, plan, **extras)

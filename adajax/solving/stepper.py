@@ -129,7 +129,7 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
 def makes_extra_calls(method: Any, oracle: Oracle, plan: Plan) -> bool:
     """Whether an update calls the problem's function, and not merely in place of the call that it was given."""
     if method is None:
-        return "on_columns" in hints.shortcuts(oracle) and plan.fixed_steps is None
+        return hints.working_set(oracle) > 0 and plan.fixed_steps is None
     if not all(rule.reads_all_of_grads for rule in rules_in(as_method(method))):
         return False
     stepper, calls = stepper_for(as_method(method), oracle, plan), []

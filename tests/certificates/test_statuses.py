@@ -30,6 +30,15 @@ def test_a_small_row_gets_no_credit_from_rows_that_a_shift_has_made_large():
     assert not any(case.is_false for case in known.cases("linear", [1660, 14655], np.float32))
 
 
+@pytest.mark.optimized
+def test_the_point_of_an_unbounded_problem_is_feasible_far_from_the_start():
+    plains = (known.instance("smooth", seed, np.float64)[0] for seed in range(1200))
+    seeds = [seed for seed, plain in enumerate(plains) if plain.outcome is Status.UNBOUNDED and plain.shift.any()]
+    cases = known.cases("smooth", seeds, np.float64, max_steps=1000)
+    assert not [case.seed for case in cases if case.is_false]
+    assert np.mean([case.status is Status.UNBOUNDED for case in cases]) > 0.7
+
+
 @pytest.mark.parametrize("entry", [1e-4, 1e-5, 1e-6])
 def test_a_row_in_small_units_is_met(entry):
     found = adajax.solve(problems.linear_program([0, -1], [[1, -entry]], 0, 0, sets.Box(0, [entry / 2, 1])))

@@ -23,23 +23,25 @@ _TINY_SIDE = 12
 class BilinearGame(MinMax):
     _kind = "bilinear game"
 
-    @classmethod
-    def _rough_change(cls, args: tuple[Any, ...]) -> Callable[[PyTree], PyTree] | None:
+    @staticmethod
+    def _rough_copy(args: tuple[Any, ...]) -> PyTree:
         """Large products are bound by reading the matrix, and float32 halves its bytes."""
         matrix = args[0]
         if is_sparse(matrix) or matrix.dtype != np.float64 or matrix.size < _LARGE_MATRIX:
             return None
         unit = jnp.maximum(trees.max_abs(matrix), np.finfo(matrix.dtype).tiny)
-        rough, sign = (matrix / unit).astype(np.float32), -1 if cls._first_player_maximizes else 1
+        return (matrix / unit).astype(np.float32), unit
+
+    @classmethod
+    def _rough_change(cls, copy: PyTree, move: PyTree) -> PyTree:
+        rough, unit = copy
+        sign = -1 if cls._first_player_maximizes else 1
 
         def product(apply: Callable[[jax.Array], jax.Array], vector: jax.Array) -> jax.Array:
             size = trees.max_abs(vector)
             return apply((vector * trees.divide(1.0, size)).astype(np.float32)).astype(vector.dtype) * (size * unit)
 
-        return lambda move: (
-            sign * product(lambda y: rough @ y, move[1]),
-            -sign * product(lambda x: x @ rough, move[0]),
-        )
+        return sign * product(lambda y: rough @ y, move[1]), -sign * product(lambda x: x @ rough, move[0])
 
 
 class MatrixGame(BilinearGame):
