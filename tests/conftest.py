@@ -39,9 +39,11 @@ def pytest_terminal_summary(terminalreporter, config):
 
 
 @pytest.fixture(autouse=True)
-def optimization_level(request):
-    """Tests of rounding, and long runs, are marked `optimized`."""
-    jax.config.update("jax_disable_most_optimizations", HURRY and not request.node.get_closest_marker("optimized"))
+def optimization_level(request, monkeypatch):
+    """Tests of rounding, and long runs, are marked `optimized`. Scripts that a test starts follow it."""
+    hurries = HURRY and not request.node.get_closest_marker("optimized")
+    jax.config.update("jax_disable_most_optimizations", hurries)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(hurries))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -43,12 +43,13 @@ def options_for(shapes: Collection[tuple[int, ...]], is_rare: bool, scatters: bo
 
 
 def _known(options: Options) -> Options:
-    return tuple(option for option in options if option[0] in _known_names())
+    """Those that this version of XLA has, and that the user has not set."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return tuple((name, value) for name, value in options if name in _known_names() and f"--{name}" not in flags)
 
 
 @functools.cache
 def _known_names() -> frozenset[str]:
-    """Those that this version of XLA has."""
     if jax.default_backend() != "cpu":
         return frozenset()
     options = dict(_ALWAYS + _OLD_EMITTERS + _UNOPTIMIZED)

@@ -10,6 +10,12 @@ import scipy.optimize
 
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, Status, problems, sets
+from adajax.certificates.evidence import Moment, no_evidence
+from adajax.certificates.inquiry import open_case
+from adajax.certificates.judge import judge
+from adajax.certificates.measures import measure
+from adajax.certificates.verdict import tolerance_for
+from adajax.problems.snapshots import oracle_for
 
 CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
 
@@ -30,13 +36,22 @@ def test_a_small_row_gets_no_credit_from_rows_that_a_shift_has_made_large():
     assert not any(case.is_false for case in known.cases("linear", [1660, 14655], np.float32))
 
 
-@pytest.mark.optimized
-def test_the_point_of_an_unbounded_problem_is_feasible_far_from_the_start():
-    plains = (known.instance("smooth", seed, np.float64)[0] for seed in range(1200))
-    seeds = [seed for seed, plain in enumerate(plains) if plain.outcome is Status.UNBOUNDED and plain.shift.any()]
-    cases = known.cases("smooth", seeds, np.float64, max_steps=1000)
-    assert not [case.seed for case in cases if case.is_false]
-    assert np.mean([case.status is Status.UNBOUNDED for case in cases]) > 0.7
+def test_a_flat_objective_does_not_loosen_the_rows_of_an_unbounded_problem(x64):
+    @jax.jit
+    def status(length, violation):
+        """At a point beside the row, once the ray is known."""
+        row = LinearConstraint([1.0, 0.0], length, length)
+        oracle = oracle_for(Minimization(lambda x: x[0] ** 2 / length - x[1], jnp.zeros(2), constraints=[row]))
+        z, steps = (jnp.array([length + violation, 0]), [-jnp.ones(1)]), jnp.int32(20)
+        z = jax.tree.unflatten(jax.tree.structure(oracle.x0), jax.tree.leaves(z))
+        evidence = no_evidence(oracle, z, steps)
+        evidence = evidence._replace(rays=evidence.rays._replace(has_descent_ray=jnp.asarray(True)))
+        tolerance, moment = tolerance_for(oracle, None, None, is_zero=False), Moment(steps, True, z)
+        return judge(oracle, evidence, open_case(oracle, measure(oracle, z), tolerance, evidence, moment)).status
+
+    for length in 1e2, 1e5, 1e8:
+        assert status(length, 0.0) == Status.UNBOUNDED
+        assert status(length, 1e-9 * length) == Status.MAX_STEPS
 
 
 @pytest.mark.parametrize("entry", [1e-4, 1e-5, 1e-6])

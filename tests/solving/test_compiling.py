@@ -111,6 +111,13 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     assert compiling.Compiled(lambda x: x + 1)(np.float32(1)) == 2
 
 
+def test_the_users_flags_overrule_the_options(monkeypatch):
+    compiler_options._known_names()  # XLA reads its flags at its first compilation
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
+    names = dict(compiler_options.options_for([(3,)], is_rare=True, scatters=False))
+    assert "xla_backend_optimization_level" not in names and "xla_disable_hlo_passes" in names
+
+
 @pytest.mark.optimized
 @pytest.mark.parametrize("is_rare", [False, True])
 @pytest.mark.parametrize("shape", [(4000,), (60, 60), (1000, 1000), (100_000,)])

@@ -11,7 +11,6 @@ from adajax.problems.snapshots import oracle_for
 from adajax.solving.settings import Plan
 from adajax.solving.stepper import makes_extra_calls
 
-pytestmark = pytest.mark.optimized
 ROWS, COLUMNS = 220, 1200
 
 
@@ -59,9 +58,11 @@ def test_logistic_fits_with_a_free_intercept_in_one_batch():
 
     weights = np.float32([0.03, 0.1])
     found = jax.vmap(lambda weight: adajax.solve(fit(weight), rtol=1e-3))(weights)
-    expected = [adajax.solve(fit(weight), adajax.auto_quasi_newton(), rtol=1e-3).value for weight in weights]
+    expected = jax.vmap(lambda weight: adajax.solve(fit(weight), adajax.auto_gradient(), tol=0, max_steps=3000))(
+        weights
+    )
     assert found.converged.all()
-    np.testing.assert_allclose(found.value, expected, rtol=2e-3)
+    np.testing.assert_allclose(found.value, expected.value, rtol=2e-3)
 
 
 def test_a_change_that_brings_other_stages_is_a_warm_start():
@@ -74,6 +75,7 @@ def test_a_change_that_brings_other_stages_is_a_warm_start():
     assert third.converged and third.steps > second.steps and third.value == pytest.approx(float(first.value), rel=2e-4)
 
 
+@pytest.mark.optimized
 def test_rounding_in_many_entries_does_not_keep_a_right_answer_silent():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(200, 1500))
