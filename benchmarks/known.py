@@ -231,13 +231,16 @@ class Lasso:
 
 
 class MatrixGame:
-    """A prohibitive cost makes one action useless, and a repeated row is a repeated action."""
+    """A prohibitive cost makes one action useless, and a repeated row is a repeated action.
+
+    The error is the duality gap, which needs no known answer. So each action may also get stakes of its own.
+    """
+
+    changes = "objective", "constant", "cost", "repeated row", "row", "variable"
 
     def make(self, rng, dtype):
-        plain = change(
-            plain_program(rng, Status.CONVERGED), rng, dtype, ("objective", "constant", "cost", "repeated row")
-        )
-        plain.payoff = rng.normal(size=(ROWS, SIZE))
+        plain = change(plain_program(rng, Status.CONVERGED), rng, dtype, self.changes)
+        plain.payoff = rng.normal(size=(ROWS, SIZE)) * np.sqrt(plain.row_unit[:ROWS, None] * plain.unit)
         plain.payoff[0] -= np.abs(plain.cost[0]) * ("cost" in plain.changes)
         plain.payoff[1] = plain.payoff[2 if "repeated row" in plain.changes else 1]
         return plain
@@ -250,9 +253,9 @@ class MatrixGame:
 
     def truth(self, plain, point):
         row, column = (strategy / strategy.sum() for strategy in point)
-        gap = (plain.payoff @ column).max() - (row @ plain.payoff).min()
-        terms = row @ np.abs(plain.payoff + plain.constant) @ column
-        return Truth(plain.weight * gap, plain.weight * terms)
+        gains, losses, sizes = plain.payoff @ column, row @ plain.payoff, np.abs(plain.payoff + plain.constant)
+        terms = max(row @ sizes @ column, sizes[gains.argmax()] @ column, row @ sizes[:, losses.argmin()])
+        return Truth(plain.weight * (gains.max() - losses.min()), plain.weight * terms)
 
 
 class Saddle:

@@ -57,11 +57,12 @@ def estimate(
         ranges = oracle.constraints.ranges(x, measures.y, oracle.primal_geometry.domain)
         costs = jax.tree.map(lambda cost, r, length: jnp.fmin(cost, r * length[None]), costs, excess, ranges)
 
+    following = jnp.maximum(sums(costs), _gain_of_replies(oracle, x, split.residual, excess))
     value_terms = trees.abs_vdot(all_terms, x) + (0 if measures.value is None else jnp.abs(measures.value))
     errors = trees.take((excess, reaching), Level.AT_FLOOR)
     raw_errors = jax.tree.map(jnp.abs, split.residual), split.slackness
     return Estimate(
-        error=reaching + sums(costs) + _hidden_by_rounding(oracle, measures, terms, split.residual),
+        error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split.residual),
         shortfall=largest_share(errors, (optax.tree.add(all_terms, terms.pulls_so_far), value_terms)),
         roundings=largest_share(raw_errors, (all_terms, split.slackness_terms)) / trees.epsilon(x),
     )
@@ -104,6 +105,18 @@ def _cost_by_curvature(residual: jax.Array, curvature: jax.Array, inflation: jax
     condition = 1e10 if residual.dtype == jnp.float64 else 1e6
     newton = trees.divide(residual, jnp.sqrt(curvature)[None], jnp.inf)
     return jnp.where(residual == 0, 0, condition / 2 * inflation * newton**2)
+
+
+def _gain_of_replies(oracle: Oracle, x: Point, residual: Point, excess: Point) -> jax.Array:
+    """The gap of what is left of the residual at each level, in a game or an inequality on a bounded domain.
+
+    There the curvature may only be the other player's response. A reply meets none, and can go as far as the set does.
+    """
+    domain = oracle.primal_geometry.without_penalty()
+    if oracle.is_minimization or domain.has_gap(x) is False:
+        return trees.scalar(0, x)
+    signed = jax.tree.map(lambda residual, excess: jnp.sign(residual)[None] * excess, residual, excess)
+    return trees.select(domain.has_gap(x), jax.vmap(domain.gap, (None, 0))(x, signed), jnp.zeros_like(sums(excess)))
 
 
 def _cost_by_pulls(measures: Measures, terms: Terms, residual: Point, tolerance: Tolerance) -> Point:

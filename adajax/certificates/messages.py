@@ -10,16 +10,16 @@ from adajax.certificates.verdict import Reason, Status
 
 _GO_ON = "Raise `max_steps`, or go on with `resume=`."
 _FLOAT64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
+_UNLESS_A_KINK = ", unless the function has a kink here, which looks the same"
 _MOST_ROWS_NAMED = 8
 
 _OF_STATUS = {
     Status.NON_FINITE: (
         "The run met NaN or infinity; this is its last checked finite point. Check that the problem is finite on "
-        "its domain and has a solution, and that the step size is valid and not too long."
+        "its domain and has a solution. If you chose a step size, check that it is valid and not too long."
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding keeps the certificate above `tol`, unless the function has a kink here, which looks the same. "
-        "Raise `tol` or `rtol`{or_float64}"
+        "Rounding keeps the certificate above the tolerance{unless_a_kink}. Give a larger `tol` or `rtol`{or_float64}"
     ),
     Status.INNER_SOLVE_FAILED: "An inner solve missed its tolerance. Raise `inner_steps`, or shorten the step.",
     Status.NOT_RUN: "The sweep was interrupted before this run. Finish it with `resume=`.",
@@ -67,8 +67,9 @@ _OF_REASON = {
         "raise `max_steps`{or_float64}"
     ),
     Reason.VIOLATES_LINEAR_ROWS: (
-        "{ending}, and the run had stalled at a point that violates the constraints by {violation:.3g}. The problem "
-        "may be barely feasible, or badly conditioned: relax it, raise `max_steps`{or_float64}"
+        "{ending}, and the run was making no progress. Its point violates the constraints by {violation:.3g}. The "
+        "problem may have no solution, be barely feasible, or be badly conditioned: bound the variables, relax the "
+        "constraints, raise `max_steps`{or_float64}"
     ),
     Reason.VIOLATES_CURVED_ROWS: (
         "{ending}, and the run had stalled at a point that violates the constraints by {violation:.3g}. If they are "
@@ -93,6 +94,7 @@ def message(solution: Any, reason: Reason) -> str:
         return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
     return _OF_STATUS.get(status, _OF_REASON[reason]).format(
         ending="The answer had stopped moving" if trail is not None and trail.gives_up else "The steps ran out",
+        unless_a_kink="" if reason is Reason.STALLED_THOUGH_CONVEX else _UNLESS_A_KINK,
         since=solution.state.progress.step,
         violation=solution.violation,
         or_float64="." if solution.gap.dtype == np.float64 else _FLOAT64,

@@ -42,9 +42,7 @@ def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
         hessian, cost, _ = oracle.data
         return jnp.abs(trees.scalar(cost, x)) + (0 if hessian is None else matrices.term_sums(hessian, magnitudes))
     share, domain = relative_probe(x), oracle.primal_geometry.without_penalty()
-    # An action that is not played has no rounding, however large its payoffs. So the projection must leave it at 0.
-    stiffness = jax.tree.map(lambda size: jnp.where(size > 0, jnp.ones_like(size), trees.epsilon(x) ** -2), magnitudes)
-    metric = None if oracle.is_minimization else domain.usable_metric(stiffness)
+    metric = None if oracle.is_minimization else domain.usable_metric(_stiffness(magnitudes))
 
     def response(number: jax.Array) -> Point:
         length = trees.scalar(1 - 2 * (number % 2), x) * share
@@ -61,6 +59,15 @@ def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
         return jnp.abs(g) + jnp.minimum(larger, most).max(axis=0)
 
     return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(4, dtype=jnp.int32)))
+
+
+def _stiffness(magnitudes: Point) -> Point:
+    """A metric in which a projection moves each entry by a share of itself.
+
+    An action that is hardly played adds hardly any rounding, however large its payoffs.
+    """
+    largest, least_share = trees.max_abs(magnitudes), trees.epsilon(magnitudes) ** 2
+    return jax.tree.map(lambda size: 1 / jnp.maximum(trees.divide(size, largest), least_share), magnitudes)
 
 
 def curvature_at(oracle: Oracle, measures: Measures, terms: Terms, sizes: Point) -> Point:

@@ -1,5 +1,7 @@
 """A status is never false, and a right answer says so. The first test is a sample of benchmarks/statuses.py."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import known
@@ -54,6 +56,20 @@ def test_a_flat_objective_does_not_loosen_the_rows_of_an_unbounded_problem(x64):
         assert status(length, 1e-9 * length) == Status.MAX_STEPS
 
 
+def test_a_game_with_uneven_stakes_converges_only_where_no_reply_gains():
+    converged = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        payoff = rng.normal(size=(4, 5)) * 10.0 ** rng.integers(-2, 4, (4, 1)) * 10.0 ** rng.integers(-2, 3, 5)
+        found = adajax.solve(problems.matrix_game(payoff), max_steps=600)
+        truth = known.FAMILIES["matrix game"].truth(
+            SimpleNamespace(payoff=payoff, constant=0, weight=1), jax.tree.map(np.float64, found.params)
+        )
+        assert not found.converged or known.is_within(truth, found.value, np.float32, 2, 32)[1], seed
+        converged += found.converged
+    assert converged >= 25
+
+
 @pytest.mark.parametrize("entry", [1e-4, 1e-5, 1e-6])
 def test_a_row_in_small_units_is_met(entry):
     found = adajax.solve(problems.linear_program([0, -1], [[1, -entry]], 0, 0, sets.Box(0, [entry / 2, 1])))
@@ -80,7 +96,7 @@ def test_a_difference_is_not_met_by_being_small_beside_its_terms(time, dtype):
 
 def test_a_penalty_that_drowns_in_the_rounding_of_the_loss_is_no_convergence():
     found = adajax.solve(problems.lasso([[1000, 0, 600], [0, 1000, 600]], [6e6, 6e6], 1.0))
-    assert found.status == Status.PRECISION_LIMIT and "float64" in found.message
+    assert found.status == Status.PRECISION_LIMIT and "float64" in found.message and "kink" not in found.message
 
 
 def with_floor(function, floor, domain=None, size=1):
