@@ -14,6 +14,7 @@ from adajax.methods.auto.extragradient import auto_extragradient
 from adajax.methods.auto.gradient import auto_gradient
 from adajax.methods.auto.lbfgs import auto_lbfgs
 from adajax.methods.auto.quasi_newton import auto_quasi_newton
+from adajax.methods.auto.stochastic import auto_stochastic
 from adajax.methods.auto.subgradient import auto_subgradient
 from adajax.methods.core.states import eval_params
 from adajax.methods.descent.adagrad import adagrad_diagonal, adagrad_norm, adagrad_plus
@@ -72,6 +73,7 @@ __all__ = [
     "auto_gradient",
     "auto_lbfgs",
     "auto_quasi_newton",
+    "auto_stochastic",
     "auto_subgradient",
     "barzilai_borwein",
     "compare",

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import adajax
-from adajax import Minimization, problems, schedules, sets
+from adajax import Minimization, penalties, problems, schedules, sets
+from adajax.methods.auto import moments
 
 from helpers import assert_close, assert_identical, slope
 
@@ -83,6 +84,87 @@ def test_minibatches_reach_the_full_problems_answer():
     )
     solution = adajax.solve(build(batch_size=16), key=KEY, tol=1e-3)
     assert solution.converged and solution.value - adajax.solve(build()).value <= 1e-3
+
+
+def raw_fit(seed):
+    """Least squares on columns with their own units and offsets, which make them nearly collinear."""
+    rng = np.random.default_rng(seed)
+    units = 10 ** rng.uniform(-2, 3, 6)
+    features = np.c_[(rng.normal(size=(300, 6)) + rng.uniform(0, 8, 6)) * units, np.ones(300)]
+    target = (features @ (rng.normal(size=7) / np.r_[units, 1]) + rng.normal(size=300)) * 10 ** rng.uniform(-2, 2)
+    least = np.mean((features @ np.linalg.lstsq(features, target)[0] - target) ** 2)
+    return (np.float32(features), np.float32(target)), least
+
+
+def squares(w, features, target):
+    return jnp.mean((features @ w - target) ** 2)
+
+
+def on_a_batch(loss, w, key, features, target):
+    rows = jax.random.randint(key, (16,), 0, len(target))
+    return loss(w, features[rows], target[rows])
+
+
+def fitted(data, steps, **options):
+    def build(data):
+        return Minimization(squares, np.zeros(7), args=data, estimate=functools.partial(on_a_batch, squares), **options)
+
+    instances = jax.tree.map(lambda *leaves: np.stack(leaves), *data)
+    return adajax.sweep(build, instances=instances, key=KEY, tol=0, max_steps=steps)
+
+
+def test_raw_features_cost_little_more_than_the_noise_of_the_samples():
+    data, least = zip(*map(raw_fit, range(12)), strict=True)
+    steps = 8000
+    # The exact fit to N fresh samples has an excess of n/N of the least loss.
+    assert np.all(fitted(data, steps).value / np.array(least) - 1 < 10 * 7 / (16 * steps))
+
+
+def test_under_a_penalty_each_feature_gets_its_own_scale():
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-1, 3, (8, 7))
+    columns = np.linalg.qr(rng.normal(size=(8, 300, 7)))[0] * 300**0.5
+    target = np.einsum("kij,kj->ki", columns, rng.normal(size=(8, 7))) + rng.normal(size=(8, 300))
+    data = zip(np.float32(columns * units[:, None]), np.float32(target), strict=True)
+    found = fitted(list(data), 4000, penalty=penalties.L1(0.1))
+    slopes = np.einsum("kij,ki->kj", columns, target) / 300  # orthogonal columns have a closed form
+    np.testing.assert_allclose(found.params * units, slopes - np.clip(slopes, -0.05 / units, 0.05 / units), atol=0.03)
+
+
+def test_the_root_follows_the_second_moment_and_its_ridge(x64):
+    gradients = np.random.default_rng(0).normal(size=(30, 4)) @ np.triu(np.ones((4, 4))) * [1e-3, 1, 1e4, 1]
+    ridges = np.array([0.1, 0.2, 0.3, 0.4])
+
+    @jax.jit
+    def take_in(learnt, g, count):
+        return moments.with_matrix(learnt, moments.running_size(learnt.sizes, g, count), g, ridges, count)
+
+    learnt, squares, matrix = moments.no_moments(jnp.zeros(4)), 0, np.diag(gradients[0] ** 2 * (1 + ridges))
+    for count, g in enumerate(gradients):
+        learnt = take_in(learnt, g, count)
+        squares += 8 / (count + 8) * (g**2 - squares)
+        in_turn = np.diag(4 * ridges * squares * (np.arange(4) == count % 4))
+        matrix += 8 / (count + 13) * (np.outer(g, g) + in_turn - matrix)
+    np.testing.assert_allclose(moments.divided(g, learnt)[0], np.linalg.solve(matrix, g), rtol=1e-9)
+
+
+@pytest.mark.parametrize("hidden", [pytest.param(12, id="full"), pytest.param(60, id="diagonal")])
+def test_the_default_trains_a_network_whose_units_can_die(hidden):
+    def loss(layers, features, target):
+        return squares(layers[1], jax.nn.relu(features @ layers[0]), target)
+
+    rng = np.random.default_rng(0)
+    features = np.float32(np.c_[rng.normal(size=(200, 3)), np.ones(200)])
+    data = features, np.abs(features[:, 0]) - np.maximum(features[:, 1], 0)
+    layers = rng.normal(size=(4, hidden)) / 2, rng.normal(size=hidden) / hidden**0.5
+    problem = Minimization(loss, layers, args=data, estimate=functools.partial(on_a_batch, loss))
+    assert np.all(adajax.sweep(problem, key=KEY, repeats=6, tol=0, max_steps=2000).value < 0.01 * data[1].var())
+
+
+def test_a_run_of_the_earlier_default_goes_on():
+    run = functools.partial(adajax.solve, NOISY, key=KEY, tol=0, max_steps=50)
+    earlier = run(adajax.auto_subgradient())
+    assert_identical(run(resume=earlier), run(adajax.auto_subgradient(), resume=earlier))
 
 
 @pytest.mark.parametrize("domain", [None, sets.Box(-2, 2)])

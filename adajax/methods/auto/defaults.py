@@ -8,6 +8,7 @@ from adajax.methods.auto.extragradient import auto_extragradient
 from adajax.methods.auto.lbfgs import auto_lbfgs
 from adajax.methods.auto.programs import HalpernPDHG, precondition
 from adajax.methods.auto.quasi_newton import auto_quasi_newton
+from adajax.methods.auto.stochastic import auto_stochastic
 from adajax.methods.auto.subgradient import auto_subgradient
 from adajax.methods.auto.working_set import WorkingSet, working_set_size
 from adajax.methods.core.protocol import Method, build
@@ -62,7 +63,7 @@ def first_method(kind: str, geometry: Geometry, is_stochastic: bool, release: st
         return build(HalpernPDHG() if kind == "program" else AugmentedLagrangian())
     if is_stochastic:
         if kind == "Minimization":
-            return auto_subgradient()
+            return auto_stochastic() if release == "0.3" else auto_subgradient()
         return universal_extragradient() if geometry.is_bounded else adaprox()
     if kind == "Minimization":
         return auto_lbfgs() if release == "0.1" else auto_quasi_newton()
