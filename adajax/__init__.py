@@ -29,6 +29,7 @@ from adajax.methods.games.consensus import consensus
 from adajax.methods.games.follow_the_ridge import follow_the_ridge
 from adajax.methods.games.gda import game_gradient, gda
 from adajax.methods.games.newton import game_newton
+from adajax.methods.interior.method import interior_point
 from adajax.methods.monotone.ada_extragradient import ada_extragradient, ada_peg
 from adajax.methods.monotone.extragradient import adaprox, extragradient, universal_extragradient
 from adajax.methods.monotone.mirror import mirror_descent, mirror_prox
@@ -92,6 +93,7 @@ __all__ = [
     "game_newton",
     "gda",
     "gradient_descent",
+    "interior_point",
     "lagrangian",
     "load",
     "mirror_descent",

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from adajax._base.varying import vary_alike
+
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function of arrays, which `vmap` turns into a loop on a CPU. It has no reverse derivative."""
@@ -161,3 +163,39 @@ def _eliminate(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """With the vector as a last column, the factorisation also permutes it and solves with L."""
     factors = jax.lax.linalg.lu(jnp.concatenate([matrix, vector[:, None]], axis=1))[0]
     return jax.lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True)[:, 0]
+
+
+def lu(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The packed factors of a symmetric matrix and the order of its rows, with no derivative."""
+
+    def by_columns(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """LAPACK keeps a matrix by columns, so transposes save XLA a copy at every call."""
+        packed, pivots, _ = jax.lax.linalg.lu(matrix.T)
+        return packed.T, pivots
+
+    packed, pivots = one_at_a_time(by_columns)(jax.lax.stop_gradient(matrix))
+    places = jnp.arange(len(pivots), dtype=pivots.dtype)
+
+    # JAX's own loop would run for each matrix of a batch, and take longer than the factorisation.
+    def undo(order: jax.Array, swap: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        place, pivot = swap
+        return jnp.where(order == place, pivot, jnp.where(order == pivot, place, order)), None
+
+    return packed, jax.lax.scan(undo, vary_alike(places, pivots), (places, pivots), reverse=True)[0]
+
+
+def refined_solve(matrix: jax.Array, factors: tuple[jax.Array, jax.Array], vector: jax.Array) -> jax.Array:
+    """The x with matrix @ x = vector, from the `lu` of a nearby matrix and one refinement. The matrix is symmetric."""
+
+    def refined(matrix: jax.Array, packed: jax.Array, order: jax.Array, vector: jax.Array) -> jax.Array:
+        def roughly(vector: jax.Array) -> jax.Array:
+            substitute = functools.partial(jax.lax.linalg.triangular_solve, packed.T, left_side=True)
+            return substitute(substitute(vector[order, None], lower=True, unit_diagonal=True))[:, 0]
+
+        first = roughly(vector)
+        return first + roughly(vector - product(matrix, first))
+
+    def solved(_: Any, vector: jax.Array) -> jax.Array:
+        return one_at_a_time(refined)(jax.lax.stop_gradient(matrix), *factors, vector)
+
+    return jax.lax.custom_linear_solve(functools.partial(product, matrix), vector, solved, symmetric=True)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import matrices, trees
 from adajax._base.trees import Point
 from adajax.certificates.levels import FORGIVEN, Level, beyond, largest_share, roundings, sums
 from adajax.certificates.measures import Measures
@@ -62,7 +62,7 @@ def estimate(
     errors = trees.take((excess, reaching), Level.AT_FLOOR)
     raw_errors = jax.tree.map(jnp.abs, split.residual), split.slackness
     return Estimate(
-        error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split.residual),
+        error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split.residual, inflation),
         shortfall=largest_share(errors, (optax.tree.add(all_terms, terms.pulls_so_far), value_terms)),
         roundings=largest_share(raw_errors, (all_terms, split.slackness_terms)) / trees.epsilon(x),
     )
@@ -149,7 +149,9 @@ def _inflation(measures: Measures, split: _Split, curvature: Point, sizes: Point
     return jnp.maximum(trees.divide(value, jnp.minimum(unpressed, trees.vdot(slopes, sizes)), jnp.inf), 1)
 
 
-def _hidden_by_rounding(oracle: Oracle, measures: Measures, terms: Terms, residual: Point) -> jax.Array:
+def _hidden_by_rounding(
+    oracle: Oracle, measures: Measures, terms: Terms, residual: Point, inflation: jax.Array
+) -> jax.Array:
     """What may be lost where one part of the gradient is so large that its rounding drowns another.
 
     The multipliers can drown the costs. The loss can drown the penalty, which may then be too high by all of itself.
@@ -166,4 +168,15 @@ def _hidden_by_rounding(oracle: Oracle, measures: Measures, terms: Terms, residu
         )
         together = jax.vmap(trees.norm)(unseen)  # their signs are those of rounding, so they add up as at random
         hidden += jnp.maximum(jnp.minimum(together, penalty) - roundings(_OWN_ROUNDING * penalty), 0)
+    if oracle.is_program and oracle.data[0] is not None:
+        drowning = _terms_beyond_the_costs(oracle, x)
+        hidden += jnp.nan_to_num(inflation * roundings(drowning), posinf=jnp.inf)
     return hidden.at[Level.NEAR_FLOOR].set(0)  # that level only decides whether rounding is to blame
+
+
+def _terms_beyond_the_costs(oracle: Oracle, x: jax.Array) -> jax.Array:
+    """Far along a direction in which a program's Hessian is flat, its terms drown the cost that tilts the direction."""
+    hessian, cost, _ = oracle.data
+    curved = matrices.term_sums(hessian, x)
+    costs = trees.abs_vdot(jnp.minimum(jnp.abs(trees.scalar(cost, x)), curved), x)
+    return jnp.where(costs > 0, jnp.maximum(trees.abs_vdot(curved, x) - _OWN_ROUNDING * costs, 0), 0)

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.inputs import as_dense
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import Point, PyTree
 from adajax.methods.auto.defaults import RowHints, first_penalties, precondition, working_set_size
+from adajax.methods.interior.program import DenseProgram
 from adajax.penalties import L1, ElasticNet
 from adajax.problems.base import LinearFit, Problem
 from adajax.problems.oracle import Oracle
@@ -71,6 +73,28 @@ def hints_on_rows(oracle: Oracle, survey: Survey) -> dict[str, Any]:
         return trees.abs_vdot(constant.objective(x)[1], x) + jnp.abs(constant.primal_geometry.penalty_at(x))
 
     return {"row_hints": RowHints(oracle.primal_geometry, survey.rows, term_sizes, objective_size)}
+
+
+def dense_side(oracle: Oracle) -> int:
+    """The number of variables and rows of a program that can be written densely with its domain, or else 0."""
+    if not oracle.is_program or oracle.primal_geometry.as_box_and_row(oracle.x0[0]) is None:
+        return 0
+    return optax.tree.size(oracle.x0)
+
+
+def dense_program(oracle: Oracle) -> DenseProgram:
+    """The domain's row comes last among the rows."""
+    hessian, cost, _ = oracle.data
+    (rows,) = oracle.rows
+    x, (y,) = trees.widen(oracle.x0)
+    domain = trees.cast(oracle.primal_geometry.as_box_and_row(x), x.dtype)
+    lower, upper = rows.bounds(y)
+    lower = jnp.concatenate([lower, domain.least[None], jnp.broadcast_to(domain.lower, x.shape)])
+    upper = jnp.concatenate([upper, domain.most[None], jnp.broadcast_to(domain.upper, x.shape)])
+    matrix = jnp.vstack([trees.scalar(as_dense(rows.matrix), x), jnp.broadcast_to(domain.weights, x.shape)])
+    objective = trees.cast((as_dense(hessian), cost), x.dtype)
+    hessian, cost = optax.tree.scale(trees.scalar(oracle.objective_weight, x), objective)
+    return DenseProgram(hessian, cost, matrix, jnp.stack([lower, upper]))
 
 
 def _preconditioner(oracle: Oracle) -> PyTree:

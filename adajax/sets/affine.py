@@ -10,7 +10,7 @@ import optax
 from adajax._base import factorizations, trees
 from adajax._base.inputs import as_float_tree, as_floats, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, all_leaves, fit, relative_metric
+from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, relative_metric
 
 _CHEAP_INVERSE = 10**5  # operations; a default method projects in a metric only if a new inverse costs less
 
@@ -38,6 +38,10 @@ class _Plane(Set):
         normal, length = trees.normalize(fit(self.normal, x, "normal"))
         offset = trees.scalar(self.offset, x)
         return normal, trees.divide(offset, length, 0 * offset)
+
+    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+        least = -np.inf if self._least_multiplier == 0 else self.offset
+        return BoxAndRow(weights=fit(self.normal, x, "normal"), least=least, most=self.offset)
 
     def _limit(self, multiplier: jax.Array) -> jax.Array:
         return jnp.where(multiplier <= self._least_multiplier, self._least_multiplier, multiplier)

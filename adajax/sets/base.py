@@ -1,7 +1,7 @@
 """What every set offers, and how its parameters are matched to a point."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,16 @@ from adajax._base import trees
 from adajax._base.inputs import as_float_tree, require
 from adajax._base.pytrees import Node
 from adajax._base.trees import PyTree
+
+
+class BoxAndRow(NamedTuple):
+    """The vectors between two bounds whose product with `weights` lies between two numbers."""
+
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    weights: Any = 0.0
+    least: Any = -np.inf
+    most: Any = np.inf
 
 
 class Set(Node):
@@ -122,6 +132,10 @@ class Set(Node):
         """Whether the leaves that `optax.partition` left in `part` can be projected without the others."""
         nodes = jax.tree.leaves(part, is_leaf=is_masked)
         return all(map(is_masked, nodes)) or not any(map(is_masked, nodes))
+
+    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow | None:
+        """The set of vectors like x in that form, if it has one."""
+        return None
 
     def __repr__(self) -> str:
         shown = (name for name in self._data + self._static if not name.startswith("_"))

@@ -10,7 +10,7 @@ import optax
 from adajax._base import trees
 from adajax._base.inputs import as_float_tree, is_number_list, is_traced, require
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, all_leaves, fit, fit_together
+from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, fit_together
 
 
 class Reals(Set):
@@ -33,6 +33,9 @@ class Reals(Set):
 
     def _usable_metric(self, metric: PyTree) -> PyTree:
         return metric
+
+    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+        return BoxAndRow()
 
     def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
         return trees.norm(g)
@@ -81,6 +84,9 @@ class Box(Set):
             return jnp.abs(leaf - clip(leaf, lower, upper)) <= rounding * size
 
         return all_leaves(jnp, jnp.all, self._map(inside, x))
+
+    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+        return BoxAndRow(fit(self.lower, x, "lower"), fit(self.upper, x, "upper"))
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
         # Term by term, so that nothing cancels.

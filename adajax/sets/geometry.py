@@ -9,7 +9,7 @@ import optax
 from adajax._base import trees
 from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree, Scalar
-from adajax.sets.base import is_masked
+from adajax.sets.base import BoxAndRow, is_masked
 from adajax.sets.custom import Custom, as_set
 
 
@@ -170,6 +170,9 @@ class Geometry(Node):
     def separates(self, part: PyTree) -> bool:
         """Whether the leaves that are not masked in `part` can move without the others."""
         return self.domain._separates(part)
+
+    def as_box_and_row(self, x: jax.Array) -> BoxAndRow | None:
+        return self.domain._as_box_and_row(x)
 
     def check_fits(self, x: Point) -> None:
         """Raises if the domain is empty for points shaped like `x`."""

@@ -12,7 +12,7 @@ from adajax._base.bisect import bisect_floats
 from adajax._base.inputs import as_float_tree, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
 from adajax._base.varying import vary_alike
-from adajax.sets.base import Set, all_leaves, fit, fit_together, relative_metric, rounded_gap
+from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, fit_together, relative_metric, rounded_gap
 from adajax.sets.box import checked_bounds, interval_support
 from adajax.sets.threshold import project_section
 
@@ -54,6 +54,10 @@ class BoxSection(Set):
     def _vectors(self, x: PyTree, xp: Any = jnp) -> list[Any]:
         trees = (fit(getattr(self, name), x, name, xp) for name in self._data[:3])
         return [xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]) for tree in trees]
+
+    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+        lower, upper, weights = self._vectors(x)
+        return BoxAndRow(lower, upper, weights, self.total, self.total)
 
     def _check_fits(self, x: PyTree) -> Any:
         """`total`, checked for a point shaped like `x`."""

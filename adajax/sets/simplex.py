@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from adajax._base import trees
 from adajax._base.inputs import as_axis, as_number
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, as_rows, relative_metric
+from adajax.sets.base import BoxAndRow, Set, as_rows, relative_metric
 from adajax.sets.threshold import project_simplex, project_simplex_in_metric
 
 
@@ -50,6 +50,9 @@ class Simplex(Set):
     def __init__(self, total: float | jax.Array = 1.0, axis: int | None = None) -> None:
         self.total = as_number(total, "total")
         self.axis = None if axis is None else as_axis(axis)
+
+    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+        return BoxAndRow(lower=0.0, weights=1.0, least=self.total, most=self.total)
 
     def _rows(self, x: PyTree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
         """`x` as arrays with one simplex along each last axis, and the way back."""

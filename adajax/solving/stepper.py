@@ -39,6 +39,7 @@ class Traits:
     alternates: bool
     answer_is_feasible: bool
     uses_lower_bounds: bool
+    check_every: int | None
     is_precise: bool  # whether its steps need matrix products at the highest precision
 
 
@@ -103,6 +104,7 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
         # A transformation after ours may move the answer, and a user's rule may not keep it in the domain.
         answer_is_feasible=rule is not None and rule.answer_is_feasible(),
         uses_lower_bounds=uses_bounds,
+        check_every=None if rule is None else rule.check_every,
         is_precise=uses_bounds or plan.fixed_steps is None,
     )
 
@@ -116,6 +118,8 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
         extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
         if oracle.is_gradient:
             extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]
+        if hints.dense_side(oracle):
+            extra["program_fn"] = functools.partial(hints.dense_program, oracle)
         with matmul_precision(traits.is_precise):
             query, after = advance(method, g, state, x, **extra)
         if find_all(after, lambda node: isinstance(node, optax.MaskedState)):  # a part's optimizer may not project

@@ -70,6 +70,15 @@ def test_a_game_with_uneven_stakes_converges_only_where_no_reply_gains():
     assert converged >= 25
 
 
+def test_a_tilt_that_drowns_far_along_a_flat_direction_is_no_convergence():
+    """The interior-point method gets that far in a few steps."""
+    family = known.FAMILIES["quadratic"]
+    for seed in range(400):
+        plain, stated = known.instance("quadratic", seed, np.float32)
+        if plain.outcome is Status.UNBOUNDED and not known.is_tilt_hidden(family, plain, np.float32):
+            assert not adajax.solve(family.problem(stated), adajax.interior_point(), max_steps=30).converged, seed
+
+
 @pytest.mark.parametrize("entry", [1e-4, 1e-5, 1e-6])
 def test_a_row_in_small_units_is_met(entry):
     found = adajax.solve(problems.linear_program([0, -1], [[1, -entry]], 0, 0, sets.Box(0, [entry / 2, 1])))

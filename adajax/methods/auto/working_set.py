@@ -52,7 +52,7 @@ class WorkingSet(Rule):
 
     size: int
 
-    name, solves = "working_set", MINIMIZATION
+    name, solves, check_every = "working_set", MINIMIZATION, 1
 
     def init(self, x: jax.Array) -> WorkingSetState:
         return WorkingSetState(zero_count(), jnp.asarray(False))

@@ -29,15 +29,15 @@ class Stage(NamedTuple):
         method: Stages with the very same method share its state and its compiled steps.
         hands_over: For each sign, the index of the stage that follows. The first sign that holds decides.
         keeps_lower_bounds: Whether its queries make the certificate of a non-smooth problem, and their mean its answer.
-        seeks_a_point: Whether it drops the objective, and looks for a feasible point from the start.
-        check_every: The steps between two checks, if its steps cost so much that the usual period is too long.
+        starts_afresh: Whether it begins at the problem's start instead, and the run forgets all but its rays.
+        seeks_a_point: Whether it drops the objective, and looks for a feasible point.
     """
 
     method: Any
     hands_over: Mapping[Sign, int] = {}
     keeps_lower_bounds: bool = False
+    starts_afresh: bool = False
     seeks_a_point: bool = False
-    check_every: int | None = None
 
 
 class Standing(NamedTuple):

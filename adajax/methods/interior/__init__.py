@@ -1,0 +1,1 @@
+"""The interior-point method, and its dense linear algebra."""
