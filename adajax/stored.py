@@ -16,8 +16,11 @@ from adajax.methods.auto.bilinear import AutoBilinearState, Evaluated
 from adajax.methods.auto.curvature import Memory, Visit
 from adajax.methods.auto.gradient import AutoGradientState
 from adajax.methods.auto.lbfgs import AutoLbfgsState, Secant
+from adajax.methods.auto.moments import Moments
 from adajax.methods.auto.programs import Epoch, HalpernPDHGState
 from adajax.methods.auto.quasi_newton import AutoQuasiNewtonState
+from adajax.methods.auto.stochastic import AutoStochasticState
+from adajax.methods.auto.working_set import WorkingSetState
 from adajax.methods.core.averaging import Mean, Sum
 from adajax.methods.core.contraction import AutoExtragradientState
 from adajax.methods.core.equilibration import Equilibration
@@ -31,6 +34,8 @@ from adajax.methods.descent.barzilai_borwein import BarzilaiBorweinState
 from adajax.methods.descent.distance_over_gradients import AutoSubgradientState
 from adajax.methods.descent.gradient_descent import GradientDescentState
 from adajax.methods.descent.nesterov import NesterovState
+from adajax.methods.interior.method import InteriorPointState
+from adajax.methods.interior.program import Frame, Iterate
 from adajax.methods.monotone.ada_extragradient import AdaPEGState
 from adajax.methods.monotone.extragradient import ExtragradientState
 from adajax.methods.monotone.mirror import MirrorDescentState, MirrorProxState

@@ -19,7 +19,7 @@ LAYERS = [
     ("methods.auto",),
     ("methods.wrappers",),
     ("methods.games",),
-    ("methods.descent", "methods.monotone"),
+    ("methods.descent", "methods.interior", "methods.monotone"),
     ("methods.core", "methods", "schedules"),
     ("penalties",),
     ("sets",),

@@ -144,7 +144,7 @@ class Staging:
     def _entered(self, index: int, state: RunState, answer: Point) -> RunState:
         oracle, slot = self.oracle, self.slots[index]
         if self.stages[index].starts_afresh:
-            start = oracle.geometry.project(trees.widen(oracle.x0))
+            start = oracle.geometry.project(trees.widen(oracle.x0)) if self.stages[index].seeks_a_point else answer
             evidence = no_evidence(oracle, start, state.steps)._replace(rays=state.rays)
             evidence = evidence._replace(trail=evidence.trail._replace(next_step=optax.safe_increment(state.steps)))
             return state._replace(query=start, method=self.init(start), **evidence._asdict())

@@ -84,6 +84,21 @@ def test_a_paused_run_goes_on_bit_for_bit():
     assert_identical(adajax.solve(problem, resume=paused).params, adajax.solve(problem).params)
 
 
+def test_a_tolerance_out_of_reach_does_not_lose_the_answer():
+    problem = two_variables([-0.3, -0.2], [[1.1, 1.3], [1.7, 0.1]], [0, 0], [4, 1], [9, 9])
+    found = adajax.solve(problem, tol=0, max_steps=30, record_every=1)
+    assert found.state.stage == 1
+    np.testing.assert_allclose(found.history.value[8:], found.params @ np.array([-0.3, -0.2]), rtol=1e-5)
+    np.testing.assert_allclose(found.params, np.linalg.solve([[1.1, 1.3], [1.7, 0.1]], [4, 1]), rtol=1e-5)
+
+
+def test_it_lowers_for_accelerators():
+    def value(budget):
+        return adajax.solve(problems.linear_program([-1], [[1]], upper=budget), adajax.interior_point()).value
+
+    assert "callback" not in jax.export.export(jax.jit(value), platforms=("cuda", "tpu"))(4.0).mlir_module()
+
+
 @pytest.mark.parametrize(
     "problem", [problems.linear_program([1, 1], domain=sets.Ball(1)), adajax.Minimization(jnp.sum, np.ones(2))]
 )

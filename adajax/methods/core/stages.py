@@ -29,8 +29,8 @@ class Stage(NamedTuple):
         method: Stages with the very same method share its state and its compiled steps.
         hands_over: For each sign, the index of the stage that follows. The first sign that holds decides.
         keeps_lower_bounds: Whether its queries make the certificate of a non-smooth problem, and their mean its answer.
-        starts_afresh: Whether it begins at the problem's start instead, and the run forgets all but its rays.
-        seeks_a_point: Whether it drops the objective, and looks for a feasible point.
+        starts_afresh: Whether the run forgets all but its rays there, since the stage before may have run far off.
+        seeks_a_point: Whether it drops the objective, and looks for a feasible point from the problem's start.
     """
 
     method: Any

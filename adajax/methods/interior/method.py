@@ -17,6 +17,7 @@ from adajax.methods.interior.program import DenseProgram, Frame, Iterate, first_
 from adajax.sets.geometry import Geometry
 
 _MOST_ITERATIONS = 80
+_REAL_GAIN = 0.1  # far along a ray, rounding alone can make a residual somewhat smaller
 _LONGEST_REST = 4  # iterations in which the answer changes only by rounding
 
 
@@ -26,7 +27,8 @@ def interior_point() -> Method:
     This is a primal-dual interior-point method with Mehrotra's (1992) predictor and corrector. Each update factorises
     one dense matrix, whose side is the number of variables and rows together. The matrix is equilibrated and
     regularised, and each solve is refined. The answer is the end of the predictor's step, with every bound either met
-    exactly or given no multiplier. The method stops moving once its answer has settled, and after 80 updates.
+    exactly or given no multiplier. Once its answer has settled or runs away, and after 80 updates, it stays at
+    the best one that it has seen.
 
     It runs under `solve` and `sweep`, on a `linear_program` or a `quadratic_program`. The domain must be a box with at
     most one more row: `Reals`, `NonNegative`, `Box`, `Simplex`, `BoxSection`, `Hyperplane` or `Halfspace`. With
@@ -47,6 +49,8 @@ class InteriorPointState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     iterate: Iterate  # it has one more row than the problem, for the domain
     frame: Frame
+    best: Point
+    least_residual: jax.Array  # at `best`
     rest: jax.Array
     gives_up: jax.Array
 
@@ -54,13 +58,14 @@ class InteriorPointState(NamedTuple):
 class InteriorPoint(Rule):
     """It needs the extra `program_fn`, which gives a `DenseProgram`."""
 
-    name, reads_all_of_grads, check_every = "interior_point", False, 1
+    name, check_every = "interior_point", 1
 
     def init(self, z: Point) -> InteriorPointState:
         stacked = jnp.zeros(optax.tree.size(z) + 1, trees.working_dtype(z))
         sides = jnp.stack([stacked, stacked])
         iterate = Iterate(jax.tree.leaves(z)[0], sides, sides, stacked)
-        return InteriorPointState(zero_count(), iterate, Frame(stacked, iterate.x), zero_count(), jnp.asarray(False))
+        frame, infinity = Frame(stacked, iterate.x), trees.scalar(jnp.inf, z)
+        return InteriorPointState(zero_count(), iterate, frame, z, infinity, zero_count(), jnp.asarray(False))
 
     def step(
         self, g: Point, state: InteriorPointState, z: Point, geometry: Geometry
@@ -71,12 +76,12 @@ class InteriorPoint(Rule):
                 "`method` is `interior_point`, which runs only under `solve` or `sweep`, on a `linear_program` or a "
                 "`quadratic_program` whose domain is a box with at most one more row. Leave `method` out."
             )
-        query, state = when(~state.gives_up, lambda: _advanced(program_fn(), state, z, geometry), (z, state))
+        query, state = when(~state.gives_up, lambda: _advanced(program_fn(), g, state, z, geometry), (z, state))
         return query, state._replace(count=optax.safe_increment(state.count))
 
 
 def _advanced(
-    program: DenseProgram, state: InteriorPointState, z: Point, geometry: Geometry
+    program: DenseProgram, g: Point, state: InteriorPointState, z: Point, geometry: Geometry
 ) -> tuple[Point, InteriorPointState]:
     constant, start = jax.lax.stop_gradient((program, z[0]))
     iterate, frame = when(state.count == 0, lambda: first_iterate(constant, start), (state.iterate, state.frame))
@@ -87,8 +92,11 @@ def _advanced(
     has_failed = ~trees.all_finite((iterate, answer)) | (trees.max_abs(answer) > farthest)
     rest = jnp.where(_is_within_rounding(answer, z), state.rest + 1, 0)
     gives_up = has_failed | (rest >= _LONGEST_REST) | (state.count + 1 >= _MOST_ITERATIONS)
-    answer, iterate = trees.select(has_failed, (z, state.iterate), (answer, iterate))
-    return answer, InteriorPointState(state.count, iterate, frame, rest, gives_up)
+    residual = jax.lax.stop_gradient(geometry.residual(z, g))
+    is_better = residual < _REAL_GAIN * state.least_residual
+    best, least = trees.select(is_better, (z, residual), (state.best, state.least_residual))
+    answer, iterate = trees.select(gives_up, (best, state.iterate), (answer, iterate))
+    return answer, InteriorPointState(state.count, iterate, frame, best, least, rest, gives_up)
 
 
 def _is_within_rounding(new: Point, old: Point) -> jax.Array:
