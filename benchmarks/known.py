@@ -31,6 +31,11 @@ LITTLE_MORE = 1e-12  # the share of its terms by which a row may be off in float
 DEFAULT_RTOL = {np.float32: 1e-4, np.float64: 1e-7}
 
 
+def without_residue(matrix):
+    """An entry of 1e-17 in place of a 0 would end a ray, if only far away."""
+    return np.where(np.abs(matrix) < 1e-14, 0, matrix)
+
+
 def plain_program(rng, outcome, has_rows=True):
     """Rows, a box, and the cost at which `best` is optimal. The objective may add any bowl in factor·(u − best)."""
     matrix = rng.normal(size=(ROWS, SIZE)) * (rng.random((ROWS, SIZE)) < 0.6) * has_rows
@@ -48,8 +53,8 @@ def plain_program(rng, outcome, has_rows=True):
     ray = rng.uniform(0.2, 1, SIZE) * (kinds != 0)
     if outcome is Status.UNBOUNDED:
         rates = -row_kinds * rng.random(ROWS) * has_rows
-        matrix += np.outer(rates - matrix @ ray, ray) / (ray @ ray)
-        factor -= np.outer(factor @ ray, ray) / (ray @ ray)
+        matrix = without_residue(matrix + np.outer(rates - matrix @ ray, ray) / (ray @ ray))
+        factor = without_residue(factor - np.outer(factor @ ray, ray) / (ray @ ray))
     room = rng.uniform(0.2, 1, ROWS) * ~is_active
     lower = np.where(row_kinds == 1, -np.inf, matrix @ best - room)
     upper = np.where(row_kinds == -1, np.inf, matrix @ best + room)
@@ -85,7 +90,10 @@ def change(plain, rng, dtype, allowed):
         plain.cost[0] += 10 ** rng.uniform(3, 12)
     if "tiny entry" in plain.changes:  # the first two variables are in a box
         is_empty = (plain.matrix[:, :2] == 0) & plain.matrix.any(axis=1, keepdims=True)
-        plain.matrix[:, :2] += is_empty * 10 ** rng.uniform(-24, -16, (ROWS, 2))
+        tiny = is_empty * 10 ** rng.uniform(-24, -16, (ROWS, 2))
+        plain.matrix[:, :2] += tiny
+        for bound in plain.lower, plain.upper:  # or a bound of 0 would cut the answer off
+            bound += tiny @ plain.best[:2]
 
     slack_row, copied = rng.normal(size=SIZE) * (plain.high < np.inf), rng.integers(ROWS)
     added = np.array(["slack row" in plain.changes, "repeated row" in plain.changes])

@@ -51,16 +51,13 @@ def stages_for(
 ) -> tuple[Stage, ...]:
     """The stages of a run, around the user's `method` if it is not None."""
     first = first_method(kind, geometry, is_stochastic, release) if method is None else method
-    if method is None and release == "0.3" and is_small_program(sizes.dense_side):
-        dense = interior_point()
-        return (
-            Stage(dense, {Sign.DESCENT_RAY: 2, Sign.GIVES_UP: 1}),
-            Stage(first, {Sign.DESCENT_RAY: 2}, starts_afresh=True),
-            _search_for_a_point(dense, {Sign.GIVES_UP: 3}),
-            _search_for_a_point(first, {}),
-        )
+    # A ray of descent proves nothing if no point is feasible.
+    search = Stage(first, starts_afresh=True, seeks_a_point=True)
+    if method is None and release == "0.3" and 0 < sizes.dense_side <= _SMALL_PROGRAM:
+        dense = Stage(interior_point(), {Sign.DESCENT_RAY: 2, Sign.GIVES_UP: 1})
+        return dense, Stage(first, {Sign.DESCENT_RAY: 2}, starts_afresh=True), search
     if kind in ("program", "constrained"):
-        return Stage(first, {Sign.DESCENT_RAY: 1}), _search_for_a_point(first, {})
+        return Stage(first, {Sign.DESCENT_RAY: 1}), search
     # On an unbounded game the subgradient method can spiral away.
     may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:
@@ -74,15 +71,6 @@ def stages_for(
         opening.append(Stage(build(WorkingSet(sizes.working_set)), {Sign.GIVES_UP: 1, Sign.STALLED: 1}))
     smooth = Stage(first, {Sign.STALLED: len(opening) + 1})
     return *opening, smooth, Stage(at_kinks, {Sign.ALWAYS: len(opening)}, keeps_lower_bounds=True)
-
-
-def is_small_program(dense_side: int) -> bool:
-    return 0 < dense_side <= _SMALL_PROGRAM
-
-
-def _search_for_a_point(method: Method, hands_over: dict[Sign, int]) -> Stage:
-    """A ray of descent proves nothing if no point is feasible."""
-    return Stage(method, hands_over, starts_afresh=True, seeks_a_point=True)
 
 
 def first_method(kind: str, geometry: Geometry, is_stochastic: bool, release: str) -> Method:

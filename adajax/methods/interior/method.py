@@ -64,7 +64,7 @@ class InteriorPoint(Rule):
         stacked = jnp.zeros(optax.tree.size(z) + 1, trees.working_dtype(z))
         sides = jnp.stack([stacked, stacked])
         iterate = Iterate(jax.tree.leaves(z)[0], sides, sides, stacked)
-        frame, infinity = Frame(stacked, iterate.x), trees.scalar(jnp.inf, z)
+        frame, infinity = Frame(stacked, iterate.x, iterate.x), trees.scalar(jnp.inf, z)
         return InteriorPointState(zero_count(), iterate, frame, z, infinity, zero_count(), jnp.asarray(False))
 
     def step(
@@ -89,7 +89,8 @@ def _advanced(
     answer = geometry.project((x, (y[:-1],)), near=z)
 
     farthest = float(jnp.finfo(x.dtype).max) ** 0.45  # beyond which a product of two entries could overflow
-    has_failed = ~trees.all_finite((iterate, answer)) | (trees.max_abs(answer) > farthest)
+    has_run_away = (trees.max_abs(answer) > farthest) | jnp.any(jnp.abs(x) > frame.reach)
+    has_failed = has_run_away | ~trees.all_finite((iterate, answer))
     rest = jnp.where(_is_within_rounding(answer, z), state.rest + 1, 0)
     gives_up = has_failed | (rest >= _LONGEST_REST) | (state.count + 1 >= _MOST_ITERATIONS)
     residual = jax.lax.stop_gradient(geometry.residual(z, g))

@@ -76,6 +76,7 @@ class Frame(NamedTuple):
 
     scale: jax.Array  # of x and of the rows' multipliers, in which both are about equally large
     added_cost: jax.Array  # 0 unless there is no objective. It then keeps x from drifting off where the set has no end
+    reach: jax.Array  # an entry of x beyond this has run away
 
 
 def first_iterate(program: DenseProgram, x: jax.Array) -> tuple[Iterate, Frame]:
@@ -100,7 +101,10 @@ def first_iterate(program: DenseProgram, x: jax.Array) -> tuple[Iterate, Frame]:
     balance = jnp.sqrt(length) / jnp.sqrt(slope)
     scale = jnp.concatenate([x_units * balance, 1 / (row_units * balance)])
     iterate = Iterate(x, slacks, prices, jnp.zeros_like(units))
-    return iterate, Frame(scale, jnp.where(has_objective, 0, -program.pull(iterate.multipliers)))
+    added_cost = jnp.where(has_objective, 0, -program.pull(iterate.multipliers))
+    # Nothing draws x far out then but rounding, which would also hide a conflict among the rows.
+    reach = jnp.where(has_objective, jnp.inf, jnp.abs(x) + length * x_units * trees.epsilon(x) ** (-1 / 3))
+    return iterate, Frame(scale, added_cost, reach)
 
 
 def _units(program: DenseProgram) -> jax.Array:
