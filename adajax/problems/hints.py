@@ -75,11 +75,9 @@ def hints_on_rows(oracle: Oracle, survey: Survey) -> dict[str, Any]:
     return {"row_hints": RowHints(oracle.primal_geometry, survey.rows, term_sizes, objective_size)}
 
 
-def dense_side(oracle: Oracle) -> int:
-    """The number of variables and rows of a program that can be written densely with its domain, or else 0."""
-    if not oracle.is_program or oracle.primal_geometry.as_box_and_row(oracle.x0[0]) is None:
-        return 0
-    return optax.tree.size(oracle.x0)
+def can_be_dense(oracle: Oracle) -> bool:
+    """Whether it is a program whose domain can be written as bounds and rows."""
+    return oracle.is_program and oracle.primal_geometry.as_box_and_row(oracle.x0[0]) is not None
 
 
 def dense_program(oracle: Oracle) -> DenseProgram:

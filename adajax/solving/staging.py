@@ -13,7 +13,7 @@ from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
 from adajax.certificates.evidence import no_evidence
 from adajax.certificates.measures import Measures, merit_of
-from adajax.methods.auto.defaults import Sizes, stages_for
+from adajax.methods.auto.defaults import stages_for
 from adajax.methods.core import states
 from adajax.methods.core.progress import has_stalled, note_error, start_progress
 from adajax.methods.core.stages import Sign, StagedState, Standing
@@ -33,8 +33,8 @@ class Staging:
         self.oracle = oracle
         kind = "program" if oracle.is_program else "constrained"
         kind = kind if oracle.has_rows else oracle.kind
-        sizes = Sizes(working_set=hints.working_set(oracle), dense_side=hints.dense_side(oracle))
-        self.stages = stages_for(method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, sizes)
+        working_set = hints.working_set(oracle)
+        self.stages = stages_for(method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, working_set)
         owners = list({id(stage.method): stage for stage in self.stages}.values())
         self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]
         self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
@@ -108,8 +108,7 @@ class Staging:
     def reviewed(self, state: RunState, measures: Measures) -> RunState:
         """The state with the standing of the current slot, whose answer has these measures, and with a new leader."""
         staged, current = state.method, self.current_slot(state)
-        targets = {target for stage in self.stages for target in stage.hands_over.values()}
-        returns = {self.slots[target] for target in targets if not self.stages[target].starts_afresh}
+        returns = {self.slots[target] for stage in self.stages for target in stage.hands_over.values()}
         standings = []
         for slot, old in enumerate(staged.standings):
             merit = merit_of(self.oracle, measures, wins_ties=not self.keeps_lower_bounds[slot])
@@ -143,8 +142,8 @@ class Staging:
 
     def _entered(self, index: int, state: RunState, answer: Point) -> RunState:
         oracle, slot = self.oracle, self.slots[index]
-        if self.stages[index].starts_afresh:
-            start = oracle.geometry.project(trees.widen(oracle.x0)) if self.stages[index].seeks_a_point else answer
+        if self.stages[index].seeks_a_point:
+            start = oracle.geometry.project(trees.widen(oracle.x0))
             evidence = no_evidence(oracle, start, state.steps)._replace(rays=state.rays)
             evidence = evidence._replace(trail=evidence.trail._replace(next_step=optax.safe_increment(state.steps)))
             return state._replace(query=start, method=self.init(start), **evidence._asdict())

@@ -118,7 +118,7 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
         extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
         if oracle.is_gradient:
             extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]
-        if hints.dense_side(oracle):
+        if hints.can_be_dense(oracle):
             extra["program_fn"] = functools.partial(hints.dense_program, oracle)
         with matmul_precision(traits.is_precise):
             query, after = advance(method, g, state, x, **extra)

@@ -1,7 +1,10 @@
-"""The interior-point method. Generated programs with uneven numbers are in test_statuses.py."""
+"""The interior-point method."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
+import known
 import numpy as np
 import pytest
 import scipy.optimize
@@ -13,6 +16,8 @@ from adajax._base import factorizations
 
 from helpers import assert_identical
 
+solve = functools.partial(adajax.solve, method=adajax.interior_point())
+
 
 def two_variables(cost, rows, lower, upper, high):
     return problems.linear_program(cost, rows, lower, upper, sets.Box(0, high))
@@ -20,20 +25,29 @@ def two_variables(cost, rows, lower, upper, high):
 
 @pytest.mark.parametrize("unit", 10.0 ** np.arange(-12, 0))
 def test_a_row_in_any_units(unit):
-    found = adajax.solve(two_variables([0, -1], [[1, -unit], [0, 0]], [0, 0], [0, 1], [unit / 2, 1]))
+    found = solve(two_variables([0, -1], [[1, -unit], [0, 0]], [0, 0], [0, 1], [unit / 2, 1]))
     assert found.converged and found.steps <= 15 and found.value == pytest.approx(-0.5, rel=2e-4)
 
 
 @pytest.mark.parametrize("demand", 10.0 ** np.arange(1, 10, 2))
 def test_a_small_demand_beside_a_large_one(demand):
-    found = adajax.solve(two_variables([1, 1], [[1, 0], [0, 0.01]], [demand, 0.01], [np.inf] * 2, [np.inf] * 2))
+    found = solve(two_variables([1, 1], [[1, 0], [0, 0.01]], [demand, 0.01], [np.inf] * 2, [np.inf] * 2))
     assert found.converged and np.allclose(found.params, [demand, 1], rtol=1e-3)
 
 
 @pytest.mark.parametrize("entry", [1e-8, 1e-16, 1e-24])
 def test_a_tiny_entry_changes_nothing(entry):
-    found = adajax.solve(problems.quadratic_program(np.eye(2), [-3, -4], [[entry, 1]], upper=2))
+    found = solve(problems.quadratic_program(np.eye(2), [-3, -4], [[entry, 1]], upper=2))
     assert found.converged and np.allclose([found.value, *found.multipliers[0]], [-10.5, 2], rtol=1e-4)
+
+
+@pytest.mark.rotates
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["linear", "quadratic"])
+def test_generated_programs_with_uneven_numbers(name, dtype):
+    cases = known.cases(name, range(10**6, 10**6 + 100), dtype, method=adajax.interior_point(), max_steps=40)
+    assert not [case.seed for case in cases if case.is_false]
+    assert np.mean([case.status is Status.CONVERGED for case in cases if case.plain.outcome is Status.CONVERGED]) > 0.93
 
 
 def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
@@ -43,7 +57,7 @@ def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
         point, cost = rng.random(9), rng.normal(size=9)
         low, high = np.where(np.arange(9) < 2, point, [[0], [1]])
         problem = problems.linear_program(cost, matrix, matrix @ point, matrix @ point, sets.Box(low, high))
-        found = adajax.solve(problem, adajax.interior_point())
+        found = solve(problem)
         best = scipy.optimize.linprog(cost, A_eq=matrix, b_eq=matrix @ point, bounds=np.c_[low, high])
         assert found.converged and found.steps <= 20
         np.testing.assert_allclose(found.params, best.x, atol=1e-5)
@@ -62,8 +76,8 @@ def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
 )
 def test_a_domain_with_a_row_gives_its_projection(domain):
     target = np.array([3, -1, 2.5, 0.5])
-    found = adajax.solve(problems.quadratic_program(scipy.sparse.eye_array(4), -target, domain=domain))
-    assert found.converged and found.state.stage == 0
+    found = solve(problems.quadratic_program(scipy.sparse.eye_array(4), -target, domain=domain))
+    assert found.converged
     np.testing.assert_allclose(found.params, domain.project(target), atol=1e-3)
 
 
@@ -79,15 +93,15 @@ def test_the_derivative_of_its_steps_is_that_of_the_solution(x64):
 
 def test_a_paused_run_goes_on_bit_for_bit():
     problem = two_variables([-3, -2], [[1, 1], [1, 0]], [0, 0], [4, 1], [9, 9])
-    paused = adajax.solve(problem, max_steps=1)
+    paused = solve(problem, max_steps=1)
     assert paused.status == Status.MAX_STEPS
-    assert_identical(adajax.solve(problem, resume=paused).params, adajax.solve(problem).params)
+    assert_identical(solve(problem, resume=paused).params, solve(problem).params)
 
 
 def test_a_tolerance_out_of_reach_does_not_lose_the_answer():
     problem = two_variables([-0.3, -0.2], [[1.1, 1.3], [1.7, 0.1]], [0, 0], [4, 1], [9, 9])
-    found = adajax.solve(problem, tol=0, max_steps=30, record_every=1)
-    assert found.state.stage == 1
+    found = solve(problem, tol=0, max_steps=30, record_every=1)
+    assert found.state.method.gives_up
     np.testing.assert_allclose(found.history.value[8:], found.params @ np.array([-0.3, -0.2]), rtol=1e-5)
     np.testing.assert_allclose(found.params, np.linalg.solve([[1.1, 1.3], [1.7, 0.1]], [4, 1]), rtol=1e-5)
 

@@ -1,6 +1,6 @@
 """The one table from a problem to the stages of its default."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from adajax.methods.auto.augmented_lagrangian import AugmentedLagrangian, RowHints, first_penalties
 from adajax.methods.auto.bilinear import auto_bilinear
@@ -14,7 +14,6 @@ from adajax.methods.auto.working_set import WorkingSet, working_set_size
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.stages import Sign, Stage
 from adajax.methods.descent.distance_over_gradients import DistanceOverGradients
-from adajax.methods.interior.method import interior_point
 from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
 from adajax.methods.wrappers.equilibrated import equilibrated
 from adajax.methods.wrappers.fallback import with_fallback
@@ -36,28 +35,14 @@ __all__ = [
 RELEASES = ("0.3", "0.2", "0.1")
 
 
-_SMALL_PROGRAM = 300  # variables and rows together
-
-
-class Sizes(NamedTuple):
-    """Each is 0 if it does not apply."""
-
-    working_set: int  # of one that pays
-    dense_side: int  # of the matrix that `interior_point` would factorise
-
-
 def stages_for(
-    method: Any, kind: str, geometry: Geometry, is_stochastic: bool, release: str, sizes: Sizes
+    method: Any, kind: str, geometry: Geometry, is_stochastic: bool, release: str, working_set: int = 0
 ) -> tuple[Stage, ...]:
-    """The stages of a run, around the user's `method` if it is not None."""
+    """The stages of a run, around the user's `method` if it is not None. `working_set` is the size of one that pays."""
     first = first_method(kind, geometry, is_stochastic, release) if method is None else method
-    # A ray of descent proves nothing if no point is feasible.
-    search = Stage(first, starts_afresh=True, seeks_a_point=True)
-    if method is None and release == "0.3" and 0 < sizes.dense_side <= _SMALL_PROGRAM:
-        dense = Stage(interior_point(), {Sign.DESCENT_RAY: 2, Sign.GIVES_UP: 1})
-        return dense, Stage(first, {Sign.DESCENT_RAY: 2}, starts_afresh=True), search
     if kind in ("program", "constrained"):
-        return Stage(first, {Sign.DESCENT_RAY: 1}), search
+        # A ray of descent proves nothing if no point is feasible.
+        return Stage(first, {Sign.DESCENT_RAY: 1}), Stage(first, seeks_a_point=True)
     # On an unbounded game the subgradient method can spiral away.
     may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:
@@ -67,8 +52,8 @@ def stages_for(
     # A smooth method that stalls may be at a kink, or only slow. So it takes turns with the subgradient method.
     at_kinks = build(DistanceOverGradients(average="linear"))
     opening = []
-    if sizes.working_set:
-        opening.append(Stage(build(WorkingSet(sizes.working_set)), {Sign.GIVES_UP: 1, Sign.STALLED: 1}))
+    if working_set:
+        opening.append(Stage(build(WorkingSet(working_set)), {Sign.GIVES_UP: 1, Sign.STALLED: 1}))
     smooth = Stage(first, {Sign.STALLED: len(opening) + 1})
     return *opening, smooth, Stage(at_kinks, {Sign.ALWAYS: len(opening)}, keeps_lower_bounds=True)
 

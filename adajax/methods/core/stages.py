@@ -29,14 +29,12 @@ class Stage(NamedTuple):
         method: Stages with the very same method share its state and its compiled steps.
         hands_over: For each sign, the index of the stage that follows. The first sign that holds decides.
         keeps_lower_bounds: Whether its queries make the certificate of a non-smooth problem, and their mean its answer.
-        starts_afresh: Whether the run forgets all but its rays there, since the stage before may have run far off.
-        seeks_a_point: Whether it drops the objective, and looks for a feasible point from the problem's start.
+        seeks_a_point: Whether it drops the objective, and looks for a feasible point from the start.
     """
 
     method: Any
     hands_over: Mapping[Sign, int] = {}
     keeps_lower_bounds: bool = False
-    starts_afresh: bool = False
     seeks_a_point: bool = False
 
 

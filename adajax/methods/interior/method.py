@@ -22,7 +22,7 @@ _LONGEST_REST = 4  # iterations in which the answer changes only by rounding
 
 
 def interior_point() -> Method:
-    """The default for small linear and quadratic programs, whatever their units. It takes about ten steps.
+    """Solves small linear and quadratic programs, whatever their units. It takes about ten steps.
 
     This is a primal-dual interior-point method with Mehrotra's (1992) predictor and corrector. Each update factorises
     one dense matrix, whose side is the number of variables and rows together. The matrix is equilibrated and
