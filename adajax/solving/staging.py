@@ -39,9 +39,8 @@ class Staging:
         self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]
         self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
 
-        extras = (
-            hints.shortcuts(oracle, survey) if plan.fixed_steps is None else {}
-        )  # none under derivatives of the steps
+        # Derivatives of the steps cannot go through a shortcut.
+        extras = hints.shortcuts(oracle, survey) if plan.fixed_steps is None else {}
         extras |= hints.hints_on_rows(oracle, survey)
         self.steppers = [
             owner.method if isinstance(owner.method, Stepper) else stepper_for(owner.method, oracle, plan, **extras)

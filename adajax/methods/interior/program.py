@@ -112,6 +112,7 @@ def _units(program: DenseProgram) -> jax.Array:
     widths = program.split(program.bounds[1] - program.bounds[0])[1]
     widths = jnp.where(widths > 0, widths, jnp.inf)
     alone = jnp.where(jnp.isfinite(widths), widths, 1)  # for a variable that is in no row
+    most = jnp.minimum(widths, float(jnp.finfo(widths.dtype).max) ** 0.25)  # or a tiny entry would overflow the Hessian
 
     def row_units(x_units: jax.Array) -> jax.Array:
         largest = matrices.largest_terms(program.matrix, x_units)
@@ -119,7 +120,7 @@ def _units(program: DenseProgram) -> jax.Array:
 
     def rescaled(_: int, x_units: jax.Array) -> jax.Array:
         largest = matrices.largest_terms(program.matrix, 1 / row_units(x_units), transposed=True)
-        return jnp.minimum(trees.divide(1.0, largest, alone), widths)
+        return jnp.minimum(trees.divide(1.0, largest, alone), most)
 
     x_units = jax.lax.fori_loop(0, _SCALING_ROUNDS, rescaled, vary_alike(jnp.ones_like(widths), program))
     return jnp.concatenate([row_units(x_units), x_units])
