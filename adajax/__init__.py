@@ -24,6 +24,7 @@ from adajax.methods.descent.cubic_newton import cubic_newton
 from adajax.methods.descent.gradient_descent import gradient_descent
 from adajax.methods.descent.nesterov import nesterov
 from adajax.methods.descent.newton import newton
+from adajax.methods.descent.r_algorithm import r_algorithm
 from adajax.methods.games.competitive import competitive_gradient, cubic_competitive_gradient
 from adajax.methods.games.consensus import consensus
 from adajax.methods.games.follow_the_ridge import follow_the_ridge
@@ -107,6 +108,7 @@ __all__ = [
     "problems",
     "projected",
     "proximal_point",
+    "r_algorithm",
     "restarted",
     "schedules",
     "sets",

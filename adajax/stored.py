@@ -11,6 +11,7 @@ from adajax.certificates.verdict import Status
 from adajax.experiments.checkpoints.layout import record
 from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
+from adajax.methods.auto.anderson import AndersonState, Mixer
 from adajax.methods.auto.augmented_lagrangian import AugmentedLagrangianState, Round
 from adajax.methods.auto.bilinear import AutoBilinearState, Evaluated
 from adajax.methods.auto.curvature import Memory, Visit
@@ -23,6 +24,7 @@ from adajax.methods.auto.stochastic import AutoStochasticState
 from adajax.methods.auto.working_set import WorkingSetState
 from adajax.methods.core.averaging import Mean, Sum
 from adajax.methods.core.contraction import AutoExtragradientState
+from adajax.methods.core.cuts import Cuts
 from adajax.methods.core.equilibration import Equilibration
 from adajax.methods.core.inner_solves import InnerSolves, SecondOrderState
 from adajax.methods.core.local_step import LocalStep
@@ -34,8 +36,12 @@ from adajax.methods.descent.barzilai_borwein import BarzilaiBorweinState
 from adajax.methods.descent.distance_over_gradients import AutoSubgradientState
 from adajax.methods.descent.gradient_descent import GradientDescentState
 from adajax.methods.descent.nesterov import NesterovState
+from adajax.methods.descent.r_algorithm import Line, RAlgorithmState
+from adajax.methods.interior.attempt import Attempt
 from adajax.methods.interior.method import InteriorPointState
 from adajax.methods.interior.program import Frame, Iterate
+from adajax.methods.interior.sequential import Search, SequentialQuadraticState
+from adajax.methods.interior.subproblem import Linearization, Move
 from adajax.methods.monotone.ada_extragradient import AdaPEGState
 from adajax.methods.monotone.extragradient import ExtragradientState
 from adajax.methods.monotone.mirror import MirrorDescentState, MirrorProxState

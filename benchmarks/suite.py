@@ -68,6 +68,24 @@ def scaled_games(held_out=False):
     return rng.normal(size=(10, 60, 60)) * 10 ** rng.uniform(-2, 2, (10, 60, 1)) * 10 ** rng.uniform(-2, 2, (10, 1, 60))
 
 
+def signed_examples(name):
+    """Standardised features, each row times its label's sign."""
+    load = {"breast cancer": datasets.load_breast_cancer, "digits": datasets.load_digits, "wine": datasets.load_wine}
+    features, labels = standardized(load.get(name, datasets.load_iris))
+    return (features * np.where(labels % 2, 1, -1)[:, None])[:600]
+
+
+def robust_loss(w, shares, signed, weight):
+    unevenness = len(shares) * jnp.sum((shares - 1 / len(shares)) ** 2)
+    return shares @ jax.nn.softplus(-signed @ w) - weight * unevenness + 0.005 * w @ w
+
+
+def robust_learning(signed, weight):
+    count, size = signed.shape
+    data = signed, jnp.asarray(weight)
+    return adajax.MinMax(robust_loss, np.zeros(size), np.full(count, 1 / count), None, sets.Simplex(), data)
+
+
 def softmax_loss(weights, features, labels):
     scores = jax.nn.log_softmax(features @ weights)
     return -jnp.mean(jnp.take_along_axis(scores, labels[:, None], axis=1))
@@ -120,7 +138,7 @@ def games():
     wine, cultivar = standardized(datasets.load_wine)
     signed = wine * np.where(cultivar == 1, 1, -1)[:, None]
 
-    def robust_loss(w, weights):
+    def reweighted_loss(w, weights):
         return weights @ jax.nn.softplus(-signed @ w) - 5 * jnp.sum(weights**2)
 
     return {
@@ -141,6 +159,6 @@ def games():
             lambda x: (skew - skew.T) @ x + x**3 + 5 * b, np.zeros(40), sets.Box(-2, 2)
         ),
         "robust classification": adajax.MinMax(
-            robust_loss, np.zeros(13), np.ones(len(wine)), sets.Ball(2.0), sets.Simplex()
+            reweighted_loss, np.zeros(13), np.ones(len(wine)), sets.Ball(2.0), sets.Simplex()
         ),
     }

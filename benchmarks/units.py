@@ -76,6 +76,18 @@ def games():
         )
 
 
+def robust_learning():
+    """The default was tuned on the first two data sets, in float32."""
+    for name in "breast cancer", "digits", "wine", "iris":
+        for is_double in False, True:
+            with jax.enable_x64(is_double):
+                signed = suite.signed_examples(name)
+                found = [adajax.solve(suite.robust_learning(signed, weight)) for weight in np.geomspace(0.01, 1, 5)]
+                counts = np.array([int(run.steps) if run.converged else np.inf for run in found])
+            work = f"robust learning on {name}, float{64 if is_double else 32}: most calls"
+            report(work, counts.max(), 4000, at_most=True, unit="", detail=str(counts))
+
+
 def without_scaling(problem):
     """The default method with no metric, which release 0.1 used."""
     if isinstance(problem, adajax.Minimization):
@@ -107,4 +119,4 @@ def well_scaled():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(fits, games, well_scaled)
+    main(fits, games, robust_learning, well_scaled)

@@ -123,6 +123,7 @@ CATALOGUE = {
     ),
     "auto_extragradient": Entry(adajax.auto_extragradient, FIRST, "game"),
     "auto_bilinear": Entry(adajax.auto_bilinear, FIRST, "bilinear"),
+    "r_algorithm": Entry(adajax.r_algorithm, None),
     "auto_stochastic": Entry(adajax.auto_stochastic, None),
     "auto_subgradient": Entry(adajax.auto_subgradient, None),
     "restarted": Entry(around(functools.partial(adajax.restarted, period=2), adajax.extragradient), RATE, "game"),

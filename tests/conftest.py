@@ -62,6 +62,12 @@ def x64():
 
 
 @pytest.fixture
+def by_pdhg(monkeypatch):
+    """`solve` takes the default of 0.2.0, which for a program of any size is that of a large one today."""
+    monkeypatch.setattr("adajax.solving.saved.RELEASES", ("0.2",))
+
+
+@pytest.fixture
 def strict():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield

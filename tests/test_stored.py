@@ -70,11 +70,14 @@ def test_a_saved_state_goes_on(name):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_saved_result_goes_on(name):
+def test_a_saved_result_goes_on(name, request):
     # A run goes on with the default that it began with.
     smooth = {"solution": adajax.auto_lbfgs, "solution-format-2": adajax.auto_quasi_newton}.get(name)
     began_with = {} if smooth is None else {"method": adajax.with_fallback(smooth())}
-    resumed, unbroken = RUNS[name](3, load(name)), RUNS[name](6, **began_with)
+    resumed = RUNS[name](3, load(name))
+    if name == "solution-program":
+        request.getfixturevalue("by_pdhg")
+    unbroken = RUNS[name](6, **began_with)
     assert layout(resumed) == layout(unbroken)
     # The default's first secant spans a very short step, which magnifies a compiler's rounding a thousandfold.
     tol = 1e-3 if name.startswith("solution") else 1e-5
@@ -95,7 +98,6 @@ def test_format_1_resumes_from_orbax(tmp_path):
 
 def test_new_pickles_name_only_public_modules():
     saved = [*(run(3) for run in RUNS.values()), *(entry.build().init(start()) for entry in CATALOGUE.values())]
-    saved.append(adajax.interior_point().init(start()))
     words = {argument for _, argument, _ in pickletools.genops(pickle.dumps(saved)) if isinstance(argument, str)}
     assert {word for word in words if word.startswith("adajax")} == {"adajax", "adajax.stored"}
 

@@ -187,15 +187,24 @@ def lu(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def refined_solve(matrix: jax.Array, factors: tuple[jax.Array, jax.Array], vector: jax.Array) -> jax.Array:
     """The x with matrix @ x = vector, from the `lu` of a nearby matrix and one refinement. The matrix is symmetric."""
 
-    def refined(matrix: jax.Array, packed: jax.Array, order: jax.Array, vector: jax.Array) -> jax.Array:
+    def solved(_: Any, vector: jax.Array) -> jax.Array:
+        return nudged_solve(matrix, factors, vector, vector)
+
+    return jax.lax.custom_linear_solve(functools.partial(product, matrix), vector, solved, symmetric=True)
+
+
+def nudged_solve(
+    matrix: jax.Array, factors: tuple[jax.Array, jax.Array], vector: jax.Array, nudged: jax.Array
+) -> jax.Array:
+    """The same with no derivative. The first solve is for `nudged`, which decides what the matrix leaves open."""
+
+    def refined(matrix: jax.Array, packed: jax.Array, order: jax.Array, vectors: jax.Array) -> jax.Array:
         def roughly(vector: jax.Array) -> jax.Array:
             substitute = functools.partial(jax.lax.linalg.triangular_solve, packed.T, left_side=True)
             return substitute(substitute(vector[order, None], lower=True, unit_diagonal=True))[:, 0]
 
-        first = roughly(vector)
-        return first + roughly(vector - product(matrix, first))
+        first = roughly(vectors[1])
+        return first + roughly(vectors[0] - product(matrix, first))
 
-    def solved(_: Any, vector: jax.Array) -> jax.Array:
-        return one_at_a_time(refined)(jax.lax.stop_gradient(matrix), *factors, vector)
-
-    return jax.lax.custom_linear_solve(functools.partial(product, matrix), vector, solved, symmetric=True)
+    matrix, vectors = jax.lax.stop_gradient((matrix, jnp.stack([vector, nudged])))
+    return one_at_a_time(refined)(matrix, *factors, vectors)

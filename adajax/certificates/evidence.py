@@ -9,6 +9,7 @@ import optax
 from adajax._base import trees
 from adajax._base.checksum import checksum
 from adajax._base.trees import Point, PyTree
+from adajax.certificates.levels import FORGIVEN, Level
 from adajax.certificates.measures import Measures
 from adajax.methods.core.progress import Progress, start_progress
 from adajax.methods.core.states import zero_count
@@ -23,6 +24,7 @@ class Moment(NamedTuple):
     steps: jax.Array
     is_regular: Any
     query: Point
+    is_last_resort: Any = True  # whether no other stage could get further
 
 
 class RaySearch(NamedTuple):
@@ -74,6 +76,12 @@ def extended(trail: Trail, measures: Measures, steps: jax.Array) -> Trail:
         fingerprint=fingerprint,
         moved_at=jnp.where(fingerprint == trail.fingerprint, trail.moved_at, steps),
     )
+
+
+def is_drifting(sizes: Point, x: Point) -> jax.Array:
+    """Whether x is further out than ever, beyond rounding. An error that stays level is then a slope, and no floor."""
+    growth = jax.tree.map(lambda size, x: jnp.maximum(jnp.abs(x) - size, 0), sizes, x)
+    return trees.max_abs(growth) > FORGIVEN[Level.STALLED] * trees.epsilon(x) * trees.max_abs(sizes)
 
 
 def has_stood_still(trail: Trail, steps: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ from adajax.certificates import scales
 from adajax.certificates.estimate import Estimate, estimate
 from adajax.certificates.evidence import Evidence, Moment
 from adajax.certificates.feasibility import feasibility
+from adajax.certificates.kinks import Kink
 from adajax.certificates.levels import FORGIVEN, Level
 from adajax.certificates.measures import Measures, can_prove, error_of, has_gap, is_finite, measure, without_multipliers
 from adajax.certificates.verdict import Reason, Tolerance, code, first_that_holds, tolerance_for
@@ -117,6 +118,20 @@ def examine(
         is_near_floor=rows.is_near_floor & value.is_near_floor & jnp.logical_not(seeks_a_point),
         shortfall=jnp.maximum(rows.shortfall, jnp.where(seeks_a_point, 0, value.shortfall)),
     )
+
+
+def with_kink(found: Findings, measures: Measures, kink: Kink, tolerance: Tolerance) -> Findings:
+    """The findings with what the cuts show of the point that has these `measures`."""
+    if measures.value is None or not tolerance.is_relative:
+        return found
+    size = jnp.abs(measures.value)
+    accepts_rounding = tolerance.accepts_rounding | (size <= _VALUE_ROUNDING * kink.rounding)
+    allowed = tolerance.relative * size + jnp.where(accepts_rounding, FORGIVEN[Level.STALLED] * kink.rounding, 0)
+    decides = ~found.seems_solved & (kink.error <= allowed) & (accepts_rounding | (allowed >= kink.rounding))
+    found = found._replace(
+        is_near_floor=found.is_near_floor | (kink.error <= FORGIVEN[Level.NEAR_FLOOR] * kink.rounding)
+    )
+    return trees.select(decides, found._replace(grounds=code(Reason.CUTS), measures=measures), found)
 
 
 def _size_of_value(measures: Measures, terms: scales.Terms) -> jax.Array:

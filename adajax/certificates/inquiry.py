@@ -18,10 +18,12 @@ from adajax._base.inputs import is_traced
 from adajax._base.trees import Point
 from adajax.certificates import examination, rays
 from adajax.certificates.corroboration import Objections, no_objections, objections
-from adajax.certificates.evidence import Evidence, Moment, extended
+from adajax.certificates.evidence import Evidence, Moment, extended, is_drifting
 from adajax.certificates.examination import Findings
+from adajax.certificates.kinks import Kink, no_kink, weigh_cuts
 from adajax.certificates.measures import Measures, error_of, has_gap
 from adajax.certificates.verdict import Tolerance
+from adajax.methods.core.cuts import Cuts
 from adajax.methods.core.progress import Progress, has_stalled, note_error
 from adajax.problems.oracle import Oracle
 
@@ -34,6 +36,7 @@ class Case(NamedTuple):
     moment: Moment
     evidence: Evidence  # with this check's marks
     takes_marks: Any
+    kink: Kink
     is_stalled: Any = False
     needs_inquiry: Any = False
     has_remnants: Any = False  # entries that have all but vanished
@@ -47,18 +50,25 @@ class Inquiry(NamedTuple):
     against: Objections
 
 
-def open_case(oracle: Oracle, measures: Measures, tolerance: Tolerance, before: Evidence, moment: Moment) -> Case:
-    case = Case(measures, tolerance, moment, before, before.takes_marks(moment))
+def open_case(
+    oracle: Oracle, measures: Measures, tolerance: Tolerance, before: Evidence, moment: Moment, cuts: Cuts | None = None
+) -> Case:
+    kink = no_kink(measures.x)
+    if cuts is not None and oracle.values_match_operator and not oracle.is_stochastic:
+        measures, kink = weigh_cuts(oracle, measures, cuts, tolerance, before.trail.sizes, moment.steps)
+    case = Case(measures, tolerance, moment, before, before.takes_marks(moment), kink)
     if tolerance.is_zero or not oracle.is_exact:
         return case
     # Rows have no common unit, so their progress is that of the relative errors, which every check must examine.
     progress = before.progress if oracle.has_rows else _progress(case, error_of(oracle, measures))
     evidence = before._replace(trail=extended(before.trail, measures, moment.steps), progress=progress)
     is_stalled = moment.is_regular & has_stalled(progress, moment.steps)
+    is_stalled &= ~is_drifting(oracle.split(before.trail.sizes)[0], measures.x)
+    is_due = oracle.has_rows or examination.is_due(oracle, measures, tolerance, evidence, moment, is_stalled)
     return case._replace(
         evidence=evidence,
         is_stalled=is_stalled,
-        needs_inquiry=oracle.has_rows or examination.is_due(oracle, measures, tolerance, evidence, moment, is_stalled),
+        needs_inquiry=oracle.has_rows or is_due | jnp.isfinite(kink.error),
         has_remnants=tolerance.is_relative and examination.has_remnants(measures, evidence.trail.sizes, is_stalled),
     )
 
@@ -115,6 +125,7 @@ def _with_points(convert: Callable[[Point], Point], measures: Measures) -> Measu
 
 def _inquiry(oracle: Oracle, case: Case, cleared: Measures) -> Inquiry:
     found = examination.examine(oracle, case.measures, cleared, case.tolerance, case.evidence, case.is_stalled)
+    found = examination.with_kink(found, case.measures, case.kink, case.tolerance)
     progress = _progress(case, found.shortfall) if oracle.has_rows else case.evidence.progress
     tol = _accepted_error(oracle, found, case.tolerance)
     proofs = rays.search(

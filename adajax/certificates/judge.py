@@ -93,12 +93,13 @@ def _weigh(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry) -> Ve
     found, progress, tol, proofs, against = inquiry
     evidence = case.evidence._replace(progress=progress)
     is_stalled = has_stalled(progress, moment.steps)
+    is_exhausted = moment.is_regular & moment.is_last_resort & (is_stalled | case.kink.is_final)
     statuses = {
         Status.INFEASIBLE: proofs.is_infeasible,
         Status.UNBOUNDED: before.rays is not None and before.rays.has_descent_ray & found.is_feasible,
         Status.MAX_STEPS: against.is_refuted | against.is_running_away | (found.seems_solved & proofs.has_descent_ray),
         Status.CONVERGED: found.seems_solved,
-        Status.PRECISION_LIMIT: moment.is_regular & is_stalled & found.is_near_floor,
+        Status.PRECISION_LIMIT: is_exhausted & found.is_near_floor,
     }
     status = first_that_holds(statuses, Status.MAX_STEPS)
     has_converged = status == Status.CONVERGED.value

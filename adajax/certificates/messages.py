@@ -38,6 +38,10 @@ _OF_REASON = {
         "What is left of the gradient is rounding. The gap does not prove the tolerance, and rounding can hide a "
         "slope where variables are nearly collinear."
     ),
+    Reason.CUTS: (
+        "Gradients from near this point cancel each other. If the function is convex, the error is within the "
+        "tolerance or within rounding. The gap does not prove it."
+    ),
     Reason.PROGRESSING: "{ending} while the run was still making progress. " + _GO_ON,
     Reason.NOISY: (
         "{ending}. With noisy gradients the error falls only as 1/√steps, so give a `tol` or an `rtol` that is within "

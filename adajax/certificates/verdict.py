@@ -58,6 +58,7 @@ class Reason(enum.IntEnum):
     STALLED_THOUGH_CONVEX = 11
     VIOLATES_LINEAR_ROWS = 12
     VIOLATES_CURVED_ROWS = 13
+    CUTS = 14
 
 
 def code(member: Status | Reason) -> jax.Array:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.inputs import as_dense
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import Point, PyTree
-from adajax.methods.auto.defaults import RowHints, first_penalties, precondition, working_set_size
-from adajax.methods.interior.program import DenseProgram
+from adajax.methods.auto.defaults import RowHints, Sizes, first_penalties, precondition, working_set_size
 from adajax.penalties import L1, ElasticNet
 from adajax.problems.base import LinearFit, Problem
+from adajax.problems.dense import dense_rows, dense_side
 from adajax.problems.oracle import Oracle
 
 
@@ -39,9 +38,15 @@ def shortcuts(oracle: Oracle, survey: Survey) -> dict[str, Any]:
     """Extras with which a method can save work."""
     if working_set(oracle):
         return {"on_columns": functools.partial(_on_columns, oracle)}
+    if dense_side(oracle) and not oracle.is_program:
+        return {"dense_rows": functools.partial(dense_rows, oracle)}
     if oracle.ready_made is None or survey.rough_copy is None:
         return {}
     return {"change_fn": functools.partial(oracle.ready_made._rough_change, survey.rough_copy)}
+
+
+def sizes(oracle: Oracle) -> Sizes:
+    return Sizes(optax.tree.size(oracle.x0), working_set(oracle), dense_side(oracle), _kinked_size(oracle))
 
 
 def working_set(oracle: Oracle) -> int:
@@ -51,6 +56,15 @@ def working_set(oracle: Oracle) -> int:
     if oracle.has_rows or not (is_sparse_fit and issubclass(oracle.ready_made or Problem, LinearFit)):
         return 0
     return 0 if is_sparse(oracle.data[0]) else working_set_size(*oracle.data[0].shape)
+
+
+def _kinked_size(oracle: Oracle) -> int:
+    """The number of variables, if the objective may have kinks and is known with its slopes. Otherwise 0."""
+    geometry = oracle.primal_geometry
+    has_slopes = oracle.is_gradient and oracle.values_match_operator
+    may_lack_derivative = geometry.has_penalty and geometry.has_users_code
+    is_smooth = oracle.ready_made is not None and oracle.ready_made._is_smooth
+    return optax.tree.size(oracle.x0) if has_slopes and not is_smooth and not may_lack_derivative else 0
 
 
 def _on_columns(oracle: Oracle, indices: jax.Array) -> Callable[[Point], tuple[Any, Point]]:
@@ -72,27 +86,10 @@ def hints_on_rows(oracle: Oracle, survey: Survey) -> dict[str, Any]:
     def objective_size(x: Point) -> jax.Array:
         return trees.abs_vdot(constant.objective(x)[1], x) + jnp.abs(constant.primal_geometry.penalty_at(x))
 
-    return {"row_hints": RowHints(oracle.primal_geometry, survey.rows, term_sizes, objective_size)}
+    def violations(x: Point) -> PyTree:
+        return constant.constraints.violations(constant.constraints.evaluate(x, trees.widen(constant.x0)[1])[0])
 
-
-def can_be_dense(oracle: Oracle) -> bool:
-    """Whether it is a program whose domain can be written as bounds and rows."""
-    return oracle.is_program and oracle.primal_geometry.as_box_and_row(oracle.x0[0]) is not None
-
-
-def dense_program(oracle: Oracle) -> DenseProgram:
-    """The domain's row comes last among the rows."""
-    hessian, cost, _ = oracle.data
-    (rows,) = oracle.rows
-    x, (y,) = trees.widen(oracle.x0)
-    domain = trees.cast(oracle.primal_geometry.as_box_and_row(x), x.dtype)
-    lower, upper = rows.bounds(y)
-    lower = jnp.concatenate([lower, domain.least[None], jnp.broadcast_to(domain.lower, x.shape)])
-    upper = jnp.concatenate([upper, domain.most[None], jnp.broadcast_to(domain.upper, x.shape)])
-    matrix = jnp.vstack([trees.scalar(as_dense(rows.matrix), x), jnp.broadcast_to(domain.weights, x.shape)])
-    objective = trees.cast((as_dense(hessian), cost), x.dtype)
-    hessian, cost = optax.tree.scale(trees.scalar(oracle.objective_weight, x), objective)
-    return DenseProgram(hessian, cost, matrix, jnp.stack([lower, upper]))
+    return {"row_hints": RowHints(oracle.primal_geometry, survey.rows, term_sizes, objective_size, violations)}
 
 
 def _preconditioner(oracle: Oracle) -> PyTree:

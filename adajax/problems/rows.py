@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import matrices, trees
+from adajax._base.inputs import as_dense
 from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree
 from adajax.methods.core.equilibration import relative_probe
@@ -27,6 +28,10 @@ class Rows(Node):
 
     def evaluate(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
         """c(x) and Jᵀy."""
+        raise NotImplementedError
+
+    def jacobian(self, x: Point, y: PyTree, data: PyTree) -> jax.Array:
+        """J as a dense matrix. `y` gives only the shapes."""
         raise NotImplementedError
 
     def term_sizes(self, x: Point, y: PyTree, data: PyTree, sizes: tuple[Point, PyTree]) -> tuple[PyTree, Point]:
@@ -81,6 +86,9 @@ class LinearRows(Rows):
     def evaluate(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
         return self._both(matrices.product, x, y)
 
+    def jacobian(self, x: Point, y: PyTree, data: PyTree) -> jax.Array:
+        return trees.scalar(as_dense(self.matrix), x)
+
     def term_sizes(self, x: Point, y: PyTree, data: PyTree, sizes: tuple[Point, PyTree]) -> tuple[PyTree, Point]:
         return self._both(matrices.term_sums, *sizes)
 
@@ -116,7 +124,16 @@ class TracedRows(Rows):
         self.allowed, self.function = allowed, function
 
     def evaluate(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
-        return self.function(x, y, data)
+        c, pull = self.function(x, y, data)
+        # Without multipliers there is no pull, even where J is not finite, as that of a norm is at 0.
+        is_slack = trees.max_abs(y) == 0
+        return c, jax.tree.map(lambda pull: jnp.where(is_slack & jnp.isnan(pull), 0, pull), pull)
+
+    def jacobian(self, x: Point, y: PyTree, data: PyTree) -> jax.Array:
+        vector, to_tree = trees.ravel(y)
+        # A loop, since the user's function may have no rule for `vmap`.
+        picks = jnp.eye(len(vector), dtype=vector.dtype)
+        return jax.lax.map(lambda pick: trees.ravel(self.evaluate(x, to_tree(pick), data)[1])[0], picks)
 
     def _responses(self, x: Point, y: PyTree, data: PyTree, sizes: PyTree, share: float) -> PyTree:
         """The largest changes of c and Jᵀy for each `share` of `sizes` by which the entries of x and y move."""

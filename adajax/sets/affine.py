@@ -39,9 +39,9 @@ class _Plane(Set):
         offset = trees.scalar(self.offset, x)
         return normal, trees.divide(offset, length, 0 * offset)
 
-    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
         least = -np.inf if self._least_multiplier == 0 else self.offset
-        return BoxAndRow(weights=fit(self.normal, x, "normal"), least=least, most=self.offset)
+        return BoxAndRow(weights=trees.ravel(fit(self.normal, x, "normal"))[0], least=least, most=self.offset)
 
     def _limit(self, multiplier: jax.Array) -> jax.Array:
         return jnp.where(multiplier <= self._least_multiplier, self._least_multiplier, multiplier)

@@ -133,8 +133,8 @@ class Set(Node):
         nodes = jax.tree.leaves(part, is_leaf=is_masked)
         return all(map(is_masked, nodes)) or not any(map(is_masked, nodes))
 
-    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow | None:
-        """The set of vectors like x in that form, if it has one."""
+    def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
+        """The set of flattened points like x in that form, if it has one."""
         return None
 
     def __repr__(self) -> str:

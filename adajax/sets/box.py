@@ -34,7 +34,7 @@ class Reals(Set):
     def _usable_metric(self, metric: PyTree) -> PyTree:
         return metric
 
-    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
         return BoxAndRow()
 
     def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
@@ -85,8 +85,8 @@ class Box(Set):
 
         return all_leaves(jnp, jnp.all, self._map(inside, x))
 
-    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
-        return BoxAndRow(fit(self.lower, x, "lower"), fit(self.upper, x, "upper"))
+    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
+        return BoxAndRow(trees.ravel(fit(self.lower, x, "lower"))[0], trees.ravel(fit(self.upper, x, "upper"))[0])
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
         # Term by term, so that nothing cancels.

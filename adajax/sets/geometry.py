@@ -171,7 +171,7 @@ class Geometry(Node):
         """Whether the leaves that are not masked in `part` can move without the others."""
         return self.domain._separates(part)
 
-    def as_box_and_row(self, x: jax.Array) -> BoxAndRow | None:
+    def as_box_and_row(self, x: Point) -> BoxAndRow | None:
         return self.domain._as_box_and_row(x)
 
     def check_fits(self, x: Point) -> None:

@@ -55,7 +55,7 @@ class BoxSection(Set):
         trees = (fit(getattr(self, name), x, name, xp) for name in self._data[:3])
         return [xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]) for tree in trees]
 
-    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
+    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
         lower, upper, weights = self._vectors(x)
         return BoxAndRow(lower, upper, weights, self.total, self.total)
 

@@ -51,8 +51,9 @@ class Simplex(Set):
         self.total = as_number(total, "total")
         self.axis = None if axis is None else as_axis(axis)
 
-    def _as_box_and_row(self, x: jax.Array) -> BoxAndRow:
-        return BoxAndRow(lower=0.0, weights=1.0, least=self.total, most=self.total)
+    def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
+        is_single = sum(rows.size // rows.shape[-1] for rows in self._rows(x)[0]) == 1
+        return BoxAndRow(lower=0.0, weights=1.0, least=self.total, most=self.total) if is_single else None
 
     def _rows(self, x: PyTree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
         """`x` as arrays with one simplex along each last axis, and the way back."""

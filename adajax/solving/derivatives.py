@@ -20,7 +20,7 @@ from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_traced
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
-from adajax.certificates.verdict import WITHOUT_ANSWER
+from adajax.certificates.verdict import WITHOUT_ANSWER, Status
 from adajax.methods.core.equilibration import equilibrate, power_of_two
 from adajax.problems.oracle import Oracle
 from adajax.solving.implicit_system import solve_checked
@@ -40,6 +40,8 @@ def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
     if not oracle.is_exact:
         return solution
     has_failed = jnp.isin(solution.status, np.array(WITHOUT_ANSWER, np.int32))
+    # At a kink the equation holds only for a mean of gradients.
+    has_failed |= (solution.status == Status.CONVERGED.value) & solution.state.looks_non_smooth
     params, value = _attach(oracle, oracle.point_of(solution), solution.value, has_failed)
     return with_observations(oracle, dataclasses.replace(solution, params=params, value=value))
 

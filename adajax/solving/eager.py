@@ -110,7 +110,7 @@ def _start(
     solution = trees.without_weak_types(run.start() if saved is None else reopened(run, saved))
     case = nothing = None
     if is_long(oracle, run.tolerance):
-        case = optax.tree.zeros_like(jax.eval_shape(run.open_case, solution.state, True)[1])
+        case = optax.tree.zeros_like(jax.eval_shape(functools.partial(run.open_case, slot=0), solution.state, True)[1])
         nothing = optax.tree.zeros_like(jax.eval_shape(functools.partial(no_inquiry, oracle), case))
     end = loops.last_step(solution.steps, settings.max_steps)
     return run.survey, solution.steps, _paused(run, solution, end, case, waits=False), nothing
@@ -128,10 +128,10 @@ def _take_turn(pause: _Pause, given: _Given, inquiry: Inquiry | None, slot: Stat
         state = run.advance(last.state, functools.partial(loops.repeated, length), slot=slot.value)
         is_regular = state.steps % period == 0
         if inquiry is None:
-            solution, case, waits = run.check(last, state, is_regular), None, jnp.asarray(False)
+            solution, case, waits = run.check(last, state, is_regular, slot.value), None, jnp.asarray(False)
         else:
             is_answered = _Signals(*pause.signals).waits == 1
-            solution, case, waits = _check_or_wait(run, last, state, is_regular, inquiry, is_answered)
+            solution, case, waits = _check_or_wait(run, last, state, is_regular, slot.value, inquiry, is_answered)
         return _paused(run, loops.recorded(run, last, solution, given.begin, end), end, case, waits)
 
     def goes_on(carry: tuple[_Pause, Any]) -> jax.Array:
@@ -143,9 +143,15 @@ def _take_turn(pause: _Pause, given: _Given, inquiry: Inquiry | None, slot: Stat
 
 
 def _check_or_wait(
-    run: Run, last: Solution, state: RunState, is_regular: jax.Array, inquiry: Inquiry, is_answered: jax.Array
+    run: Run,
+    last: Solution,
+    state: RunState,
+    is_regular: jax.Array,
+    slot: int,
+    inquiry: Inquiry,
+    is_answered: jax.Array,
 ) -> tuple[Solution, Case, jax.Array]:
-    reviewed, case = run.open_case(state, is_regular)
+    reviewed, case = run.open_case(state, is_regular, slot)
     waits = case.needs_inquiry & ~is_answered
     waiting = dataclasses.replace(last, steps=state.steps, state=state, status=code(Status.NOT_RUN))
     known = trees.select(is_answered, inquiry, no_inquiry(run.oracle, case))

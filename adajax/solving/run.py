@@ -172,15 +172,16 @@ class Run:
         review = while_loop(lambda review: any_run(review.goes_on), measured, start)
         return state._replace(method=review.method), review.measures
 
-    def check(self, last: Solution, state: RunState, is_regular: Any) -> Solution:
+    def check(self, last: Solution, state: RunState, is_regular: Any, slot: int | None = None) -> Solution:
         """The solution at `state`. If that is not finite, it keeps the numbers of `last`."""
-        return self.close_case(last, *self.open_case(state, is_regular))
+        return self.close_case(last, *self.open_case(state, is_regular, slot))
 
-    def open_case(self, state: RunState, is_regular: Any) -> tuple[RunState, Case]:
-        """The first half of a check, which measures the answer."""
-        moment = Moment(state.steps, is_regular, state.query)
+    def open_case(self, state: RunState, is_regular: Any, slot: int | None = None) -> tuple[RunState, Case]:
+        """The first half of a check, which measures the answer. The caller may know whose turn it is."""
+        moment = Moment(state.steps, is_regular, state.query, self.staging.is_last_resort(state))
         state, measures = self._measure_leader(state, self.stops_early and state.evidence.takes_marks(moment))
-        return state, open_case(self.oracle, measures, self.tolerance, state.evidence, moment)
+        cuts = self.staging.cuts(state, slot)
+        return state, open_case(self.oracle, measures, self.tolerance, state.evidence, moment, cuts)
 
     def close_case(self, last: Solution, state: RunState, case: Case, inquiry: Inquiry | None = None) -> Solution:
         """The second half, which has it judged."""

@@ -15,6 +15,7 @@ from adajax.certificates.evidence import no_evidence
 from adajax.certificates.measures import Measures, merit_of
 from adajax.methods.auto.defaults import stages_for
 from adajax.methods.core import states
+from adajax.methods.core.cuts import Cuts, cuts_in
 from adajax.methods.core.progress import has_stalled, note_error, start_progress
 from adajax.methods.core.stages import Sign, StagedState, Standing
 from adajax.problems import hints
@@ -33,14 +34,15 @@ class Staging:
         self.oracle = oracle
         kind = "program" if oracle.is_program else "constrained"
         kind = kind if oracle.has_rows else oracle.kind
-        working_set = hints.working_set(oracle)
-        self.stages = stages_for(method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, working_set)
+        self.stages = stages_for(
+            method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, hints.sizes(oracle)
+        )
         owners = list({id(stage.method): stage for stage in self.stages}.values())
         self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]
         self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
 
-        # Derivatives of the steps cannot go through a shortcut.
-        extras = hints.shortcuts(oracle, survey) if plan.fixed_steps is None else {}
+        self.takes_shortcuts = plan.fixed_steps is None  # derivatives of the steps cannot go through one
+        extras = hints.shortcuts(oracle, survey) if self.takes_shortcuts else {}
         extras |= hints.hints_on_rows(oracle, survey)
         self.steppers = [
             owner.method if isinstance(owner.method, Stepper) else stepper_for(owner.method, oracle, plan, **extras)
@@ -64,6 +66,9 @@ class Staging:
 
     def current_slot(self, state: RunState) -> jax.Array:
         return jnp.asarray(self.slots, jnp.int32)[state.stage]
+
+    def is_last_resort(self, state: RunState) -> jax.Array:
+        return jnp.asarray([not stage.is_provisional for stage in self.stages])[state.stage]
 
     def check_period(self, state: RunState, usual: jax.Array) -> jax.Array:
         for slot, stepper in enumerate(self.steppers):
@@ -104,10 +109,20 @@ class Staging:
         is_feasible = all(stepper.traits.answer_is_feasible for stepper in self.steppers)
         return z if is_feasible else self.oracle.geometry.project(z), is_mean
 
+    def cuts(self, state: RunState, known_slot: int | None) -> Cuts | None:
+        """Those of the method whose turn it is. At most one method of a run keeps any."""
+        if not self.has_rivals:
+            return cuts_in(state.method)
+        for slot, part in enumerate(state.method.parts):
+            if (cuts := cuts_in(part)) is not None and known_slot in (None, slot):
+                return cuts._replace(count=jnp.where(self.current_slot(state) == slot, cuts.count, 0))
+        return None
+
     def reviewed(self, state: RunState, measures: Measures) -> RunState:
         """The state with the standing of the current slot, whose answer has these measures, and with a new leader."""
         staged, current = state.method, self.current_slot(state)
-        returns = {self.slots[target] for stage in self.stages for target in stage.hands_over.values()}
+        targets = {target for stage in self.stages for target in stage.hands_over.values()}
+        returns = {self.slots[target] for target in targets if not self.stages[target].starts_afresh}
         standings = []
         for slot, old in enumerate(staged.standings):
             merit = merit_of(self.oracle, measures, wins_ties=not self.keeps_lower_bounds[slot])
@@ -125,24 +140,27 @@ class Staging:
         following = state.stage
         for index, stage in enumerate(self.stages):
             for sign, target in reversed(list(stage.hands_over.items())):
-                holds = is_due & (state.stage == index) & self._shows(sign, state, self.slots[index])
+                holds = is_due & (state.stage == index) & self._shows(sign, state, index)
                 following = jnp.where(holds, target, following)
         for target in sorted({target for stage in self.stages for target in stage.hands_over.values()}):
             enters = (following == target) & (state.stage != target)
             state = when(enters, functools.partial(self._entered, target, state, answer), state)
         return state._replace(stage=following)
 
-    def _shows(self, sign: Sign, state: RunState, slot: int) -> Any:
+    def _shows(self, sign: Sign, state: RunState, index: int) -> Any:
+        slot = self.slots[index]
         if sign is Sign.STALLED:
             return has_stalled(state.method.standings[slot].progress, state.steps)
         if sign is Sign.GIVES_UP:
             return state.method.parts[slot].gives_up
+        if sign is Sign.OVERDUE:
+            return self.takes_shortcuts and state.method.parts[slot].count >= self.stages[index].patience
         return sign is Sign.ALWAYS or (state.rays is not None and state.rays.has_descent_ray)
 
     def _entered(self, index: int, state: RunState, answer: Point) -> RunState:
         oracle, slot = self.oracle, self.slots[index]
-        if self.stages[index].seeks_a_point:
-            start = oracle.geometry.project(trees.widen(oracle.x0))
+        if self.stages[index].starts_afresh:
+            start = oracle.geometry.project(trees.widen(oracle.x0)) if self.stages[index].seeks_a_point else answer
             evidence = no_evidence(oracle, start, state.steps)._replace(rays=state.rays)
             evidence = evidence._replace(trail=evidence.trail._replace(next_step=optax.safe_increment(state.steps)))
             return state._replace(query=start, method=self.init(start), **evidence._asdict())

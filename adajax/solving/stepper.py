@@ -29,6 +29,7 @@ from adajax.methods.core.protocol import (
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_states
 from adajax.problems import hints
+from adajax.problems.dense import dense_program, dense_side
 from adajax.problems.oracle import Oracle, matmul_precision
 from adajax.solving.settings import Plan
 
@@ -118,8 +119,8 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
         extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
         if oracle.is_gradient:
             extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]
-        if hints.can_be_dense(oracle):
-            extra["program_fn"] = functools.partial(hints.dense_program, oracle)
+        if oracle.is_program and dense_side(oracle):
+            extra["program_fn"] = jax.tree_util.Partial(dense_program, oracle)
         with matmul_precision(traits.is_precise):
             query, after = advance(method, g, state, x, **extra)
         if find_all(after, lambda node: isinstance(node, optax.MaskedState)):  # a part's optimizer may not project

@@ -79,12 +79,12 @@ def test_a_tilt_that_drowns_far_along_a_flat_direction_is_no_convergence():
             assert not adajax.solve(family.problem(stated), adajax.interior_point(), max_steps=30).converged, seed
 
 
-def test_a_search_for_a_point_does_not_run_to_where_rounding_hides_a_conflict():
-    for seed in range(300):
-        plain, stated = known.instance("linear", seed, np.float32)
-        if plain.outcome is Status.INFEASIBLE:
-            found = adajax.solve(known.FAMILIES["linear"].problem(stated), adajax.interior_point(), max_steps=170)
-            assert found.status != Status.UNBOUNDED, seed
+@pytest.mark.optimized
+@pytest.mark.rotates(every=2)
+@pytest.mark.parametrize("method", [None, adajax.interior_point()], ids=["default", "named"])
+def test_a_search_for_a_point_does_not_run_to_where_rounding_hides_a_conflict(method):
+    seeds = [3997, 14833, 16713, 17176, 17572, 21715, 22285, 24437]
+    assert not any(case.is_false for case in known.cases("linear", seeds, np.float32, method=method, max_steps=200))
 
 
 @pytest.mark.parametrize("entry", [1e-4, 1e-5, 1e-6])

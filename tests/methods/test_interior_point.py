@@ -1,10 +1,7 @@
-"""The interior-point method."""
-
-import functools
+"""The interior-point method. Generated programs with uneven numbers are in test_statuses.py."""
 
 import jax
 import jax.numpy as jnp
-import known
 import numpy as np
 import pytest
 import scipy.optimize
@@ -16,8 +13,6 @@ from adajax._base import factorizations
 
 from helpers import assert_identical
 
-solve = functools.partial(adajax.solve, method=adajax.interior_point())
-
 
 def two_variables(cost, rows, lower, upper, high):
     return problems.linear_program(cost, rows, lower, upper, sets.Box(0, high))
@@ -25,29 +20,20 @@ def two_variables(cost, rows, lower, upper, high):
 
 @pytest.mark.parametrize("unit", 10.0 ** np.arange(-12, 0))
 def test_a_row_in_any_units(unit):
-    found = solve(two_variables([0, -1], [[1, -unit], [0, 0]], [0, 0], [0, 1], [unit / 2, 1]))
+    found = adajax.solve(two_variables([0, -1], [[1, -unit], [0, 0]], [0, 0], [0, 1], [unit / 2, 1]))
     assert found.converged and found.steps <= 15 and found.value == pytest.approx(-0.5, rel=2e-4)
 
 
 @pytest.mark.parametrize("demand", 10.0 ** np.arange(1, 10, 2))
 def test_a_small_demand_beside_a_large_one(demand):
-    found = solve(two_variables([1, 1], [[1, 0], [0, 0.01]], [demand, 0.01], [np.inf] * 2, [np.inf] * 2))
+    found = adajax.solve(two_variables([1, 1], [[1, 0], [0, 0.01]], [demand, 0.01], [np.inf] * 2, [np.inf] * 2))
     assert found.converged and np.allclose(found.params, [demand, 1], rtol=1e-3)
 
 
 @pytest.mark.parametrize("entry", [1e-8, 1e-16, 1e-24])
 def test_a_tiny_entry_changes_nothing(entry):
-    found = solve(problems.quadratic_program(np.eye(2), [-3, -4], [[entry, 1]], upper=2))
+    found = adajax.solve(problems.quadratic_program(np.eye(2), [-3, -4], [[entry, 1]], upper=2))
     assert found.converged and np.allclose([found.value, *found.multipliers[0]], [-10.5, 2], rtol=1e-4)
-
-
-@pytest.mark.rotates
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", ["linear", "quadratic"])
-def test_generated_programs_with_uneven_numbers(name, dtype):
-    cases = known.cases(name, range(10**6, 10**6 + 100), dtype, method=adajax.interior_point(), max_steps=40)
-    assert not [case.seed for case in cases if case.is_false]
-    assert np.mean([case.status is Status.CONVERGED for case in cases if case.plain.outcome is Status.CONVERGED]) > 0.93
 
 
 def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
@@ -57,7 +43,7 @@ def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
         point, cost = rng.random(9), rng.normal(size=9)
         low, high = np.where(np.arange(9) < 2, point, [[0], [1]])
         problem = problems.linear_program(cost, matrix, matrix @ point, matrix @ point, sets.Box(low, high))
-        found = solve(problem)
+        found = adajax.solve(problem, adajax.interior_point())
         best = scipy.optimize.linprog(cost, A_eq=matrix, b_eq=matrix @ point, bounds=np.c_[low, high])
         assert found.converged and found.steps <= 20
         np.testing.assert_allclose(found.params, best.x, atol=1e-5)
@@ -76,8 +62,8 @@ def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
 )
 def test_a_domain_with_a_row_gives_its_projection(domain):
     target = np.array([3, -1, 2.5, 0.5])
-    found = solve(problems.quadratic_program(scipy.sparse.eye_array(4), -target, domain=domain))
-    assert found.converged
+    found = adajax.solve(problems.quadratic_program(scipy.sparse.eye_array(4), -target, domain=domain))
+    assert found.converged and found.state.stage == 0
     np.testing.assert_allclose(found.params, domain.project(target), atol=1e-3)
 
 
@@ -93,15 +79,15 @@ def test_the_derivative_of_its_steps_is_that_of_the_solution(x64):
 
 def test_a_paused_run_goes_on_bit_for_bit():
     problem = two_variables([-3, -2], [[1, 1], [1, 0]], [0, 0], [4, 1], [9, 9])
-    paused = solve(problem, max_steps=1)
+    paused = adajax.solve(problem, max_steps=1)
     assert paused.status == Status.MAX_STEPS
-    assert_identical(solve(problem, resume=paused).params, solve(problem).params)
+    assert_identical(adajax.solve(problem, resume=paused).params, adajax.solve(problem).params)
 
 
 def test_a_tolerance_out_of_reach_does_not_lose_the_answer():
     problem = two_variables([-0.3, -0.2], [[1.1, 1.3], [1.7, 0.1]], [0, 0], [4, 1], [9, 9])
-    found = solve(problem, tol=0, max_steps=30, record_every=1)
-    assert found.state.method.gives_up
+    found = adajax.solve(problem, tol=0, max_steps=30, record_every=1)
+    assert found.state.stage == 1
     np.testing.assert_allclose(found.history.value[8:], found.params @ np.array([-0.3, -0.2]), rtol=1e-5)
     np.testing.assert_allclose(found.params, np.linalg.solve([[1.1, 1.3], [1.7, 0.1]], [4, 1]), rtol=1e-5)
 
@@ -128,3 +114,35 @@ def test_the_refined_solve_pivots_in_a_batch():
     solve = jax.vmap(lambda matrix, vector: factorizations.refined_solve(matrix, factorizations.lu(matrix), vector))
     expected = np.linalg.solve(np.float64(matrices), vectors[..., None])[..., 0]
     np.testing.assert_allclose(jax.jit(solve)(matrices, vectors), expected, rtol=1e-3, atol=1e-4)
+
+
+def test_tiny_entries_do_not_slow_the_method_for_large_programs(by_pdhg):
+    def steps(has_tiny_entries):
+        rng = np.random.default_rng(0)
+        matrices, costs = rng.normal(size=(30, 4, 8)), rng.normal(size=(30, 8))
+        is_tiny = np.arange(8) <= rng.integers(6, size=(30, 1, 1))
+        matrices = np.where(is_tiny, has_tiny_entries * 10 ** rng.uniform(-24, -8, matrices.shape), matrices)
+        found = adajax.sweep(in_a_box, instances=(np.float32(costs), np.float32(matrices)), max_steps=2000)
+        assert found.converged.all()
+        return found.steps.sum()
+
+    def in_a_box(data):
+        return problems.linear_program(*data, upper=0.5, domain=sets.Box(-1, 2))
+
+    assert steps(True) <= 1.3 * steps(False)
+
+
+@pytest.mark.optimized
+@pytest.mark.rotates(every=2)
+def test_it_rescues_programs_of_middle_size_in_a_batch(x64):
+    # Each entry must follow its neighbours' mean, which a first-order method passes along only slowly.
+    size = 160
+    bends = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(size - 2, size))
+    lower = np.r_[0, np.full(size - 2, -np.inf), 0]
+
+    def arch(bend):
+        return problems.linear_program(-np.ones(size), bends, lower=-bend, domain=sets.Box(lower, -lower))
+
+    found = adajax.sweep(arch, instances=np.array([1.0, 3.0]))
+    assert found.converged.all() and (found.state.stage == 1).all()
+    np.testing.assert_allclose(found.value, np.array([1, 3]) * -size * (size - 1) * (size - 2) / 12, rtol=1e-6)

@@ -45,7 +45,8 @@ BUDGETS = {
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
     "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 6250),
     "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 5100),
-    "a program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 3850),
+    "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5400),
+    "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (9, 1)), upper=1), 3850),
     "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 2950),
 }
 

@@ -36,9 +36,13 @@ def reference(hessian, cost, matrix, lower, upper, box):
     return value, y
 
 
+@pytest.mark.rotates(every=3)
 @pytest.mark.optimized
 @pytest.mark.parametrize("is_quadratic", [False, True])
-def test_programs_in_mixed_units(is_quadratic, x64):
+@pytest.mark.parametrize("as_if_large", [False, True])
+def test_programs_in_mixed_units(is_quadratic, as_if_large, x64, request):
+    if as_if_large:
+        request.getfixturevalue("by_pdhg")
     for seed in range(6):
         parts = generated.program(seed, is_quadratic=is_quadratic)
         solution, (value, y) = adajax.solve(build(*parts), max_steps=100_000), reference(*parts)
@@ -221,7 +225,7 @@ def test_derivatives_by_bounds_and_rows(is_program, x64):
     assert_close(derivative(jnp.array([2.0, 3])), jax.jacrev(exact)(jnp.array([2.0, 3])))
 
 
-def test_a_paused_run_equals_an_unbroken_one_and_a_changed_one_starts_warm():
+def test_a_paused_run_equals_an_unbroken_one_and_a_changed_one_starts_warm(by_pdhg):
     def solve(budget=4.0, **options):
         return adajax.solve(problems.linear_program([-3, -2], [[1, 1], [1, 0]], upper=[budget, 1]), **options)
 

@@ -3,7 +3,8 @@
 With estimates ȳ and a penalty ρ for each row, let y(x) = ȳ + ρ(c(x) − P(c(x) + ȳ/ρ)). The augmented Lagrangian is
 f + Σ(y² − ȳ²)/2ρ, and its gradient is ∇f + Jᵀy. So a query at (x, y(x)) is one call of it. A round minimises it
 until what is left to gain is small beside the gain of the update ȳ ← y (Rockafellar, 1976). Then, as in ALPAQA, a
-row whose violation has not fallen enough gets up to ten times its penalty.
+row whose violation has not fallen enough gets up to ten times its penalty. If f outgrows the penalties, a round
+runs away from the rows. It then starts again, with ten times the penalties.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from adajax.sets.geometry import Geometry
 _FIRST_PENALTY, _ENOUGH_FALL, _MOST_GROWTH = 10.0, 0.25, 10.0
 _INEXACTNESS, _GAIN_KEPT, _SHORTEST_ROUND = 1e-3, 0.3, 4
 _MOST_BACKTRACKS, _STIFFEST = 12, 0.01
+_FAR, _CLEAR_VIOLATION = 1e3, 1e-3  # times the size of x at the start of a round; a share of a row's terms
 
 
 class RowHints(NamedTuple):
@@ -34,6 +36,7 @@ class RowHints(NamedTuple):
     first_penalties: PyTree
     term_sizes: Callable[[Point], PyTree]  # of each row at x
     objective_size: Callable[[Point], jax.Array]
+    violations: Callable[[Point], PyTree]
 
 
 def first_penalties(x: Point, gradient_size: jax.Array, violations: PyTree, slopes: PyTree) -> PyTree:
@@ -50,6 +53,7 @@ class Round(NamedTuple):
     penalties: PyTree  # ρ, or 0 before the first update
     violation: jax.Array  # the largest of the round before, each row in its own scale
     gain: jax.Array  # a running mean of what the minimiser's steps were expected to gain
+    start: Point = None  # a state of release 0.2.0 has none
 
 
 @method_state(answer=lambda state: (state.inner.kept.point, state.multipliers), kept_on_restart=("inner",))
@@ -63,11 +67,13 @@ class AugmentedLagrangianState(NamedTuple):
 class AugmentedLagrangian(Rule):
     """It needs the extras `value`, `operator_fn` and `row_hints`. An update evaluates the constraints twice."""
 
+    goes_back: bool = True
+
     name = "augmented_lagrangian"
 
     def init(self, z: Point) -> AugmentedLagrangianState:
         (x, y), infinity = z, trees.scalar(jnp.inf, z)
-        first = Round(y, optax.tree.zeros_like(y), infinity, trees.scalar(0, z))
+        first = Round(y, optax.tree.zeros_like(y), infinity, trees.scalar(0, z), x if self.goes_back else None)
         return AugmentedLagrangianState(zero_count(), auto_quasi_newton().init(x), y, first)  # type: ignore[arg-type]
 
     def step(self, g: Point, state: Any, z: Point, geometry: Geometry) -> tuple[Point, AugmentedLagrangianState]:
@@ -75,6 +81,7 @@ class AugmentedLagrangian(Rule):
         round_ = state.round._replace(penalties=trees.select(is_first, hints.first_penalties, state.round.penalties))
         move, total = optax.tree.sub(y, round_.estimates), optax.tree.add(y, round_.estimates)
         added = trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), x) / 2
+        added = jnp.where(trees.all_finite(g[1]), added, jnp.nan)  # so that the minimiser retreats
         assert self.extras.value is not None
         x_next, inner = advance(
             auto_quasi_newton(), g[0], state.inner, x, domain=hints.primal, value=self.extras.value + added
@@ -91,21 +98,47 @@ class AugmentedLagrangian(Rule):
         is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
         is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
 
-        round_ = when(is_over, lambda: self._next_round(round_, kept.point, multipliers, geometry), round_)
+        is_far = self.goes_back and trees.max_abs(kept.point) > _FAR * hints.primal.length_scale(round_.start)
+        is_over |= is_far
         # The first query had the start's y, and not y(x), so the minimiser begins after it.
-        start = trees.select(is_first, x, kept.point)
-        fresh = after_restart(auto_quasi_newton().init(start), trees.select(is_first, state.inner, inner))
+        start, goes_back = trees.select(is_first, x, kept.point), jnp.asarray(False)
+        round_, goes_back = when(
+            is_over, lambda: self._after(round_, start, multipliers, is_far, geometry), (round_, goes_back)
+        )
+        if self.goes_back:
+            start, multipliers = trees.select(goes_back, (round_.start, round_.estimates), (start, multipliers))
+        blank = auto_quasi_newton().init(start)
+        fresh = trees.select(goes_back, blank, after_restart(blank, trees.select(is_first, state.inner, inner)))
         x_next, inner = trees.select(is_over | is_first, (start, fresh), (x_next, inner))
 
         absent, metric = optax.MaskedNode(), jax.tree.map(jnp.reciprocal, round_.penalties)
         moved = optax.tree.sub(round_.estimates, optax.tree.mul(round_.penalties, self.extras.operator((x_next, y))[1]))
         y_next = geometry.backward((absent, moved), 1.0, (absent, metric), None, True)[1]
+        y_next = jax.tree.map(jnp.nan_to_num, y_next)  # where c overflows, the next update rejects the query
         count = optax.safe_increment(state.count)
         return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_)
 
-    def _next_round(self, last: Round, x: Point, y: PyTree, geometry: Geometry) -> Round:
-        hints, eps = self.extras.keywords["row_hints"], trees.epsilon(x)
+    def _after(self, last: Round, x: Point, y: PyTree, is_far: Any, geometry: Geometry) -> tuple[Round, jax.Array]:
+        """The round after one that ended at (x, y), and whether it is the same one again."""
+        hints = self.extras.keywords["row_hints"]
         terms = hints.term_sizes(x)
+        following = self._next_round(last, x, y, terms, geometry)
+        if not self.goes_back:
+            return following, jnp.asarray(False)
+
+        def has_strayed(both: jax.Array, terms: jax.Array, penalty: jax.Array, first: jax.Array) -> jax.Array:
+            before, now = jnp.abs(both)
+            can_stiffen = penalty < first / trees.epsilon(x)
+            return can_stiffen & (now > jnp.maximum(_MOST_GROWTH * before, _CLEAR_VIOLATION * terms))
+
+        violations = jax.lax.map(hints.violations, trees.stack([last.start, x]))
+        strayed = jax.tree.map(has_strayed, violations, terms, last.penalties, hints.first_penalties)
+        goes_back = is_far & trees.ravel(strayed)[0].any()
+        again = last._replace(penalties=optax.tree.scale(_MOST_GROWTH, last.penalties), gain=jnp.zeros_like(last.gain))
+        return trees.select(goes_back, again, following._replace(start=x)), goes_back
+
+    def _next_round(self, last: Round, x: Point, y: PyTree, terms: PyTree, geometry: Geometry) -> Round:
+        hints, eps = self.extras.keywords["row_hints"], trees.epsilon(x)
         off = jax.tree.map(lambda y, old, penalty: jnp.abs(y - old) / penalty, y, last.estimates, last.penalties)
         scaled = jax.tree.map(
             lambda off, terms, first: jnp.maximum(off - 16 * eps * terms, 0) * jnp.sqrt(first),

@@ -54,7 +54,7 @@ def precondition(
     ones = vary_alike((first, jnp.ones_like(cost)), (hessian, cost, matrix, lower, upper))
     scales = jax.lax.fori_loop(0, _RUIZ_ROUNDS, lambda _, scales: rescaled(scales, matrices.largest_terms), ones)
     rows, columns = rescaled(scales, matrices.term_sums)
-    columns = 1 / geometry.usable_scale(1 / columns)
+    columns = 1 / geometry.usable_scale(1 / _within_costs(columns, cost))
 
     def gram(v: jax.Array) -> jax.Array:
         return columns * matrices.product(matrix, rows**2 * matrices.product(matrix, columns * v), transposed=True)
@@ -69,6 +69,14 @@ def precondition(
     shares = _LEAST_SHARE * curvature * columns**2 / norm
     weight = jnp.where((sizes[0] == 0) & (shares.max() > 0), shares.mean(), jnp.maximum(weight, shares.min()))
     return Preconditioner(norm * weight / columns**2, norm / weight / rows**2, curvature)
+
+
+def _within_costs(columns: jax.Array, cost: jax.Array) -> jax.Array:
+    """A column of tiny entries is in other units only if its cost is tiny too. Otherwise it is as good as empty."""
+    is_magnified = columns > _OUTLIER
+    most = jnp.max(jnp.abs(cost) * columns, where=~is_magnified, initial=0)
+    limit = jnp.maximum(trees.divide(most, jnp.abs(cost), jnp.inf), 1)
+    return jnp.where(is_magnified & (most > 0), jnp.minimum(columns, limit), columns)
 
 
 def _typical_norm(vector: jax.Array, least: Scalar) -> jax.Array:

@@ -19,6 +19,7 @@ class Sign(enum.Enum):
     ALWAYS = enum.auto()
     STALLED = enum.auto()  # the stage's own error has not fallen during the latter half of the run
     GIVES_UP = enum.auto()  # the state of its method says so, in a field of that name
+    OVERDUE = enum.auto()  # its method has made `patience` updates
     DESCENT_RAY = enum.auto()
 
 
@@ -29,13 +30,19 @@ class Stage(NamedTuple):
         method: Stages with the very same method share its state and its compiled steps.
         hands_over: For each sign, the index of the stage that follows. The first sign that holds decides.
         keeps_lower_bounds: Whether its queries make the certificate of a non-smooth problem, and their mean its answer.
-        seeks_a_point: Whether it drops the objective, and looks for a feasible point from the start.
+        starts_afresh: Whether the run forgets all but its rays there, since the stage before may have run far off.
+        seeks_a_point: Whether it drops the objective, and looks for a feasible point from the problem's start.
+        is_provisional: Whether what looks like the limit of precision there is left to the next stage to confirm.
+        patience: The number of updates after which it is overdue.
     """
 
     method: Any
     hands_over: Mapping[Sign, int] = {}
     keeps_lower_bounds: bool = False
+    starts_afresh: bool = False
     seeks_a_point: bool = False
+    is_provisional: bool = False
+    patience: int = 0
 
 
 class Standing(NamedTuple):

@@ -26,7 +26,7 @@ def iteration(program: DenseProgram, at: Iterate, scale: jax.Array) -> tuple[Ite
     target = centring * trees.divide(products.sum(), trees.scalar(program.has_slack.sum(), products))
     trust = jnp.where(jnp.minimum(primal, dual) < _SHORT_STEP, primal * dual, 1)
     excess = products + (trust * predictor.slacks) * predictor.prices - target
-    corrector = jax.lax.stop_gradient(system.direction(jnp.where(program.has_slack, excess, 0)))
+    corrector = jax.lax.stop_gradient(system.direction(jnp.where(program.has_slack, excess, 0), is_corrector=True))
 
     primal, dual = _step_lengths(at, corrector, _TO_THE_BOUNDARY)
     if program.hessian is not None:  # x is then a part of the dual residual too
@@ -44,8 +44,7 @@ def _step_lengths(at: Iterate, move: Iterate, share: float) -> tuple[jax.Array, 
 
 
 def _moved(at: Iterate, move: Iterate, primal: jax.Array, dual: jax.Array) -> Iterate:
-    x, slacks = optax.tree.add_scale(at[:2], primal, move[:2])
-    return Iterate(x, slacks, *optax.tree.add_scale(at[2:], dual, move[2:]))
+    return optax.tree.add(at, optax.tree.mul(Iterate(primal, primal, dual, dual), move))
 
 
 def _guess(program: DenseProgram, at: Iterate, predictor: Iterate) -> tuple[jax.Array, jax.Array]:

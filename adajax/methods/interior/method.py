@@ -1,28 +1,28 @@
 """The interior-point method for small linear and quadratic programs."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import matrices, trees
 from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.methods.interior.attempt import Attempt, is_within_rounding, start_attempt, with_answer, with_residual
 from adajax.methods.interior.mehrotra import iteration
 from adajax.methods.interior.program import DenseProgram, Frame, Iterate, first_iterate
 from adajax.sets.geometry import Geometry
 
 _MOST_ITERATIONS = 80
-_REAL_GAIN = 0.1  # far along a ray, rounding alone can make a residual somewhat smaller
-_LONGEST_REST = 4  # iterations in which the answer changes only by rounding
 
 
 def interior_point() -> Method:
-    """Solves small linear and quadratic programs, whatever their units. It takes about ten steps.
+    """The default for small linear and quadratic programs, whatever their units. It takes about ten steps.
 
     This is a primal-dual interior-point method with Mehrotra's (1992) predictor and corrector. Each update factorises
     one dense matrix, whose side is the number of variables and rows together. The matrix is equilibrated and
@@ -49,14 +49,22 @@ class InteriorPointState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     iterate: Iterate  # it has one more row than the problem, for the domain
     frame: Frame
-    best: Point
-    least_residual: jax.Array  # at `best`
-    rest: jax.Array
-    gives_up: jax.Array
+    attempt: Attempt
+
+    @property
+    def gives_up(self) -> jax.Array:
+        return self.attempt.gives_up
 
 
 class InteriorPoint(Rule):
-    """It needs the extra `program_fn`, which gives a `DenseProgram`."""
+    """It needs the extra `program_fn`, a pytree that gives a `DenseProgram` when it is called.
+
+    Attributes:
+        is_rescue: Whether it is a stage that few runs reach. The runs of a batch then take turns, so that they need
+            the memory of one matrix, and its steps have no derivative.
+    """
+
+    is_rescue: bool = False
 
     name, check_every = "interior_point", 1
 
@@ -64,8 +72,7 @@ class InteriorPoint(Rule):
         stacked = jnp.zeros(optax.tree.size(z) + 1, trees.working_dtype(z))
         sides = jnp.stack([stacked, stacked])
         iterate = Iterate(jax.tree.leaves(z)[0], sides, sides, stacked)
-        frame, infinity = Frame(stacked, iterate.x, iterate.x), trees.scalar(jnp.inf, z)
-        return InteriorPointState(zero_count(), iterate, frame, z, infinity, zero_count(), jnp.asarray(False))
+        return InteriorPointState(zero_count(), iterate, Frame(stacked, iterate.x, iterate.x), start_attempt(z))
 
     def step(
         self, g: Point, state: InteriorPointState, z: Point, geometry: Geometry
@@ -76,30 +83,36 @@ class InteriorPoint(Rule):
                 "`method` is `interior_point`, which runs only under `solve` or `sweep`, on a `linear_program` or a "
                 "`quadratic_program` whose domain is a box with at most one more row. Leave `method` out."
             )
-        query, state = when(~state.gives_up, lambda: _advanced(program_fn(), g, state, z, geometry), (z, state))
+        # A derivative would otherwise keep the matrices of every step of a run, even of those after this stage.
+        advanced = jax.checkpoint(_advanced)
+        if self.is_rescue:
+            advanced = _one_run_at_a_time
+        query, state = when(~state.gives_up, lambda: advanced(program_fn, g, state, z, geometry), (z, state))
         return query, state._replace(count=optax.safe_increment(state.count))
 
 
+def _one_run_at_a_time(*arguments: Any) -> tuple[Point, InteriorPointState]:
+    return jax.custom_batching.sequential_vmap(_advanced)(*jax.lax.stop_gradient(arguments))
+
+
 def _advanced(
-    program: DenseProgram, g: Point, state: InteriorPointState, z: Point, geometry: Geometry
+    program_fn: Callable[[], DenseProgram], g: Point, state: InteriorPointState, z: Point, geometry: Geometry
 ) -> tuple[Point, InteriorPointState]:
-    constant, start = jax.lax.stop_gradient((program, z[0]))
+    program = program_fn()
+    constant = jax.lax.stop_gradient(program)
+    start = jnp.clip(0, *constant.split(constant.bounds)[1])  # a point near the boundary would be a poor start
     iterate, frame = when(state.count == 0, lambda: first_iterate(constant, start), (state.iterate, state.frame))
     iterate, (x, y) = iteration(program._replace(cost=program.cost + frame.added_cost), iterate, frame.scale)
     answer = geometry.project((x, (y[:-1],)), near=z)
 
-    farthest = float(jnp.finfo(x.dtype).max) ** 0.45  # beyond which a product of two entries could overflow
-    has_run_away = (trees.max_abs(answer) > farthest) | jnp.any(jnp.abs(x) > frame.reach)
-    has_failed = has_run_away | ~trees.all_finite((iterate, answer))
-    rest = jnp.where(_is_within_rounding(answer, z), state.rest + 1, 0)
-    gives_up = has_failed | (rest >= _LONGEST_REST) | (state.count + 1 >= _MOST_ITERATIONS)
-    residual = jax.lax.stop_gradient(geometry.residual(z, g))
-    is_better = residual < _REAL_GAIN * state.least_residual
-    best, least = trees.select(is_better, (z, residual), (state.best, state.least_residual))
-    answer, iterate = trees.select(gives_up, (best, state.iterate), (answer, iterate))
-    return answer, InteriorPointState(state.count, iterate, frame, best, least, rest, gives_up)
+    has_failed = jnp.any(jnp.abs(x) > frame.reach) | ~trees.all_finite(iterate) | (state.count + 1 >= _MOST_ITERATIONS)
+    attempt = with_residual(state.attempt, geometry.residual(z, g) + _rounding(program, z))
+    attempt = with_answer(attempt, answer, is_within_rounding(answer, z), has_failed)
+    iterate = trees.select(attempt.gives_up, state.iterate, iterate)
+    return attempt.answer, InteriorPointState(state.count, iterate, frame, attempt)
 
 
-def _is_within_rounding(new: Point, old: Point) -> jax.Array:
-    new, old = trees.ravel(new)[0], trees.ravel(old)[0]
-    return jnp.all(jnp.abs(new - old) <= 16 * trees.epsilon(new) * jnp.abs(old))
+def _rounding(program: DenseProgram, z: Point) -> jax.Array:
+    """That of the residual. Where rows depend on each other, needlessly large multipliers can round it to 0."""
+    x, (y,) = z
+    return trees.epsilon(x) * trees.norm(matrices.term_sums(program.matrix[:-1], y, transposed=True))

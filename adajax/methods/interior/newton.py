@@ -42,11 +42,16 @@ class NewtonSystem:
         scale *= jax.lax.rsqrt(jnp.where(sums > 0, sums, 1))
         return scale[:, None] * matrix * scale[None], scale
 
-    def _solved(self, rhs: jax.Array) -> jax.Array:
+    def _solved(self, rhs: jax.Array, is_corrector: bool) -> jax.Array:
         rhs = jnp.where(self.is_absent, 0, rhs) * self.scale
-        return factorizations.refined_solve(self.matrix, self.factors, rhs) * self.scale
+        if not is_corrector:
+            return factorizations.refined_solve(self.matrix, self.factors, rhs) * self.scale
+        # Dependent equations leave a part of their prices open. It returns to 0, or its rounding would drown the costs.
+        prices = jnp.concatenate([jnp.zeros_like(self.at.x), self.program.split(self.at.equation_prices)[0]])
+        nudged = rhs + trees.epsilon(rhs) * prices / self.scale
+        return factorizations.nudged_solve(self.matrix, self.factors, rhs, nudged) * self.scale
 
-    def direction(self, excess: jax.Array) -> Iterate:
+    def direction(self, excess: jax.Array, is_corrector: bool = False) -> Iterate:
         """The move that removes all residuals, and lowers each product slack·price by its `excess`."""
         program, at = self.program, self.at
         pulls = outward((at.prices * self.slack_residuals - excess) / at.slacks).sum(axis=0)
@@ -56,7 +61,7 @@ class NewtonSystem:
         fixed_move = -x_errors
         x_rhs = -self.dual_residual - x_pulls - program.curved(fixed_move)
         row_rhs = -row_errors - self.give * row_pulls - matrices.product(program.matrix, fixed_move)
-        dx, dy = jnp.split(self._solved(jnp.concatenate([x_rhs, row_rhs])), [len(at.x)])
+        dx, dy = jnp.split(self._solved(jnp.concatenate([x_rhs, row_rhs]), is_corrector), [len(at.x)])
         dx += fixed_move
 
         row_scale = self.scale[len(dx) :]

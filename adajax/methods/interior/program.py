@@ -87,11 +87,11 @@ def first_iterate(program: DenseProgram, x: jax.Array) -> tuple[Iterate, Frame]:
     units, widths = _units(program), program.bounds[1] - program.bounds[0]
     row_units, x_units = program.split(units)
     rooms = jnp.where(jnp.isfinite(program.bounds), program.rooms(x), 0)
-    length = jnp.maximum(_typical(rooms / units[None]), jnp.max(-rooms / units[None]))
+    length = jnp.maximum(typical(rooms / units[None]), jnp.max(-rooms / units[None]))
     length = jnp.where(length > 0, length, 1)
-    slope = _typical((program.curved(x) + program.cost) * x_units)
+    slope = typical((program.curved(x) + program.cost) * x_units)
     if program.hessian is not None:
-        slope = jnp.maximum(slope, length * _typical(jnp.diagonal(program.hessian) * x_units * x_units))
+        slope = jnp.maximum(slope, length * typical(jnp.diagonal(program.hessian) * x_units * x_units))
     has_objective = slope > 0
     slope = jnp.where(has_objective, slope, 1)
 
@@ -126,7 +126,7 @@ def _units(program: DenseProgram) -> jax.Array:
     return jnp.concatenate([row_units(x_units), x_units])
 
 
-def _typical(numbers: jax.Array) -> jax.Array:
+def typical(numbers: jax.Array) -> jax.Array:
     """The geometric mean of the sizes that are not 0, or 0 if all are. One prohibitive cost hardly moves it."""
     count = jnp.count_nonzero(numbers).astype(numbers.dtype)
     logs = jnp.log(jnp.where(numbers != 0, jnp.abs(numbers), 1))

@@ -21,6 +21,7 @@ from adajax.sets.geometry import Geometry
 
 # A method with no memory of the curvature cannot make up for a rough scale, so it gets more probes in a batch.
 _BATCH, _REFRESH_GROWTH = 8, 4
+_HELD = 0.5  # of a probe's length
 
 
 def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None, penalty: Any = None) -> Method:
@@ -74,6 +75,12 @@ def _in_coordinates(scale: Point, operator: Callable[[Point], Point], u: Point) 
     return optax.tree.div(operator(optax.tree.div(u, scale)), scale)
 
 
+def _no_softer_where_held(scale: jax.Array, is_held: jax.Array) -> jax.Array:
+    """An entry that the domain held back has not shown its own curvature, which it will meet once it is free."""
+    softest = jnp.min(scale, where=~is_held, initial=jnp.inf)
+    return jnp.maximum(scale, jnp.where(softest < jnp.inf, softest, 0))
+
+
 class Equilibrated(Wrapper):
     after: Scalar
 
@@ -114,7 +121,10 @@ class Equilibrated(Wrapper):
             g = self.extras.operator(x)
         search, point, operator = state.pause
         length = equilibration.probe_length(search, point, operator, None)
+        moves = optax.tree.mul(optax.tree.sub(x, point), search.scale)
+        are_held = jax.tree.map(lambda move: jnp.abs(move) < _HELD * length, moves)
         search, is_done = equilibration.take_in(search, optax.tree.sub(g, operator), operator, length, _BATCH)
+        search = search._replace(scale=jax.tree.map(_no_softer_where_held, search.scale, are_held))
         guess = equilibration.uniform_scale(optax.tree.mul(x, state.scale), optax.tree.div(g, state.scale), Geometry())
         fresh = Pause(equilibration.start(x, optax.tree.mul(guess, state.scale)), x, g)
         search, point, operator = pause = trees.select(state.searching, Pause(search, point, operator), fresh)

@@ -12,6 +12,12 @@ from adajax._base.sparse import is_sparse
 from adajax.problems.base import Known, LinearFit, Minimization
 
 
+class HingeFit(Minimization):
+    """The one ready-made problem with kinks."""
+
+    _is_smooth = False
+
+
 def logistic_regression(
     features: Any, labels: Any, domain: Any = None, *, l2: Any = 0.0, batch_size: int | None = None, penalty: Any = None
 ) -> Minimization:
@@ -76,7 +82,7 @@ def _classifier(
             raise TypeError("`batch_size` needs dense `features`. Convert them, or leave `batch_size` out.")
         # The index array only carries the batch's size, as a shape.
         estimate = jax.tree_util.Partial(_on_batch, loss, np.zeros(as_count(batch_size, "batch_size"), np.int8))
-    return (LinearFit if loss is _logistic else Minimization)(
+    return (LinearFit if loss is _logistic else HingeFit)(
         loss,
         np.zeros(features.shape[1], features.dtype),
         domain,

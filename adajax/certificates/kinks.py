@@ -1,0 +1,101 @@
+"""Evidence at a kink, where no single subgradient is small.
+
+A mean of linear lower bounds is one too. If its slope is 0, no value lies below it, so the amount by which it is below
+the value at x bounds the error of x. The weights come from a barrier method on the linear program that seeks the lowest
+point above all the bounds. They need no trust, since the mean is checked.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adajax._base import trees
+from adajax._base.control import when, while_loop
+from adajax._base.factorizations import orthonormal_basis, product
+from adajax._base.trees import Point
+from adajax.certificates.levels import FORGIVEN, Level
+from adajax.certificates.measures import Measures
+from adajax.certificates.verdict import Tolerance
+from adajax.methods.core.cuts import Cuts
+from adajax.problems.oracle import Oracle
+
+_NEAR_SHARE = 0.25  # of the cuts must be within the tolerance before they are weighed
+_MOST_ITERATIONS, _TO_THE_BOUNDARY, _CENTRED = 25, 0.7, 0.5
+_LONGEST_PERIOD = 40  # of the checks
+
+
+class Kink(NamedTuple):
+    error: jax.Array  # of the value. It is infinite unless the slopes cancel
+    rounding: jax.Array  # of the value
+    is_final: jax.Array  # whether no better cuts will come
+
+
+def no_kink(x: Point) -> Kink:
+    return Kink(trees.scalar(jnp.inf, x), trees.scalar(0, x), jnp.asarray(False))
+
+
+def weigh_cuts(
+    oracle: Oracle, measures: Measures, cuts: Cuts, tolerance: Tolerance, sizes: Point, steps: jax.Array
+) -> tuple[Measures, Kink]:
+    """What the cuts show, and the measures with the gap and the residual of their mean where those are smaller."""
+    (x, to_tree), value = trees.ravel(jax.lax.stop_gradient(measures.x)), jax.lax.stop_gradient(measures.value)
+    eps, domain = trees.epsilon(x), jax.lax.stop_gradient(oracle.primal_geometry.without_penalty())
+    is_seen = jnp.arange(len(cuts.slopes), dtype=jnp.int32) < cuts.count
+    # Where an entry tends to 0, its size so far gives it a scale.
+    terms = jnp.abs(value) + product(jnp.abs(cuts.slopes), jnp.abs(x) + eps * trees.ravel(sizes)[0])
+    # A bound above the value shows that f is not convex there, and counts as one as far below.
+    errors = jnp.abs(value - cuts.intercepts - product(cuts.slopes, x))
+    errors += 4 * eps * jnp.maximum(cuts.magnitudes - 2 * terms, 0)
+    typical_terms = trees.divide(jnp.where(is_seen, terms, 0).sum(), trees.scalar(is_seen.sum(), x))
+    rounding = FORGIVEN[Level.STALLED] * eps * typical_terms
+    budget = jax.lax.stop_gradient(jnp.maximum(tolerance.relative * jnp.abs(value), tolerance.absolute) + rounding)
+
+    def weighed() -> tuple[Measures, Kink]:
+        weights = _weights(cuts.slopes, *jax.lax.stop_gradient((jnp.where(is_seen, errors, jnp.inf), budget)))
+        slope, error = product(weights, cuts.slopes), trees.vdot(weights, errors)
+        cancels = jnp.all(jnp.abs(slope) <= FORGIVEN[Level.STALLED] * eps * product(weights, jnp.abs(cuts.slopes)))
+        kink = Kink(jnp.where(cancels, error, jnp.inf), eps * trees.vdot(weights, terms), cuts.are_final)
+        gap = error + 4 * kink.rounding + domain.gap(to_tree(x), to_tree(slope))
+        residual = jnp.maximum(domain.residual(to_tree(x), to_tree(slope)), error)
+        gap = jnp.where(domain.has_gap(measures.x), gap, jnp.inf)
+        better = measures._replace(gap=jnp.fmin(measures.gap, gap), residual=jnp.fmin(measures.residual, residual))
+        return better._replace(looks_non_smooth=cancels), jax.lax.stop_gradient(kink)
+
+    is_near = (is_seen & (errors <= budget)).sum() > _NEAR_SHARE * trees.scalar(is_seen.sum(), x).astype(jnp.float32)
+    # Weighing costs as much as many steps, so it waits until a good part of the cuts is new.
+    is_turn = (steps // _LONGEST_PERIOD) % max(len(errors) // (4 * _LONGEST_PERIOD), 1) == 0
+    return when((is_near & is_turn) | (cuts.are_final & (cuts.count > 0)), weighed, (measures, no_kink(x)))
+
+
+class _Barrier(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    slacks: jax.Array
+    weights: jax.Array
+    goes_on: Any
+
+
+def _weights(slopes: jax.Array, errors: jax.Array, budget: jax.Array) -> jax.Array:
+    """Weights whose mean slope is 0 and whose mean error is within the budget, if there are such.
+
+    Newton's method minimises v − Σ log(v + eᵢ − ⟨gᵢ, d⟩) over v and d, in units in which a weight is 1 over its slack.
+    Each step is a projection, so neither the units of x nor collinear slopes matter.
+    """
+    count, size = slopes.shape
+    columns = jnp.column_stack([slopes, jnp.ones_like(errors)])
+    ridge = jnp.diag(jnp.append(jnp.full(size, 4 * trees.epsilon(slopes), slopes.dtype), jnp.zeros(1, slopes.dtype)))
+    shares = trees.divide(errors, budget, jnp.where(errors == 0, 0, errors + jnp.inf))
+
+    def improved(last: _Barrier) -> _Barrier:
+        rows = columns / last.slacks[:, None]
+        basis = orthonormal_basis(jnp.vstack([trees.divide(rows, jnp.abs(rows).max(axis=0)[None]), ridge]))[:count]
+        growth = product(basis, basis.sum(axis=0)) - basis[:, -1] / trees.vdot(basis[:, -1], 1 / last.slacks)
+        weights = jnp.maximum(1 - growth, 0) / last.slacks
+        weights /= weights.sum()
+        is_enough = trees.vdot(weights, jnp.where(weights > 0, shares, 0)) <= 1
+        is_done = (growth.max() < 1) & (is_enough | (trees.max_abs(growth) < _CENTRED))
+        slacks = last.slacks * (1 + growth * _TO_THE_BOUNDARY / jnp.maximum(-growth.min(), _TO_THE_BOUNDARY))
+        return _Barrier(last.count + 1, slacks, weights, ~is_done & (last.count < _MOST_ITERATIONS))
+
+    first = _Barrier(jnp.int32(0), count * (1 + 2 * shares), jnp.zeros_like(errors), jnp.asarray(True))
+    return while_loop(lambda last: last.goes_on, improved, first).weights

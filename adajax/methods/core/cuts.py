@@ -1,0 +1,51 @@
+"""The latest linear lower bounds that a method has seen, which it offers to the judge as evidence at a kink."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.trees import PyTree
+from adajax.methods.core.states import is_method_state, zero_count
+
+# They must surround the solution, which takes one more than there are variables even if they are chosen well.
+_FOR_EACH_VARIABLE, _LEAST = 5, 20
+
+
+class Cuts(NamedTuple):
+    """On the domain, the objective with its penalty is at least intercept + ⟨slope, x⟩. Here x is a flat vector."""
+
+    count: jax.Array  # type: ignore[assignment]
+    slopes: jax.Array
+    intercepts: jax.Array
+    magnitudes: jax.Array  # of the terms in each intercept, for its rounding
+    are_final: jax.Array  # whether the method has stopped
+
+
+def no_cuts(x: jax.Array) -> Cuts:
+    zeros = jnp.zeros(_FOR_EACH_VARIABLE * len(x) + _LEAST, x.dtype)
+    return Cuts(zero_count(), jnp.zeros((len(zeros), len(x)), x.dtype), zeros, zeros, jnp.asarray(False))
+
+
+def with_cut(cuts: Cuts, x: jax.Array, level: jax.Array, slope: jax.Array, is_wanted: jax.Array) -> Cuts:
+    """The cuts with the oldest one replaced by that which has this level at x."""
+    x, level, slope = jax.lax.stop_gradient((x, level, slope))
+    place = cuts.count % len(cuts.slopes)
+
+    def put(rows: jax.Array, row: jax.Array) -> jax.Array:
+        return rows.at[place].set(jnp.where(is_wanted, row, rows[place]))
+
+    return cuts._replace(
+        count=jnp.where(is_wanted, optax.safe_increment(cuts.count), cuts.count),
+        slopes=put(cuts.slopes, slope),
+        intercepts=put(cuts.intercepts, level - trees.vdot(slope, x)),
+        magnitudes=put(cuts.magnitudes, jnp.abs(level) + trees.abs_vdot(slope, x)),
+    )
+
+
+def cuts_in(state: PyTree) -> Cuts | None:
+    """Those of a method that no wrapper hides. A wrapper may have changed the gradients or the coordinates."""
+    cuts = getattr(state, "cuts", None) if is_method_state(state) else None
+    return cuts if isinstance(cuts, Cuts) else None

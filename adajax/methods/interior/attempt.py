@@ -1,0 +1,47 @@
+"""A dense method either ends in a few steps or not at all. When it gives up, it leaves its best answer to the next."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adajax._base import trees
+from adajax._base.trees import Point
+from adajax.methods.core.states import zero_count
+
+_REAL_GAIN = 0.1  # far along a ray, rounding alone can make a residual somewhat smaller
+_LONGEST_REST = 4  # updates in which the answer changes only by rounding
+
+
+class Attempt(NamedTuple):
+    answer: Point
+    best: Point
+    least_residual: jax.Array  # at `best`
+    rest: jax.Array
+    gives_up: jax.Array
+
+
+def start_attempt(z: Point) -> Attempt:
+    return Attempt(z, z, trees.scalar(jnp.inf, z), zero_count(), jnp.asarray(False))
+
+
+def with_residual(attempt: Attempt, residual: jax.Array) -> Attempt:
+    """The attempt, once the residual of its answer is known."""
+    residual = jax.lax.stop_gradient(residual)
+    # Nearby, a later answer is the better one unless it is clearly worse. Rounding in one entry can hide the others.
+    is_nearby = trees.max_abs(attempt.answer) <= 2 * trees.max_abs(attempt.best)
+    is_better = residual < jnp.where(is_nearby, 1 / _REAL_GAIN, _REAL_GAIN) * attempt.least_residual
+    better = attempt._replace(best=attempt.answer, least_residual=jnp.minimum(residual, attempt.least_residual))
+    return trees.select(is_better, better, attempt)
+
+
+def with_answer(attempt: Attempt, answer: Point, is_resting: Any, has_failed: Any) -> Attempt:
+    farthest = float(jnp.finfo(trees.working_dtype(answer)).max) ** 0.45  # or a product of two entries could overflow
+    rest = jnp.where(is_resting, attempt.rest + 1, 0)
+    gives_up = has_failed | ~(trees.max_abs(answer) <= farthest) | (rest >= _LONGEST_REST)
+    return attempt._replace(answer=trees.select(gives_up, attempt.best, answer), rest=rest, gives_up=gives_up)
+
+
+def is_within_rounding(new: Point, old: Point) -> jax.Array:
+    new, old = trees.ravel(new)[0], trees.ravel(old)[0]
+    return jnp.all(jnp.abs(new - old) <= 16 * trees.epsilon(new) * jnp.abs(old))

@@ -1,0 +1,64 @@
+"""Nonlinear programs: dense steps for small ones, and the augmented Lagrangian that large ones depend on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import adajax
+from adajax import Constraint, LinearConstraint, Minimization, penalties, sets
+
+# Dense steps take no penalty, so one of weight 0 leaves a problem to the method for large ones.
+AS_IF_LARGE = pytest.param(penalties.L1(0.0), id="as if large")
+SMALL = pytest.param(None, id="small")
+
+
+@pytest.mark.rotates(every=2)
+@pytest.mark.parametrize("penalty", [SMALL, AS_IF_LARGE])
+def test_a_row_that_overflows_and_one_with_no_slope_at_the_start(penalty):
+    for most in 5e2, 1e8, 1e20:
+        rows = [Constraint(lambda x: jnp.exp(x[0]), upper=most), Constraint(lambda x: jnp.linalg.norm(x[1:]), upper=1)]
+        found = adajax.solve(Minimization(lambda x: x[1] + x[2] - x[0], np.zeros(3), constraints=rows, penalty=penalty))
+        assert found.converged or penalty is not None
+        np.testing.assert_allclose(found.params, [np.log(most), -(0.5**0.5), -(0.5**0.5)], rtol=1e-3)
+
+
+@pytest.mark.rotates(every=2)
+@pytest.mark.parametrize("penalty", [SMALL, AS_IF_LARGE])
+def test_an_objective_that_outgrows_every_penalty(penalty):
+    def rows(x):  # Hock and Schittkowski's problem 56
+        return jnp.append(x[:3] - 4.2 * jnp.sin(x[3:6]) ** 2, x[0] + 2 * x[1] + 2 * x[2] - 7.2 * jnp.sin(x[6]) ** 2)
+
+    start = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
+    problem = Minimization(lambda x: -x[:3].prod(), start, constraints=[Constraint(rows, 0, 0)], penalty=penalty)
+    found = adajax.solve(problem)
+    assert found.converged and found.value == pytest.approx(-3.456, rel=1e-4)
+    assert penalty is not None or found.steps <= 30
+
+
+def test_bowls_of_uneven_weights_on_a_plane():
+    rng = np.random.default_rng(0)
+    weights, centers = np.float32(10 ** rng.uniform(-3, 3, (40, 5))), np.float32(3 * rng.normal(size=(40, 5)))
+
+    def bowl(data):
+        plane = LinearConstraint(np.ones(5), 100, 100)
+        return Minimization(lambda x, w, c: w @ (x - c) ** 2, np.zeros(5), args=data, constraints=[plane])
+
+    found = adajax.sweep(bowl, instances=(weights, centers), max_steps=100)
+    assert found.converged.sum() >= 38
+    np.testing.assert_allclose(found.value, (100 - centers.sum(axis=1)) ** 2 / np.sum(1 / weights, axis=1), rtol=1e-4)
+
+
+@pytest.mark.rotates(every=2)
+def test_a_tree_on_a_simplex_goes_on_after_a_pause(x64):
+    # The most even shares with a mean of 1.5 are those of a geometric sequence.
+    def negative_entropy(shares):
+        return sum(jnp.sum(part * jnp.log(part + 1e-300)) for part in shares.values())
+
+    mean = Constraint(lambda p: p["a"] + p["b"] @ np.array([2.0, 3]), 1.5, 1.5)
+    problem = Minimization(negative_entropy, {"a": 0.3, "b": np.array([0.3, 0.4])}, sets.Simplex(), constraints=[mean])
+    found, resumed = adajax.solve(problem), adajax.solve(problem, resume=adajax.solve(problem, max_steps=3))
+    ratio = (13**0.5 - 1) / 6
+    assert found.converged and found.state.stage == 0 and resumed.value == found.value
+    np.testing.assert_allclose(np.r_[found.params["a"], found.params["b"]] / found.params["a"], ratio ** np.arange(3))
+    assert jax.tree.structure(found.params) == jax.tree.structure(problem.x0)
