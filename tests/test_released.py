@@ -71,7 +71,7 @@ def answers(result):
 
 
 def earlier_default(name):
-    has_changed = name in ("sweep-default", "compare")
+    has_changed = name in ("sweep-default", "sweep-program", "compare")
     return pytest.warns(RuntimeWarning, match="earlier default") if has_changed else contextlib.nullcontext()
 
 

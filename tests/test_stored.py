@@ -75,7 +75,7 @@ def test_a_saved_result_goes_on(name, request):
     smooth = {"solution": adajax.auto_lbfgs, "solution-format-2": adajax.auto_quasi_newton}.get(name)
     began_with = {} if smooth is None else {"method": adajax.with_fallback(smooth())}
     resumed = RUNS[name](3, load(name))
-    if name == "solution-program":
+    if name in ("solution-program", "solution-constrained"):
         request.getfixturevalue("by_pdhg")
     unbroken = RUNS[name](6, **began_with)
     assert layout(resumed) == layout(unbroken)

@@ -58,7 +58,8 @@ _OF_REASON = {
     ),
     Reason.NON_SMOOTH: (
         "{ending}, and the problem looks non-smooth: its gradient does not settle. The error then falls only as "
-        "1/√steps, and only a bounded `domain` certifies it. Ask for about `rtol=1e-2`, or smooth the kinks."
+        "1/√steps, and only a bounded `domain` certifies it. Ask for about `rtol=1e-2`, or smooth the kinks. "
+        "To minimise over up to a thousand variables, pass `adajax.r_algorithm()` as the method."
     ),
     Reason.STALLED: (
         "{ending}, and the run had stalled: its error has not fallen since step {since}, so more steps are unlikely "

@@ -129,9 +129,8 @@ def test_rtol_is_a_share_of_the_value_at_the_answer():
 def test_messages_name_the_cause():
     rng = np.random.default_rng(0)
     matrix, target = rng.normal(size=(30, 8)), rng.normal(size=30)
-    kinked = adajax.solve(
-        Minimization(lambda x: jnp.abs(matrix @ x - target).sum(), np.zeros(8), sets.Box(-1, 1)), max_steps=3000
-    )
+    problem = Minimization(lambda x: jnp.abs(matrix @ x - target).sum(), np.zeros(8), sets.Box(-1, 1))
+    kinked = adajax.solve(problem, adajax.auto_subgradient(), max_steps=3000)
     cycling = adajax.solve(Minimization(jnp.square, 1.0), adajax.gradient_descent(1.0), max_steps=500)
     assert kinked.status == cycling.status == Status.MAX_STEPS
     assert "non-smooth" in kinked.message and "stalled" in cycling.message

@@ -7,6 +7,7 @@ row whose violation has not fallen enough gets up to ten times its penalty. If f
 runs away from the rows. It then starts again, with ten times the penalties.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -98,18 +99,23 @@ class AugmentedLagrangian(Rule):
         is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
         is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
 
-        is_far = self.goes_back and trees.max_abs(kept.point) > _FAR * hints.primal.length_scale(round_.start)
-        is_over |= is_far
         # The first query had the start's y, and not y(x), so the minimiser begins after it.
-        start, goes_back = trees.select(is_first, x, kept.point), jnp.asarray(False)
-        round_, goes_back = when(
-            is_over, lambda: self._after(round_, start, multipliers, is_far, geometry), (round_, goes_back)
-        )
+        start = trees.select(is_first, x, kept.point)
+        fresh = after_restart(auto_quasi_newton().init(start), trees.select(is_first, state.inner, inner))
+        has_run_away = jnp.asarray(False)
         if self.goes_back:
-            start, multipliers = trees.select(goes_back, (round_.start, round_.estimates), (start, multipliers))
-        blank = auto_quasi_newton().init(start)
-        fresh = trees.select(goes_back, blank, after_restart(blank, trees.select(is_first, state.inner, inner)))
-        x_next, inner = trees.select(is_over | is_first, (start, fresh), (x_next, inner))
+            is_far = trees.max_abs(start) > _FAR * hints.primal.length_scale(round_.start)
+            has_run_away = when(is_far, lambda: self._has_strayed(round_, start), has_run_away)
+            again = _again(round_), round_.start, auto_quasi_newton().init(round_.start), round_.estimates
+            going_on = (
+                round_._replace(start=trees.select(is_far | is_over, start, round_.start)),
+                start,
+                fresh,
+                multipliers,
+            )
+            round_, start, fresh, multipliers = trees.select(has_run_away, again, going_on)
+        round_ = when(is_over & ~has_run_away, lambda: self._next_round(round_, start, multipliers, geometry), round_)
+        x_next, inner = trees.select(is_over | is_first | has_run_away, (start, fresh), (x_next, inner))
 
         absent, metric = optax.MaskedNode(), jax.tree.map(jnp.reciprocal, round_.penalties)
         moved = optax.tree.sub(round_.estimates, optax.tree.mul(round_.penalties, self.extras.operator((x_next, y))[1]))
@@ -118,27 +124,22 @@ class AugmentedLagrangian(Rule):
         count = optax.safe_increment(state.count)
         return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_)
 
-    def _after(self, last: Round, x: Point, y: PyTree, is_far: Any, geometry: Geometry) -> tuple[Round, jax.Array]:
-        """The round after one that ended at (x, y), and whether it is the same one again."""
+    def _has_strayed(self, round_: Round, x: Point) -> jax.Array:
+        """Whether a row whose penalty can still grow is far more violated at x than at the round's start."""
         hints = self.extras.keywords["row_hints"]
-        terms = hints.term_sizes(x)
-        following = self._next_round(last, x, y, terms, geometry)
-        if not self.goes_back:
-            return following, jnp.asarray(False)
 
-        def has_strayed(both: jax.Array, terms: jax.Array, penalty: jax.Array, first: jax.Array) -> jax.Array:
+        def by_row(both: jax.Array, terms: jax.Array, penalty: jax.Array, first: jax.Array) -> jax.Array:
             before, now = jnp.abs(both)
-            can_stiffen = penalty < first / trees.epsilon(x)
-            return can_stiffen & (now > jnp.maximum(_MOST_GROWTH * before, _CLEAR_VIOLATION * terms))
+            can_grow = penalty < first / trees.epsilon(x)
+            return can_grow & (now > jnp.maximum(_MOST_GROWTH * before, _CLEAR_VIOLATION * terms))
 
-        violations = jax.lax.map(hints.violations, trees.stack([last.start, x]))
-        strayed = jax.tree.map(has_strayed, violations, terms, last.penalties, hints.first_penalties)
-        goes_back = is_far & trees.ravel(strayed)[0].any()
-        again = last._replace(penalties=optax.tree.scale(_MOST_GROWTH, last.penalties), gain=jnp.zeros_like(last.gain))
-        return trees.select(goes_back, again, following._replace(start=x)), goes_back
+        violations = jax.lax.map(hints.violations, trees.stack([round_.start, x]))
+        strayed = jax.tree.map(by_row, violations, hints.term_sizes(x), round_.penalties, hints.first_penalties)
+        return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(strayed)), jnp.asarray(False))
 
-    def _next_round(self, last: Round, x: Point, y: PyTree, terms: PyTree, geometry: Geometry) -> Round:
+    def _next_round(self, last: Round, x: Point, y: PyTree, geometry: Geometry) -> Round:
         hints, eps = self.extras.keywords["row_hints"], trees.epsilon(x)
+        terms = hints.term_sizes(x)
         off = jax.tree.map(lambda y, old, penalty: jnp.abs(y - old) / penalty, y, last.estimates, last.penalties)
         scaled = jax.tree.map(
             lambda off, terms, first: jnp.maximum(off - 16 * eps * terms, 0) * jnp.sqrt(first),
@@ -163,4 +164,8 @@ class AugmentedLagrangian(Rule):
             optax.MaskedNode(),
         )
         penalties = jax.lax.stop_gradient(geometry.usable_metric((absent, penalties))[1])
-        return Round(y, penalties, worst, last.gain)
+        return Round(y, penalties, worst, last.gain, last.start)
+
+
+def _again(round_: Round) -> Round:
+    return round_._replace(penalties=optax.tree.scale(_MOST_GROWTH, round_.penalties), gain=jnp.zeros_like(round_.gain))

@@ -16,23 +16,25 @@ _LONGEST_REST = 4  # updates in which the answer changes only by rounding
 class Attempt(NamedTuple):
     answer: Point
     best: Point
-    least_residual: jax.Array  # at `best`
+    least_residual: jax.Array  # at the latest real gain
+    size: jax.Array  # of the answer then
     rest: jax.Array
     gives_up: jax.Array
 
 
 def start_attempt(z: Point) -> Attempt:
-    return Attempt(z, z, trees.scalar(jnp.inf, z), zero_count(), jnp.asarray(False))
+    return Attempt(z, z, trees.scalar(jnp.inf, z), trees.max_abs(z), zero_count(), jnp.asarray(False))
 
 
 def with_residual(attempt: Attempt, residual: jax.Array) -> Attempt:
     """The attempt, once the residual of its answer is known."""
-    residual = jax.lax.stop_gradient(residual)
+    residual, size = jax.lax.stop_gradient((residual, trees.max_abs(attempt.answer)))
+    has_gained = residual < _REAL_GAIN * attempt.least_residual
     # Nearby, a later answer is the better one unless it is clearly worse. Rounding in one entry can hide the others.
-    is_nearby = trees.max_abs(attempt.answer) <= 2 * trees.max_abs(attempt.best)
-    is_better = residual < jnp.where(is_nearby, 1 / _REAL_GAIN, _REAL_GAIN) * attempt.least_residual
-    better = attempt._replace(best=attempt.answer, least_residual=jnp.minimum(residual, attempt.least_residual))
-    return trees.select(is_better, better, attempt)
+    is_as_good = (size <= 2 * attempt.size) & (_REAL_GAIN * residual <= attempt.least_residual)
+    least, size = trees.select(has_gained, (residual, size), (attempt.least_residual, attempt.size))
+    best = trees.select(has_gained | is_as_good, attempt.answer, attempt.best)
+    return attempt._replace(best=best, least_residual=least, size=size)
 
 
 def with_answer(attempt: Attempt, answer: Point, is_resting: Any, has_failed: Any) -> Attempt:

@@ -26,6 +26,7 @@ _MOST_BACKTRACKS = 12
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5  # of a move that was too long
 _MOST_GROWTH = 10.0  # of x in one move
 _FIRST_CAUTION = 10.0
+_SOFTENING = 0.5
 _LEAST_CURVATURE = 0.2  # of what the model had along a move
 _LEAST_UPDATES, _UPDATES_PER_VARIABLE = 100, 15
 
@@ -188,6 +189,9 @@ def _learnt(hessian: jax.Array, search: Search, here: Linearization) -> jax.Arra
     change += matrices.product(here.jacobian - base.jacobian, multipliers, transposed=True)
     expected = matrices.product(hessian, move)
     modelled, seen = trees.vdot(move, expected), trees.vdot(move, change)
+    # A model that is far too curved along a move is likely to be so in the directions that no move has tried.
+    softening = jnp.where(jnp.abs(seen) < _LEAST_CURVATURE * modelled, trees.scalar(_SOFTENING, move), 1)
+    hessian, expected, modelled = optax.tree.scale(softening, (hessian, expected, modelled))
     trust = jnp.where(seen < _LEAST_CURVATURE * modelled, (1 - _LEAST_CURVATURE) * modelled / (modelled - seen), 1)
     change = trees.lerp(expected, change, trust)
     learnt = hessian - jnp.outer(expected, expected / modelled) + jnp.outer(change, change / trees.vdot(move, change))

@@ -21,7 +21,7 @@ from adajax.sets.geometry import Geometry
 
 # A method with no memory of the curvature cannot make up for a rough scale, so it gets more probes in a batch.
 _BATCH, _REFRESH_GROWTH = 8, 4
-_HELD = 0.5  # of a probe's length
+_HELD, _SLIGHT = 0.5, 0.02  # shares of a probe's length, and of the terms of its curvature
 
 
 def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None, penalty: Any = None) -> Method:
@@ -75,6 +75,13 @@ def _in_coordinates(scale: Point, operator: Callable[[Point], Point], u: Point) 
     return optax.tree.div(operator(optax.tree.div(u, scale)), scale)
 
 
+def _are_held(move: Point, change: Point, operator: Point, scale: Point) -> Point:
+    """The entries that the domain kept from moving by about 1/scale. None count if F has no curvature to hide."""
+    noise = _SLIGHT * trees.abs_vdot(move, change) + 16 * trees.epsilon(move) * trees.abs_vdot(move, operator)
+    is_curved = trees.vdot(move, change) > noise
+    return jax.tree.map(lambda move, scale: is_curved & (jnp.abs(move) * scale < _HELD), move, scale)
+
+
 def _no_softer_where_held(scale: jax.Array, is_held: jax.Array) -> jax.Array:
     """An entry that the domain held back has not shown its own curvature, which it will meet once it is free."""
     softest = jnp.min(scale, where=~is_held, initial=jnp.inf)
@@ -121,9 +128,9 @@ class Equilibrated(Wrapper):
             g = self.extras.operator(x)
         search, point, operator = state.pause
         length = equilibration.probe_length(search, point, operator, None)
-        moves = optax.tree.mul(optax.tree.sub(x, point), search.scale)
-        are_held = jax.tree.map(lambda move: jnp.abs(move) < _HELD * length, moves)
-        search, is_done = equilibration.take_in(search, optax.tree.sub(g, operator), operator, length, _BATCH)
+        change = optax.tree.sub(g, operator)
+        are_held = _are_held(optax.tree.sub(x, point), change, operator, optax.tree.scale(1 / length, search.scale))
+        search, is_done = equilibration.take_in(search, change, operator, length, _BATCH)
         search = search._replace(scale=jax.tree.map(_no_softer_where_held, search.scale, are_held))
         guess = equilibration.uniform_scale(optax.tree.mul(x, state.scale), optax.tree.div(g, state.scale), Geometry())
         fresh = Pause(equilibration.start(x, optax.tree.mul(guess, state.scale)), x, g)
