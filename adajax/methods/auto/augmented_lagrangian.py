@@ -98,6 +98,8 @@ class AugmentedLagrangian(Rule):
         dual_gain = trees.scalar(trees.vdot(update, optax.tree.div(update, round_.penalties)), x)
         is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
         is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
+        # After an overflow, the rows may have become far steeper than they were when their penalties were set.
+        is_over |= self.goes_back & is_step & (inner.failures > 0)
 
         # The first query had the start's y, and not y(x), so the minimiser begins after it.
         start = trees.select(is_first, x, kept.point)

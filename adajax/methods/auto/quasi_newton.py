@@ -25,7 +25,6 @@ from adajax.sets.geometry import Geometry
 
 # Chosen by measurement on the tuning half of benchmarks/suite.py.
 _SLACK_KEPT, _FLAT_GROWTH = 0.5, 100.0
-_LEAST_MOVE = 1e-3  # of itself, for an entry with a slope and no curvature
 _FIRST_LOOK, _GRADIENT_SPREAD, _FIRST_REFRESH, _REFRESH_GROWTH, _FAILURES = 3, 1.0, 96, 3, 2
 
 
@@ -83,12 +82,6 @@ def _with_points(convert: Callable[[Point], Point], state: AutoQuasiNewtonState)
         memory=Memory(*map(convert, state.memory)),
         search=state.search._replace(scale=convert(state.search.scale), squares=convert(state.search.squares)),
     )
-
-
-def _no_stiffer_than_its_slope(scale: jax.Array, x: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
-    """An entry whose slope the last probe left unchanged owes any stiffness to a wall that an earlier one hit."""
-    most = trees.sqrt(trees.divide(jnp.abs(before), _LEAST_MOVE * jnp.abs(x), jnp.inf))
-    return jax.lax.stop_gradient(jnp.where((after == before) & (before != 0), jnp.minimum(scale, most), scale))
 
 
 class _Search(NamedTuple):
@@ -187,7 +180,7 @@ class AutoQuasiNewton(Rule):
         )
         is_needless = ~state.searching & (state.count == _FIRST_LOOK) & looks_level & (state.failures < _FAILURES)
 
-        found = geometry.usable_scale(jax.tree.map(_no_stiffer_than_its_slope, search.scale, x, gradient, g))
+        found = geometry.usable_scale(search.scale)
         unit, adopt = trees.max_abs(found), is_done & equilibration.differs(found, state.scale)
         step, scale = trees.select(adopt, (unit**-2, equilibration.normalized(found)), (state.step, state.scale))
         next_search = jnp.where(
