@@ -1,4 +1,4 @@
-"""Linear and quadratic programs against MPAX, OSQP and CVXPY, in float64.
+"""Linear and quadratic programs against MPAX, OSQP, CVXPY and qpax, in float64.
 
 `netlib` and `maros_meszaros` need `--data FOLDER`, with a subfolder of that name. The problems are those of Netlib
 (David Gay and contributors; github.com/coin-or-tools/Data-Netlib) and of Maros and Mészáros (1999;
@@ -6,6 +6,7 @@ github.com/qpsolvers/maros_meszaros_qpbenchmark). docs/benchmarks.md describes t
 """
 
 import functools
+import os
 import resource
 import sys
 from pathlib import Path
@@ -21,7 +22,7 @@ import adajax
 from adajax import Status, problems, sets
 
 import generated
-from harness import main, race, report
+from harness import loosest, main, race, report
 
 RTOL, STEPS = 1e-6, 100_000
 
@@ -132,6 +133,7 @@ def no_solution():
 
 def portfolios(count=1000):
     import cvxpy
+    import qpax
 
     covariance, returns, sectors = generated.market(0)
     floors, rows = np.linspace(*np.quantile(returns, [0.4, 0.85]), count), np.vstack([np.ones(50), sectors, returns])
@@ -140,21 +142,48 @@ def portfolios(count=1000):
         lower, upper = jnp.r_[1, np.zeros(5), floor], np.r_[1, np.full(5, 0.3), np.inf]
         return problems.quadratic_program(2 * covariance, np.zeros(50), rows, lower, upper, sets.NonNegative())
 
-    # CVXPY's tolerances are absolute, so it gets the problem in better units.
+    # The others' tolerances are absolute, so they get the problem in better units.
     x, floor = cvxpy.Variable(50), cvxpy.Parameter()
     constraints = [x >= 0, cvxpy.sum(x) == 1, sectors @ x <= 0.3, 1e3 * returns @ x >= 1e3 * floor]
     model = cvxpy.Problem(cvxpy.Minimize(cvxpy.quad_form(x, 1e4 * covariance)), constraints)
 
-    def one_by_one():
-        return [model.solve(cvxpy.OSQP, eps_abs=RTOL, eps_rel=RTOL) / 1e4 for floor.value in floors]
+    def one_by_one(tolerance):
+        return [model.solve(cvxpy.OSQP, eps_abs=tolerance, eps_rel=tolerance) / 1e4 for floor.value in floors]
 
-    (time, _, result), (theirs, _, values) = race(
-        lambda: adajax.sweep(portfolio, instances=floors, rtol=RTOL, max_steps=STEPS), one_by_one, repeats=2
-    )
-    assert result.converged.all()
-    np.testing.assert_allclose(result.value, values, rtol=1e-4)
-    detail = f"{time:.2f} s against {theirs:.2f} s; median {np.median(result.steps):.0f} steps"
-    report(f"{count:,} portfolios of 50 assets: speed-up over CVXPY", theirs / time, 5, detail=detail)
+    @jax.jit
+    def with_qpax(tolerance):
+        def one(floor):
+            sides = np.vstack([-np.eye(50), sectors, -1e3 * returns])
+            bounds = jnp.r_[np.zeros(50), np.full(5, 0.3), -1e3 * floor]
+            equation = np.ones((1, 50)), np.ones(1)
+            x = qpax.solve_qp(2e4 * covariance, np.zeros(50), *equation, sides, bounds, solver_tol=tolerance)[0]
+            return x @ covariance @ x
+
+        return jax.vmap(one)(floors)
+
+    def ours(rtol):
+        result = adajax.sweep(portfolio, instances=floors, rtol=rtol, max_steps=STEPS)
+        assert result.converged.all()
+        return result.value
+
+    exact = np.array(ours(1e-9))
+    for goal in 1e-3, RTOL:
+        # Each runs at the loosest of its own tolerances at which every value is that accurate.
+        solvers = [
+            loosest(
+                solver, lambda values: np.abs(np.array(values) / exact - 1).max(), goal, goal / 10.0 ** np.arange(-1, 5)
+            )[0]
+            for solver in (ours, one_by_one, with_qpax)
+        ]
+        time, *others = (timed[0] for timed in race(*solvers, repeats=2))
+        for name, theirs, target in zip(("CVXPY", "qpax"), others, (5, 1), strict=True):
+            detail = f"{time:.2f} s against {theirs:.2f} s"
+            report(
+                f"{count:,} portfolios of 50 assets to {goal:g}: speed-up over {name}",
+                theirs / time,
+                target,
+                detail=detail,
+            )
 
 
 def sparse_scale(steps=200):
@@ -181,5 +210,6 @@ def sparse_scale(steps=200):
 
 
 if __name__ == "__main__":
+    os.environ.setdefault("PJRT_NPROC", "8")  # with few threads, qpax's batched factorisations wait for ever
     jax.config.update("jax_enable_x64", True)
     main(sparse_scale, no_solution, portfolios, netlib, maros_meszaros)

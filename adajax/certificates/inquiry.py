@@ -55,7 +55,7 @@ def open_case(
 ) -> Case:
     kink = no_kink(measures.x)
     if cuts is not None and oracle.values_match_operator and not oracle.is_stochastic:
-        measures, kink = weigh_cuts(oracle, measures, cuts, tolerance, before.trail.sizes, moment.steps)
+        measures, kink = weigh_cuts(oracle, measures, cuts, tolerance, moment)
     case = Case(measures, tolerance, moment, before, before.takes_marks(moment), kink)
     if tolerance.is_zero or not oracle.is_exact:
         return case

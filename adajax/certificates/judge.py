@@ -108,6 +108,7 @@ def _weigh(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry) -> Ve
     cannot_move = against.is_refuted & (error_of(oracle, measures) == 0) & (moment.steps > 0)
     # At a kink the best answer may rest for long, while a mean of subgradient steps catches up with it.
     is_resting = is_stalled & has_stood_still(evidence.trail, moment.steps) & ~measures.looks_non_smooth
+    is_resting &= ~case.kink.is_searching
     is_stuck = cannot_move | is_resting
     trail = trees.select(takes_marks, evidence.trail, before.trail)
     predicts = takes_marks & case.needs_inquiry & ~found.seems_solved

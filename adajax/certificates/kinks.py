@@ -14,58 +14,79 @@ from adajax._base import trees
 from adajax._base.control import when, while_loop
 from adajax._base.factorizations import orthonormal_basis, product
 from adajax._base.trees import Point
+from adajax.certificates.evidence import Moment
 from adajax.certificates.levels import FORGIVEN, Level
 from adajax.certificates.measures import Measures
 from adajax.certificates.verdict import Tolerance
-from adajax.methods.core.cuts import Cuts
+from adajax.methods.core.cuts import Cuts, value_terms
 from adajax.problems.oracle import Oracle
 
 _NEAR_SHARE = 0.25  # of the cuts must be within the tolerance before they are weighed
 _MOST_ITERATIONS, _TO_THE_BOUNDARY, _CENTRED = 25, 0.7, 0.5
 _LONGEST_PERIOD = 40  # of the checks
+_CANCELLED = 4  # times its rounding
+_PROBES = 16, -16, 64, -64  # times the distance from the answer to the query
 
 
 class Kink(NamedTuple):
     error: jax.Array  # of the value. It is infinite unless the slopes cancel
     rounding: jax.Array  # of the value
     is_final: jax.Array  # whether no better cuts will come
+    is_searching: jax.Array  # whether they may
 
 
 def no_kink(x: Point) -> Kink:
-    return Kink(trees.scalar(jnp.inf, x), trees.scalar(0, x), jnp.asarray(False))
+    return Kink(trees.scalar(jnp.inf, x), trees.scalar(0, x), jnp.asarray(False), jnp.asarray(False))
 
 
 def weigh_cuts(
-    oracle: Oracle, measures: Measures, cuts: Cuts, tolerance: Tolerance, sizes: Point, steps: jax.Array
+    oracle: Oracle, measures: Measures, cuts: Cuts, tolerance: Tolerance, moment: Moment
 ) -> tuple[Measures, Kink]:
     """What the cuts show, and the measures with the gap and the residual of their mean where those are smaller."""
     (x, to_tree), value = trees.ravel(jax.lax.stop_gradient(measures.x)), jax.lax.stop_gradient(measures.value)
     eps, domain = trees.epsilon(x), jax.lax.stop_gradient(oracle.primal_geometry.without_penalty())
     is_seen = jnp.arange(len(cuts.slopes), dtype=jnp.int32) < cuts.count
-    # Where an entry tends to 0, its size so far gives it a scale.
-    terms = jnp.abs(value) + product(jnp.abs(cuts.slopes), jnp.abs(x) + eps * trees.ravel(sizes)[0])
+    terms = value_terms(value, cuts.slopes, x, cuts.sizes)
     # A bound above the value shows that f is not convex there, and counts as one as far below.
     errors = jnp.abs(value - cuts.intercepts - product(cuts.slopes, x))
     errors += 4 * eps * jnp.maximum(cuts.magnitudes - 2 * terms, 0)
     typical_terms = trees.divide(jnp.where(is_seen, terms, 0).sum(), trees.scalar(is_seen.sum(), x))
-    rounding = FORGIVEN[Level.STALLED] * eps * typical_terms
+    forgiven = jnp.where(cuts.are_final, FORGIVEN[Level.STALLED], FORGIVEN[Level.AT_FLOOR])
+    rounding = trees.scalar(forgiven, x) * eps * typical_terms
     budget = jax.lax.stop_gradient(jnp.maximum(tolerance.relative * jnp.abs(value), tolerance.absolute) + rounding)
+
+    has_cuts = cuts.count > 0
+    unweighed = no_kink(x)._replace(is_final=has_cuts & cuts.are_final, is_searching=has_cuts & ~cuts.are_final)
 
     def weighed() -> tuple[Measures, Kink]:
         weights = _weights(cuts.slopes, *jax.lax.stop_gradient((jnp.where(is_seen, errors, jnp.inf), budget)))
         slope, error = product(weights, cuts.slopes), trees.vdot(weights, errors)
-        cancels = jnp.all(jnp.abs(slope) <= FORGIVEN[Level.STALLED] * eps * product(weights, jnp.abs(cuts.slopes)))
-        kink = Kink(jnp.where(cancels, error, jnp.inf), eps * trees.vdot(weights, terms), cuts.are_final)
+        cancels = jnp.all(jnp.abs(slope) <= _CANCELLED * eps * product(weights, jnp.abs(cuts.slopes)))
+        kink = unweighed._replace(error=jnp.where(cancels, error, jnp.inf), rounding=eps * trees.vdot(weights, terms))
         gap = error + 4 * kink.rounding + domain.gap(to_tree(x), to_tree(slope))
         residual = jnp.maximum(domain.residual(to_tree(x), to_tree(slope)), error)
         gap = jnp.where(domain.has_gap(measures.x), gap, jnp.inf)
         better = measures._replace(gap=jnp.fmin(measures.gap, gap), residual=jnp.fmin(measures.residual, residual))
-        return better._replace(looks_non_smooth=cancels), jax.lax.stop_gradient(kink)
+        is_kinked = ~_looks_smooth(oracle, measures.x, moment.query, error)
+        return better._replace(looks_non_smooth=is_kinked), jax.lax.stop_gradient(kink)
 
     is_near = (is_seen & (errors <= budget)).sum() > _NEAR_SHARE * trees.scalar(is_seen.sum(), x).astype(jnp.float32)
     # Weighing costs as much as many steps, so it waits until a good part of the cuts is new.
-    is_turn = (steps // _LONGEST_PERIOD) % max(len(errors) // (4 * _LONGEST_PERIOD), 1) == 0
-    return when((is_near & is_turn) | (cuts.are_final & (cuts.count > 0)), weighed, (measures, no_kink(x)))
+    is_turn = (moment.steps // _LONGEST_PERIOD) % max(len(errors) // (4 * _LONGEST_PERIOD), 1) == 0
+    return when((is_near & is_turn) | unweighed.is_final, weighed, (measures, unweighed))
+
+
+def _looks_smooth(oracle: Oracle, x: Point, query: Point, error: jax.Array) -> jax.Array:
+    """Gradients cancel around a smooth minimum too. There one curvature, at both distances, accounts for the error."""
+    oracle, x, query = jax.lax.stop_gradient((oracle, x, query))
+
+    def probe(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
+        point = oracle.primal_geometry.project(trees.lerp(x, query, distance), near=x)
+        return trees.ravel(point)[0], trees.ravel(oracle.objective(point)[1])[0]
+
+    points, gradients = jax.lax.map(probe, trees.scalar(_PROBES, x))
+    near, far = jnp.sum((points[::2] - points[1::2]) * (gradients[::2] - gradients[1::2]), axis=1)
+    return (near > error) & (jnp.abs(far - 16 * near) <= 2 * near)
 
 
 class _Barrier(NamedTuple):
@@ -83,7 +104,7 @@ def _weights(slopes: jax.Array, errors: jax.Array, budget: jax.Array) -> jax.Arr
     """
     count, size = slopes.shape
     columns = jnp.column_stack([slopes, jnp.ones_like(errors)])
-    ridge = jnp.diag(jnp.append(jnp.full(size, 4 * trees.epsilon(slopes), slopes.dtype), jnp.zeros(1, slopes.dtype)))
+    ridge = jnp.diag(jnp.append(jnp.full(size, trees.epsilon(slopes), slopes.dtype), jnp.zeros(1, slopes.dtype)))
     shares = trees.divide(errors, budget, jnp.where(errors == 0, 0, errors + jnp.inf))
 
     def improved(last: _Barrier) -> _Barrier:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import matrices, trees
@@ -13,6 +14,7 @@ from adajax.methods.core.equilibration import equilibrate, relative_probe
 from adajax.problems.oracle import Oracle
 
 _MOST_LOPSIDED = 4  # a response that is this much larger on one side comes from a kink or a wall
+_FURTHER = 256
 
 
 class Terms(NamedTuple):
@@ -32,33 +34,40 @@ def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
     own = own_terms(oracle, x, measures.own_gradient, oracle.split(magnitudes)[0])
     if not oracle.has_rows:
         return Terms(own, optax.tree.zeros_like(x), (), optax.tree.zeros_like(x), ())
-    rows, pulls = jax.vmap(lambda sizes: oracle.constraints.term_sizes(x, y, sizes))(trees.stack([magnitudes, sizes]))
+    # A loop, since a constraint's function may have no rule for `vmap`.
+    rows, pulls = jax.lax.map(
+        lambda sizes: oracle.constraints.term_sizes(x, y, sizes), trees.stack([magnitudes, sizes])
+    )
     return Terms(own, trees.take(pulls, 0), trees.take(rows, 0), trees.take(pulls, 1), trees.take(rows, 1))
 
 
 def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
-    """|F| + |Jacobian|·magnitudes, from F's responses to two nudges in both directions."""
+    """|F| + |Jacobian|·magnitudes, from F's responses to two nudges in both directions, near and further."""
     if oracle.is_program:
         hessian, cost, _ = oracle.data
         return jnp.abs(trees.scalar(cost, x)) + (0 if hessian is None else matrices.term_sums(hessian, magnitudes))
     share, domain = relative_probe(x), oracle.primal_geometry.without_penalty()
     metric = None if oracle.is_minimization else domain.usable_metric(_stiffness(magnitudes))
 
+    lengths = trees.scalar(share * np.tile([1, -1, _FURTHER, -_FURTHER], 2), x)
+
     def response(number: jax.Array) -> Point:
-        length = trees.scalar(1 - 2 * (number % 2), x) * share
-        nudge = optax.tree.mul(trees.signs_like(x, number // 2), magnitudes)
+        length = lengths[number]
+        nudge = optax.tree.mul(trees.signs_like(x, number // 4), magnitudes)
         nudged = domain.backward(optax.tree.add_scale(x, length, nudge), 0, metric, x, is_usable=metric is not None)
         change = optax.tree.sub(oracle.objective(nudged)[1], g)
-        return jax.tree.map(lambda leaf: jnp.nan_to_num(jnp.abs(leaf), posinf=0) / share, change)
+        return jax.tree.map(lambda leaf: jnp.nan_to_num(jnp.abs(leaf), posinf=0) / jnp.abs(length), change)
 
     def combined(g: jax.Array, responses: jax.Array) -> jax.Array:
-        pairs = responses.reshape(2, 2, *g.shape)
+        near, far = jnp.moveaxis(responses.reshape(2, 2, 2, *g.shape), 1, 0)
+        # A response that does not grow with the distance comes from kinks. A bound may hide the further one.
+        pairs = jnp.where(far > 0, jnp.minimum(near, _MOST_LOPSIDED * far), near)
         smaller, larger = pairs.min(axis=1), pairs.max(axis=1)
         # A bound can hide one side altogether.
         most = jnp.where(smaller > 0, _MOST_LOPSIDED * smaller, jnp.abs(g)[None] / trees.epsilon(x) ** 0.5)
         return jnp.abs(g) + jnp.minimum(larger, most).max(axis=0)
 
-    return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(4, dtype=jnp.int32)))
+    return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(8, dtype=jnp.int32)))
 
 
 def _stiffness(magnitudes: Point) -> Point:

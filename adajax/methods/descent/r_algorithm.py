@@ -11,7 +11,7 @@ from adajax._base.factorizations import product
 from adajax._base.flattening import Flattening
 from adajax._base.memory import check_fits, size_in_bytes
 from adajax._base.trees import Point
-from adajax.methods.core.cuts import Cuts, no_cuts, with_cut
+from adajax.methods.core.cuts import Cuts, no_cuts, value_terms, with_cut
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
@@ -72,7 +72,6 @@ class RAlgorithmState(NamedTuple):
     best: Point
     least: jax.Array  # the value there, with its rounding added
     least_at_rest: jax.Array  # that value when the steps last came to rest
-    sizes: jax.Array  # the largest of each entry so far
     cuts: Cuts
 
     @property
@@ -89,9 +88,7 @@ class RAlgorithm(Rule):
         check_fits(size, "The state of `r_algorithm`", "Use `auto_subgradient` for so many variables.")
         zeros, ones = jnp.zeros_like(vector), jnp.ones_like(vector)
         line = Line(jnp.diag(ones), zero, zeros, zeros, zero, zero, zero_count(), zero_count())
-        return RAlgorithmState(
-            zero_count(), vector, ones, line, x, zero + jnp.inf, zero + jnp.inf, zeros, no_cuts(vector)
-        )
+        return RAlgorithmState(zero_count(), vector, ones, line, x, zero + jnp.inf, zero + jnp.inf, no_cuts(vector))
 
     def step(self, g: Point, state: RAlgorithmState, x: Point, geometry: Geometry) -> tuple[Point, RAlgorithmState]:
         loss = self.extras.objective(x) if self.extras.value is None else self.extras.value
@@ -99,15 +96,13 @@ class RAlgorithm(Rule):
         geometry, point = Flat(geometry, flat), flat.to_vector(x)
         free = jnp.where(state.count == 0, point, state.free)
         value, slope = _with_penalty(trees.scalar(loss, x), flat.to_vector(g), point, geometry)
-        terms = jnp.abs(value) + trees.abs_vdot(slope, point)
+        rounding = trees.epsilon(x) * jax.lax.stop_gradient(value_terms(value, slope, point, state.cuts.sizes))
         slope, drop = _with_domain(slope, point, free, state.metric, geometry.without_penalty())
         is_usable = trees.all_finite((value, slope)) & ~state.gives_up
 
         # Far along a flat direction, rounding alone can make a value lower.
-        at_most = jax.lax.stop_gradient(value + trees.epsilon(x) * terms)
+        at_most = jax.lax.stop_gradient(value + rounding)
         best, least = trees.select(is_usable & (at_most <= state.least), (x, at_most), (state.best, state.least))
-        sizes = jax.lax.stop_gradient(jnp.maximum(state.sizes, jnp.abs(point)))
-        rounding = trees.epsilon(x) * (terms + trees.epsilon(x) * trees.abs_vdot(slope, sizes))
         value, slope = trees.select(is_usable, (value, slope), optax.tree.zeros_like((value, slope)))
         move, line = _next_move(state.line, value, slope, rounding, geometry.length_scale(point))
         # Where f is not finite, x goes half of its last step back.
@@ -128,7 +123,7 @@ class RAlgorithm(Rule):
         free, metric = jnp.where(gives_up, flat.to_vector(best), free), _metric(line.shape, geometry)
         query = flat.to_tree(geometry.without_penalty().backward(free, 0, metric, point, is_usable=True))
         count = optax.safe_increment(state.count)
-        return query, RAlgorithmState(count, free, metric, line, best, least, least_at_rest, sizes, cuts)
+        return query, RAlgorithmState(count, free, metric, line, best, least, least_at_rest, cuts)
 
 
 def _next_move(
