@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from adajax._base import trees
 from adajax._base.control import when, while_loop
@@ -25,7 +26,7 @@ _NEAR_SHARE = 0.25  # of the cuts must be within the tolerance before they are w
 _MOST_ITERATIONS, _TO_THE_BOUNDARY, _CENTRED = 25, 0.7, 0.5
 _LONGEST_PERIOD = 40  # of the checks
 _CANCELLED = 4  # times its rounding
-_PROBES = 16, -16, 64, -64  # times the distance from the answer to the query
+_DISTANCES = 4.0 ** np.arange(9)  # times the distance from the answer to the query
 
 
 class Kink(NamedTuple):
@@ -77,16 +78,17 @@ def weigh_cuts(
 
 
 def _looks_smooth(oracle: Oracle, x: Point, query: Point, error: jax.Array) -> jax.Array:
-    """Gradients cancel around a smooth minimum too. There one curvature, at both distances, accounts for the error."""
+    """Gradients cancel around a smooth minimum too. But there, f is quadratic where it has risen by the error."""
     oracle, x, query = jax.lax.stop_gradient((oracle, x, query))
 
     def probe(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
         point = oracle.primal_geometry.project(trees.lerp(x, query, distance), near=x)
         return trees.ravel(point)[0], trees.ravel(oracle.objective(point)[1])[0]
 
-    points, gradients = jax.lax.map(probe, trees.scalar(_PROBES, x))
-    near, far = jnp.sum((points[::2] - points[1::2]) * (gradients[::2] - gradients[1::2]), axis=1)
-    return (near > error) & (jnp.abs(far - 16 * near) <= 2 * near)
+    points, gradients = jax.lax.map(probe, trees.scalar(np.outer(_DISTANCES, [1, -1]).ravel(), x))
+    rises = jnp.sum((points[::2] - points[1::2]) * (gradients[::2] - gradients[1::2]), axis=1)
+    first = jnp.argmax(rises[:-1] > 4 * error)
+    return (rises[first] > 4 * error) & (jnp.abs(rises[first + 1] - 16 * rises[first]) <= 2 * rises[first])
 
 
 class _Barrier(NamedTuple):

@@ -119,6 +119,11 @@ class Tolerance:
         return jnp.where(self.is_loose, self.relative**1.5, self.relative**1.75)
 
 
+def is_rough(rtol: Any) -> Any:
+    """Whether so few digits are asked for that a first-order method is likely to find them first."""
+    return rtol is not None and rtol >= 0.999e-3
+
+
 def tolerance_for(oracle: Oracle, tol: Any, rtol: Any, is_zero: bool) -> Tolerance:
     is_relative = tol is None or rtol is not None
     if rtol is None:

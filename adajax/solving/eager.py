@@ -20,7 +20,7 @@ from adajax._base.inputs import is_staging, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.certificates.inquiry import Case, Inquiry, inquire, is_long, look_into, no_inquiry
-from adajax.certificates.verdict import Status, code
+from adajax.certificates.verdict import Status, code, is_rough
 from adajax.problems.hints import Survey
 from adajax.problems.oracle import Oracle
 from adajax.solving import loops
@@ -70,7 +70,9 @@ def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | Non
     survey, begin, pause, nothing = _start(oracle, method, settings, saved)
     given = _Given(oracle, method, settings, survey, begin)
 
-    signals = _Signals(is_active=True, waits=False, slot=0) if saved is None else _Signals(*pause.signals.tolist())
+    signals = _Signals(is_active=True, waits=False, slot=0)
+    if not _begins_at_first_stage(oracle, settings, saved):
+        signals = _Signals(*pause.signals.tolist())
     while signals.is_active:
         inquiry = inquire(oracle, pause.case) if signals.waits and pause.case is not None else nothing
         pause = _take_turn(pause, given, inquiry, Static(signals.slot))
@@ -82,12 +84,17 @@ def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | Non
     return dataclasses.replace(finished, state=pause.solution.state)
 
 
+def _begins_at_first_stage(oracle: Oracle, settings: Settings, saved: Solution | None) -> bool:
+    """Whether that is certain without waiting for the start to be computed."""
+    return saved is None and not (oracle.has_rows and is_rough(settings.rtol))
+
+
 def _compile_ahead(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> None:
     """What nearly every run reaches. XLA compiles one part while Python traces the next."""
     survey, begin, pause, nothing = _start.shapes(oracle, method, settings, saved)
     given = _Given(oracle, method, settings, survey, begin)
     with compiling_together((oracle, method, settings, saved)) as compile:
-        if saved is None or saved.state.stage == 0:
+        if _begins_at_first_stage(oracle, settings, None) if saved is None else saved.state.stage == 0:
             compile(_take_turn, pause, given, nothing, Static(0))
         if pause.case is not None:
             compile(look_into, oracle, pause.case, pause.case.measures)

@@ -18,7 +18,7 @@ from adajax.certificates.evidence import Moment, no_evidence
 from adajax.certificates.inquiry import Case, Inquiry, open_case
 from adajax.certificates.lower_bounds import start_bundle, take_in
 from adajax.certificates.measures import Measures, measure_answer
-from adajax.certificates.verdict import Reason, Status, code, tolerance_for
+from adajax.certificates.verdict import Reason, Status, code, is_rough, tolerance_for
 from adajax.methods.core import states
 from adajax.methods.core.inner_solves import inner_solves_in
 from adajax.problems.hints import Survey, survey_of
@@ -91,7 +91,7 @@ class Run:
             problem_id=oracle.checksum(),
             looks_non_smooth=jnp.asarray(False),
             format=jnp.asarray(FORMAT, jnp.int32),
-            stage=states.zero_count(),
+            stage=staging.first_stage(is_rough(self.settings.rtol)),
             **no_evidence(oracle, z, steps)._asdict(),
         )
 

@@ -64,6 +64,10 @@ class Staging:
         standings = (Standing(z, start_progress(z), trees.scalar(jnp.inf, z)),) * len(self.steppers)
         return StagedState(states.zero_count(), inner, tuple(later), standings, states.zero_count())
 
+    def first_stage(self, is_rough: Any) -> jax.Array:
+        other = next((index for index, stage in enumerate(self.stages) if stage.opens_rough_runs), 0)
+        return jnp.where(is_rough, other, states.zero_count()) if other else states.zero_count()
+
     def current_slot(self, state: RunState) -> jax.Array:
         return jnp.asarray(self.slots, jnp.int32)[state.stage]
 

@@ -146,3 +146,11 @@ def test_it_rescues_programs_of_middle_size_in_a_batch(x64):
     found = adajax.sweep(arch, instances=np.array([1.0, 3.0]))
     assert found.converged.all() and (found.state.stage == 1).all()
     np.testing.assert_allclose(found.value, np.array([1, 3]) * -size * (size - 1) * (size - 2) / 12, rtol=1e-6)
+
+
+@pytest.mark.rotates(every=2)
+def test_a_rough_tolerance_begins_with_pdhg():
+    problem = two_variables([-3, -2], [[1, 1], [1, 0]], [0, 0], [4, 1], [9, 9])
+    rough, fine = adajax.solve(problem, rtol=1e-2), adajax.solve(problem, rtol=1e-4)
+    assert rough.converged and fine.converged and (rough.state.stage, fine.state.stage) == (2, 0)
+    np.testing.assert_allclose([rough.value, fine.value], -9, rtol=1e-2)

@@ -118,3 +118,15 @@ def test_a_penalty_a_tree_and_a_wall():
     )
     found = adajax.solve(problem, adajax.r_algorithm())
     assert found.converged and found.value == pytest.approx(7, rel=1e-4)
+
+
+@pytest.mark.rotates(every=2)
+def test_a_smooth_minimum_that_cuts_have_shown_keeps_its_derivative(x64):
+    def least(center):
+        problem = Minimization(lambda x: jnp.hypot(1, x - center).sum() + x @ x / 100, np.full(3, 50.0))
+        found = adajax.solve(problem, adajax.r_algorithm())
+        return found.value, found
+
+    slope, found = jax.grad(least, has_aux=True)(np.array([1.0, 5, 20]))
+    assert found.converged and "cancel" in found.message
+    np.testing.assert_allclose(slope, found.params / 50, atol=2e-3)  # the two terms' slopes are opposite

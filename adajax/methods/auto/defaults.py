@@ -87,7 +87,9 @@ def _with_rows(first_order: Method, is_program: bool, dense_side: int) -> tuple[
     stages = [Stage(first_order)]
     if 0 < dense_side <= (_SMALL_PROGRAM if is_program else _SMALL_NONLINEAR):
         dense = interior_point() if is_program else build(SequentialQuadratic())
-        stages = [Stage(dense, {Sign.GIVES_UP: 1}), Stage(first_order, starts_afresh=True)]
+        stages = [Stage(dense, {Sign.GIVES_UP: 1}, starts_afresh=is_program), Stage(first_order, starts_afresh=True)]
+        if is_program:
+            stages.append(Stage(first_order, {Sign.OVERDUE: 0}, opens_rough_runs=True, patience=_LEAST_PATIENCE))
     if is_program and _SMALL_PROGRAM < dense_side <= _LARGE_PROGRAM:
         patience = max(_LEAST_PATIENCE, dense_side**2 // _ENTRIES_FOR_A_STEP)
         stages = [

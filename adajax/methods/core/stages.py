@@ -33,6 +33,7 @@ class Stage(NamedTuple):
         starts_afresh: Whether the run forgets all but its rays there, since the stage before may have run far off.
         seeks_a_point: Whether it drops the objective, and looks for a feasible point from the problem's start.
         is_provisional: Whether what looks like the limit of precision there is left to the next stage to confirm.
+        opens_rough_runs: Whether a run with a rough tolerance begins here, and not at the first stage.
         patience: The number of updates after which it is overdue.
     """
 
@@ -42,6 +43,7 @@ class Stage(NamedTuple):
     starts_afresh: bool = False
     seeks_a_point: bool = False
     is_provisional: bool = False
+    opens_rough_runs: bool = False
     patience: int = 0
 
 
