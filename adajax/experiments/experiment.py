@@ -23,7 +23,7 @@ from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.solving import bar
 from adajax.solving.resume import settings_for
 from adajax.solving.saved import read_with_its_default
-from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise
+from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_plan, with_saved_noise
 from adajax.solving.solution import Solution
 from adajax.solving.stepper import makes_extra_calls
 
@@ -54,7 +54,7 @@ class Options(NamedTuple):
     data_version: Any = None
 
     def settings(self) -> Settings:
-        return checked_settings(*self[: self._fields.index("instances")])
+        return with_plan(checked_settings(*self[: self._fields.index("instances")]), is_batch=True)
 
 
 class Keeper(Protocol):

@@ -45,8 +45,9 @@ def shortcuts(oracle: Oracle, survey: Survey) -> dict[str, Any]:
     return {"change_fn": functools.partial(oracle.ready_made._rough_change, survey.rough_copy)}
 
 
-def sizes(oracle: Oracle) -> Sizes:
-    return Sizes(optax.tree.size(oracle.x0), working_set(oracle), dense_side(oracle), _kinked_size(oracle))
+def sizes(oracle: Oracle, is_batch: bool) -> Sizes:
+    variables = optax.tree.size(oracle.split(oracle.x0)[0])
+    return Sizes(variables, working_set(oracle), dense_side(oracle), _kinked_size(oracle), is_batch)
 
 
 def working_set(oracle: Oracle) -> int:

@@ -17,7 +17,7 @@ from adajax.certificates.verdict import Status, code
 from adajax.methods.core.states import find_answer, looking_ahead
 from adajax.solving.observing import without_observations
 from adajax.solving.run import Run
-from adajax.solving.settings import Settings
+from adajax.solving.settings import Settings, with_plan
 from adajax.solving.solution import AnyHistory, RunState, Solution, row_of
 
 
@@ -34,7 +34,7 @@ def settings_for(saved: Solution, identity: int, settings: Settings) -> Settings
     phase = looking_ahead(saved.state.method)
     in_phase = plan.fixed_steps is None or phase is None or (is_readable(phase) and not np.any(phase))
     has_checksums = is_readable(saved.state.problem_id) and bool(np.all(np.asarray(saved.state.problem_id) != 0))
-    return settings._replace(plan=dataclasses.replace(plan, starts_in_phase=in_phase, has_checksums=has_checksums))
+    return with_plan(settings, starts_in_phase=in_phase, has_checksums=has_checksums)
 
 
 def reopened(run: Run, saved: Solution) -> Solution:

@@ -15,7 +15,7 @@ from adajax.certificates.verdict import Status, reason_of_older
 from adajax.methods.auto.defaults import RELEASES
 from adajax.methods.core.progress import Progress
 from adajax.methods.core.stages import StagedState
-from adajax.solving.settings import Settings
+from adajax.solving.settings import Settings, with_plan
 from adajax.solving.solution import FORMAT, Solution, row_of, solution_fields
 
 Result = TypeVar("Result")
@@ -135,9 +135,10 @@ def _reason_in(saved: dict[str, Any]) -> Any:
 def read_with_its_default(read: Callable[[Settings], Result], settings: Settings, has_method: bool) -> Result:
     """`read(settings)`, with the settings of the release whose default method made the saved run."""
     errors = []
-    for release in RELEASES[:1] if has_method else RELEASES:
+    defaults = [(release, settings.plan.is_batch) for release in RELEASES] + [(RELEASES[0], not settings.plan.is_batch)]
+    for release, is_batch in defaults[:1] if has_method else defaults:
         try:
-            return read(settings._replace(plan=dataclasses.replace(settings.plan, default_of=release)))
+            return read(with_plan(settings, default_of=release, is_batch=is_batch))
         except ValueError as error:
             errors.append(error)
     raise errors[0]

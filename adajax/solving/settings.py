@@ -26,8 +26,9 @@ class Plan:
     starts_in_phase: bool = True  # not half way through an extragradient iteration
     default_of: str = RELEASES[0]  # the release whose default method applies
     has_checksums: bool = True  # whether each run that is resumed has a checksum of its problem
+    is_batch: bool = False  # whether the run is one of many, whose default must keep a small state
 
-    _not_described = ("default_of",)  # `method=None` is the same request in every release
+    _not_described = ("default_of", "is_batch")  # `method=None` is the same request whatever default it gets
 
 
 class Settings(NamedTuple):
@@ -67,6 +68,10 @@ def checked_settings(
     return Settings(
         plan, tol, rtol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key))
     )
+
+
+def with_plan(settings: Settings, **changes: Any) -> Settings:
+    return settings._replace(plan=dataclasses.replace(settings.plan, **changes))
 
 
 def check_history_fits(one: Any, plan: Plan, runs: int = 1) -> None:

@@ -35,7 +35,7 @@ class Staging:
         kind = "program" if oracle.is_program else "constrained"
         kind = kind if oracle.has_rows else oracle.kind
         self.stages = stages_for(
-            method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, hints.sizes(oracle)
+            method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, hints.sizes(oracle, plan.is_batch)
         )
         owners = list({id(stage.method): stage for stage in self.stages}.values())
         self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]

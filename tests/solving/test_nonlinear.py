@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn import datasets
 
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, penalties, sets
@@ -62,3 +63,17 @@ def test_a_tree_on_a_simplex_goes_on_after_a_pause(x64):
     assert found.converged and found.state.stage == 0 and resumed.value == found.value
     np.testing.assert_allclose(np.r_[found.params["a"], found.params["b"]] / found.params["a"], ratio ** np.arange(3))
     assert jax.tree.structure(found.params) == jax.tree.structure(problem.x0)
+
+
+@pytest.mark.optimized
+@pytest.mark.rotates(every=2)
+def test_dense_steps_rescue_a_raw_fit_with_one_equation():
+    data = datasets.load_breast_cancer().data
+    features, target, ones = np.c_[data[:, 1:24], np.ones(len(data))], data[:, 0], np.ones((1, 24))
+    plane = LinearConstraint(ones, 1, 1)
+    found = adajax.solve(
+        Minimization(lambda w: jnp.mean((features @ w - target) ** 2), np.zeros(24), constraints=plane)
+    )
+    system = np.block([[features.T @ features, ones.T], [ones, np.zeros((1, 1))]])
+    best = np.linalg.solve(system, np.r_[target @ features, 1])[:-1]
+    assert found.converged and found.value == pytest.approx(np.mean((features @ best - target) ** 2), rel=1e-3)

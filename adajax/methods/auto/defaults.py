@@ -42,19 +42,22 @@ RELEASES = ("0.3", "0.2", "0.1")
 
 # Variables and rows together. Up to the first, dense steps are the faster. Beyond the second they take minutes.
 _SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
-_SMALL_NONLINEAR = 50  # each of its steps solves a program
-_SMALL_KINKED = 200  # every run carries the 6n² numbers of `r_algorithm`
+_FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
+_NONLINEAR_PATIENCE = 1000
+# Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
+_SMALL_KINKED, _SMALL_KINKED_IN_A_BATCH = 200, 40
 _MOST_MIXED = 100_000  # variables. Anderson's acceleration keeps 22 more vectors
 _LEAST_PATIENCE, _ENTRIES_FOR_A_STEP = 2000, 100  # PDHG may take about as long as the dense method would
 
 
 class Sizes(NamedTuple):
-    """Each but the first is 0 if it does not apply."""
+    """A size that does not apply is 0."""
 
     variables: int
     working_set: int  # of one that pays
     dense_side: int  # of the matrix that `interior_point` would factorise
     kinked: int  # the variables that `r_algorithm` would get
+    is_batch: bool
 
 
 def stages_for(
@@ -63,14 +66,16 @@ def stages_for(
     """The stages of a run, around the user's `method` if it is not None."""
     first = first_method(kind, geometry, is_stochastic, release, sizes) if method is None else method
     if kind in ("program", "constrained"):
-        return _with_rows(first, kind == "program", sizes.dense_side if method is None and release == "0.3" else 0)
+        has_dense_form = method is None and release == "0.3" and sizes.dense_side > 0
+        listed = (_for_programs if kind == "program" else _for_functions)(first, sizes) if has_dense_form else []
+        return _with_search_for_a_point(listed or [Stage(first)], first)
     # On an unbounded game the subgradient method can spiral away.
     may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:
         return (Stage(first),)
     if release != "0.3":
         return (Stage(with_fallback(first)),)
-    if 0 < sizes.kinked <= _SMALL_KINKED:
+    if 0 < sizes.kinked <= (_SMALL_KINKED_IN_A_BATCH if sizes.is_batch else _SMALL_KINKED):
         smooth = Stage(first, {Sign.STALLED: 1}, is_provisional=True)  # a kink looks like rounding to it
         return smooth, Stage(r_algorithm(), {Sign.GIVES_UP: 2}), Stage(first)
     # A smooth method that stalls may be at a kink, or only slow. So it takes turns with the subgradient method.
@@ -82,23 +87,37 @@ def stages_for(
     return *opening, smooth, Stage(at_kinks, {Sign.ALWAYS: len(opening)}, keeps_lower_bounds=True)
 
 
-def _with_rows(first_order: Method, is_program: bool, dense_side: int) -> tuple[Stage, ...]:
-    """Each stage hands over to the next. A ray of descent proves nothing if no point is feasible, so one is sought."""
-    stages = [Stage(first_order)]
-    if 0 < dense_side <= (_SMALL_PROGRAM if is_program else _SMALL_NONLINEAR):
-        dense = interior_point() if is_program else build(SequentialQuadratic())
-        stages = [Stage(dense, {Sign.GIVES_UP: 1}, starts_afresh=is_program), Stage(first_order, starts_afresh=True)]
-        if is_program:
-            stages.append(Stage(first_order, {Sign.OVERDUE: 0}, opens_rough_runs=True, patience=_LEAST_PATIENCE))
-    if is_program and _SMALL_PROGRAM < dense_side <= _LARGE_PROGRAM:
-        patience = max(_LEAST_PATIENCE, dense_side**2 // _ENTRIES_FOR_A_STEP)
-        stages = [
-            Stage(first_order, {Sign.OVERDUE: 1}, patience=patience),
-            Stage(build(InteriorPoint(is_rescue=True)), {Sign.GIVES_UP: 2}, starts_afresh=True),
-            Stage(first_order, starts_afresh=True),
+def _for_programs(pdhg: Method, sizes: Sizes) -> list[Stage]:
+    if sizes.dense_side <= _SMALL_PROGRAM:
+        return [
+            Stage(interior_point(), {Sign.GIVES_UP: 1}, starts_afresh=True),
+            Stage(pdhg, starts_afresh=True),
+            Stage(pdhg, {Sign.OVERDUE: 0}, opens_rough_runs=True, patience=_LEAST_PATIENCE),
         ]
+    patience = max(_LEAST_PATIENCE, sizes.dense_side**2 // _ENTRIES_FOR_A_STEP)
+    return _rescued(pdhg, build(InteriorPoint(is_rescue=True)), patience) if sizes.dense_side <= _LARGE_PROGRAM else []
+
+
+def _for_functions(lagrangian: Method, sizes: Sizes) -> list[Stage]:
+    if sizes.dense_side > _LARGE_NONLINEAR:
+        return []
+    if sizes.variables > _FEW_VARIABLES:
+        return _rescued(lagrangian, build(SequentialQuadratic()), _NONLINEAR_PATIENCE)
+    return [Stage(build(SequentialQuadratic()), {Sign.GIVES_UP: 1}), Stage(lagrangian, starts_afresh=True)]
+
+
+def _rescued(cheap: Method, dense: Method, patience: int) -> list[Stage]:
+    return [
+        Stage(cheap, {Sign.OVERDUE: 1}, patience=patience),
+        Stage(dense, {Sign.GIVES_UP: 2}, starts_afresh=True),
+        Stage(cheap, starts_afresh=True),
+    ]
+
+
+def _with_search_for_a_point(stages: list[Stage], method: Method) -> tuple[Stage, ...]:
+    """A ray of descent proves nothing if no point is feasible."""
     stages = [stage._replace(hands_over={Sign.DESCENT_RAY: len(stages), **stage.hands_over}) for stage in stages]
-    return *stages, Stage(first_order, starts_afresh=True, seeks_a_point=True)
+    return *stages, Stage(method, starts_afresh=True, seeks_a_point=True)
 
 
 def first_method(kind: str, geometry: Geometry, is_stochastic: bool, release: str, sizes: Sizes) -> Method:

@@ -131,11 +131,10 @@ def _advanced(
 
 
 def _first_model(state: SequentialQuadraticState, here: Linearization, bounds: jax.Array) -> SequentialQuadraticState:
-    """One whose first move changes each entry by a share of its own size. An entry at 0 borrows the largest."""
-    largest = trees.max_abs(here.x)
+    """One whose first move changes each entry by a share of its own size. An entry near 0 borrows a size."""
     widths = (bounds[1] - bounds[0])[len(here.rows) :]
-    borrowed = jnp.minimum(jnp.where(largest > 0, largest, 1), jnp.where(widths > 0, widths, jnp.inf))
-    lengths = jnp.where(here.x != 0, jnp.abs(here.x), borrowed)
+    borrowed = jnp.minimum(jnp.maximum(trees.max_abs(here.x), 1), jnp.where(widths > 0, widths, jnp.inf))
+    lengths = jnp.where(jnp.abs(here.x) > trees.epsilon(here.x) ** 0.5 * borrowed, jnp.abs(here.x), borrowed)
     each = jnp.abs(here.gradient) * lengths
     stakes = jnp.where(each.any(), each.sum(), jnp.where(here.value != 0, jnp.abs(here.value), 1))
     # BFGS mends too little curvature at once. Too much can make the moves so short that rounding swallows them.
