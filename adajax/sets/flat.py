@@ -10,7 +10,7 @@ from adajax.sets.geometry import Geometry
 
 
 class Flat(Geometry):
-    """It has what the quasi-Newton method and the judge's inquiry ask for. Its `domain` still takes trees."""
+    """It has what the methods on flat vectors and the judge's inquiry ask for. Its `domain` still takes trees."""
 
     _data = ("original",)
     _static = ("flattening",)
@@ -46,9 +46,6 @@ class Flat(Geometry):
 
     def has_gap(self, x: Point) -> Any:
         return self.original.has_gap(*self._trees(x))
-
-    def weighted(self, factor: Scalar) -> Geometry:
-        return Flat(self.original.weighted(factor), self.flattening)
 
     def gap(self, x: Point, g: Point, loss: Any = None) -> jax.Array:
         x, g = self._trees(x, g)

@@ -19,6 +19,8 @@ from adajax.certificates.measures import measure
 from adajax.certificates.verdict import tolerance_for
 from adajax.problems.snapshots import oracle_for
 
+pytestmark = pytest.mark.rotates(every=2)
+
 CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
 
 

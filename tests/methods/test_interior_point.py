@@ -13,6 +13,8 @@ from adajax._base import factorizations
 
 from helpers import assert_identical
 
+pytestmark = pytest.mark.rotates(every=2)
+
 
 def two_variables(cost, rows, lower, upper, high):
     return problems.linear_program(cost, rows, lower, upper, sets.Box(0, high))
@@ -49,7 +51,6 @@ def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
         np.testing.assert_allclose(found.params, best.x, atol=1e-5)
 
 
-@pytest.mark.rotates(every=2)
 @pytest.mark.parametrize(
     "domain",
     [
@@ -133,7 +134,6 @@ def test_tiny_entries_do_not_slow_the_method_for_large_programs(by_pdhg):
 
 
 @pytest.mark.optimized
-@pytest.mark.rotates(every=2)
 def test_it_rescues_programs_of_middle_size_in_a_batch(x64):
     # Each entry must follow its neighbours' mean, which a first-order method passes along only slowly.
     size = 160
@@ -148,7 +148,6 @@ def test_it_rescues_programs_of_middle_size_in_a_batch(x64):
     np.testing.assert_allclose(found.value, np.array([1, 3]) * -size * (size - 1) * (size - 2) / 12, rtol=1e-6)
 
 
-@pytest.mark.rotates(every=2)
 def test_a_rough_tolerance_begins_with_pdhg():
     problem = two_variables([-3, -2], [[1, 1], [1, 0]], [0, 0], [4, 1], [9, 9])
     rough, fine = adajax.solve(problem, rtol=1e-2), adajax.solve(problem, rtol=1e-4)

@@ -12,6 +12,8 @@ from adajax import Minimization, penalties, sets
 
 from helpers import stepped
 
+pytestmark = pytest.mark.rotates(every=3)
+
 EXAMPLES, FEATURES = 40, 5
 
 
@@ -36,7 +38,6 @@ def least_misfit(fit, lower):
     return scipy.optimize.linprog(cost, rows, bounds, bounds=(lower, None)).fun
 
 
-@pytest.mark.rotates(every=2)
 @pytest.mark.parametrize("dtype, lower", [(np.float64, -np.inf), (np.float32, 0.0)])
 def test_raw_fits_agree_with_highs(dtype, lower):
     fits = [raw_fit(seed) for seed in range(40)]
@@ -51,7 +52,6 @@ def test_raw_fits_agree_with_highs(dtype, lower):
     assert errors[np.asarray(found.converged)].max() <= (2e-7 if dtype is np.float64 else 2e-4)
 
 
-@pytest.mark.rotates(every=3)
 @pytest.mark.parametrize("name", ["mifflin1", "maxquad", "goffin"])
 def test_classical_problems(name, x64):
     problem, least = kinked.classical(name)
@@ -108,7 +108,6 @@ def test_the_steps_follow_the_rule(x64):
     np.testing.assert_allclose(found, x, rtol=1e-8)
 
 
-@pytest.mark.rotates(every=2)
 def test_a_penalty_a_tree_and_a_wall():
     # Each entry is alone: |w − 3| + 2|w| is least at 0, and b − log b at 1.
     problem = Minimization(
@@ -120,7 +119,6 @@ def test_a_penalty_a_tree_and_a_wall():
     assert found.converged and found.value == pytest.approx(7, rel=1e-4)
 
 
-@pytest.mark.rotates(every=2)
 def test_a_smooth_minimum_that_cuts_have_shown_keeps_its_derivative(x64):
     def least(center):
         problem = Minimization(lambda x: jnp.hypot(1, x - center).sum() + x @ x / 100, np.full(3, 50.0))

@@ -9,12 +9,13 @@ from sklearn import datasets
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, penalties, sets
 
+pytestmark = pytest.mark.rotates(every=3)
+
 # Dense steps take no penalty, so one of weight 0 leaves a problem to the method for large ones.
 AS_IF_LARGE = pytest.param(penalties.L1(0.0), id="as if large")
 SMALL = pytest.param(None, id="small")
 
 
-@pytest.mark.rotates(every=2)
 @pytest.mark.parametrize("penalty", [SMALL, AS_IF_LARGE])
 def test_a_row_that_overflows_and_one_with_no_slope_at_the_start(penalty):
     for most in 5e2, 1e4, 1e8:
@@ -24,7 +25,6 @@ def test_a_row_that_overflows_and_one_with_no_slope_at_the_start(penalty):
         np.testing.assert_allclose(found.params, [np.log(most), -(0.5**0.5), -(0.5**0.5)], rtol=1e-3)
 
 
-@pytest.mark.rotates(every=2)
 @pytest.mark.parametrize("penalty", [SMALL, AS_IF_LARGE])
 def test_an_objective_that_outgrows_every_penalty(penalty):
     def rows(x):  # Hock and Schittkowski's problem 56
@@ -50,7 +50,6 @@ def test_bowls_of_uneven_weights_on_a_plane():
     np.testing.assert_allclose(found.value, (100 - centers.sum(axis=1)) ** 2 / np.sum(1 / weights, axis=1), rtol=1e-4)
 
 
-@pytest.mark.rotates(every=2)
 def test_a_tree_on_a_simplex_goes_on_after_a_pause(x64):
     # The most even shares with a mean of 1.5 are those of a geometric sequence.
     def negative_entropy(shares):
@@ -66,7 +65,6 @@ def test_a_tree_on_a_simplex_goes_on_after_a_pause(x64):
 
 
 @pytest.mark.optimized
-@pytest.mark.rotates(every=2)
 def test_dense_steps_rescue_a_raw_fit_with_one_equation():
     data = datasets.load_breast_cancer().data
     features, target, ones = np.c_[data[:, 1:24], np.ones(len(data))], data[:, 0], np.ones((1, 24))

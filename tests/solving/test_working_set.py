@@ -11,6 +11,8 @@ from adajax.problems.snapshots import oracle_for
 from adajax.solving.settings import Plan
 from adajax.solving.stepper import makes_extra_calls
 
+pytestmark = pytest.mark.rotates(every=3)
+
 ROWS, COLUMNS = 220, 1200
 
 

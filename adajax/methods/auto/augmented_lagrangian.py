@@ -108,14 +108,11 @@ class AugmentedLagrangian(Rule):
         if self.goes_back:
             is_far = trees.max_abs(start) > _FAR * hints.primal.length_scale(round_.start)
             has_run_away = when(is_far, lambda: self._has_strayed(round_, start), has_run_away)
-            again = _again(round_), round_.start, auto_quasi_newton().init(round_.start), round_.estimates
-            going_on = (
-                round_._replace(start=trees.select(is_far | is_over, start, round_.start)),
-                start,
-                fresh,
-                multipliers,
-            )
-            round_, start, fresh, multipliers = trees.select(has_run_away, again, going_on)
+            start = trees.select(has_run_away, round_.start, start)
+            multipliers = trees.select(has_run_away, round_.estimates, multipliers)
+            fresh = trees.select(has_run_away, auto_quasi_newton().init(start), fresh)
+            round_ = round_._replace(start=trees.select(is_far | is_over, start, round_.start))
+            round_ = trees.select(has_run_away, _stiffened(round_), round_)
         round_ = when(is_over & ~has_run_away, lambda: self._next_round(round_, start, multipliers, geometry), round_)
         x_next, inner = trees.select(is_over | is_first | has_run_away, (start, fresh), (x_next, inner))
 
@@ -169,5 +166,5 @@ class AugmentedLagrangian(Rule):
         return Round(y, penalties, worst, last.gain, last.start)
 
 
-def _again(round_: Round) -> Round:
+def _stiffened(round_: Round) -> Round:
     return round_._replace(penalties=optax.tree.scale(_MOST_GROWTH, round_.penalties), gain=jnp.zeros_like(round_.gain))
