@@ -124,16 +124,18 @@ class AugmentedLagrangian(Rule):
         return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_)
 
     def _has_strayed(self, round_: Round, x: Point) -> jax.Array:
-        """Whether a row whose penalty can still grow is far more violated at x than at the round's start."""
+        """Whether a row whose penalty can still grow is far more violated at x than any was at the round's start."""
         hints = self.extras.keywords["row_hints"]
-
-        def by_row(both: jax.Array, terms: jax.Array, penalty: jax.Array, first: jax.Array) -> jax.Array:
-            before, now = jnp.abs(both)
-            can_grow = penalty < first / trees.epsilon(x)
-            return can_grow & (now > jnp.maximum(_MOST_GROWTH * before, _CLEAR_VIOLATION * terms))
-
         violations = jax.lax.map(hints.violations, trees.stack([round_.start, x]))
-        strayed = jax.tree.map(by_row, violations, hints.term_sizes(x), round_.penalties, hints.first_penalties)
+        roots = jax.tree.map(jnp.sqrt, hints.first_penalties)
+        worst_before = trees.max_abs(optax.tree.mul(trees.take(violations, 0), roots))
+
+        def by_row(off: jax.Array, terms: jax.Array, penalty: jax.Array, root: jax.Array) -> jax.Array:
+            can_grow = penalty < root**2 / trees.epsilon(x)
+            is_clear = jnp.abs(off) > _CLEAR_VIOLATION * terms
+            return can_grow & is_clear & (jnp.abs(off) * root > _MOST_GROWTH * worst_before)
+
+        strayed = jax.tree.map(by_row, trees.take(violations, 1), hints.term_sizes(x), round_.penalties, roots)
         return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(strayed)), jnp.asarray(False))
 
     def _next_round(self, last: Round, x: Point, y: PyTree, geometry: Geometry) -> Round:
