@@ -1,7 +1,8 @@
 """Small nonlinear programs against SciPy's SLSQP, in float64.
 
 The problems are those of Hock and Schittkowski (1981) with general constraints, as sif2jax states them. The default was
-tuned on those with even numbers. This runs the odd ones, or with `--tuning` the even ones.
+tuned on those with even numbers. This runs the odd ones, or with `--tuning` the even ones. Number 105 is left out:
+it is stated as a Python loop of 235 terms, and compiling its run takes over 19 GB.
 """
 
 import re
@@ -22,7 +23,7 @@ def collection():
     numbered = {
         int(problem.name[2:]): problem
         for problem in sif2jax.constrained_minimisation_problems
-        if re.fullmatch(r"HS\d+", problem.name)
+        if re.fullmatch(r"HS\d+", problem.name) and problem.name != "HS105"
     }
     return [numbered[number] for number in sorted(numbered) if number % 2 != ("--tuning" in sys.argv)]
 

@@ -46,6 +46,7 @@ _FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a who
 _NONLINEAR_PATIENCE = 1000
 # Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
 _SMALL_KINKED, _SMALL_KINKED_IN_A_BATCH = 200, 40
+_CALLS_FOR_A_VARIABLE = 200  # `r_algorithm` rarely needs half as many
 _MOST_MIXED = 100_000  # variables. Anderson's acceleration keeps 22 more vectors
 _LEAST_PATIENCE, _ENTRIES_FOR_A_STEP = 2000, 100  # PDHG may take about as long as the dense method would
 
@@ -77,7 +78,8 @@ def stages_for(
         return (Stage(with_fallback(first)),)
     if 0 < sizes.kinked <= (_SMALL_KINKED_IN_A_BATCH if sizes.is_batch else _SMALL_KINKED):
         smooth = Stage(first, {Sign.STALLED: 1}, is_provisional=True)  # a kink looks like rounding to it
-        return smooth, Stage(r_algorithm(), {Sign.GIVES_UP: 2}), Stage(first)
+        patience = _LEAST_PATIENCE + _CALLS_FOR_A_VARIABLE * sizes.kinked
+        return smooth, Stage(r_algorithm(), {Sign.GIVES_UP: 2, Sign.OVERDUE: 2}, patience=patience), Stage(first)
     # A smooth method that stalls may be at a kink, or only slow. So it takes turns with the subgradient method.
     at_kinks = build(DistanceOverGradients(average="linear"))
     opening = []
