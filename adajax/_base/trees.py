@@ -47,6 +47,11 @@ def epsilon(tree: PyTree) -> float:
     return max(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(tree))
 
 
+def could_overflow(tree: PyTree) -> jax.Array:
+    """Whether an entry is NaN, or so large that a product of two might not be finite."""
+    return ~(max_abs(tree) <= float(jnp.finfo(working_dtype(tree)).max) ** 0.45)
+
+
 def scalar(value: Scalar, like: PyTree) -> jax.Array:
     return jnp.asarray(value, working_dtype(like))
 

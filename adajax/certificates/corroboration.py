@@ -117,7 +117,13 @@ class _Prober:
         x, g, split = self.at.x, self.at.gradient, self.oracle.split
         downhill = self.geometry.step(x, g, 1e3 * self.geometry.probing_step(x, g))
         ends = trees.stack([downhill, split(query)[0], trees.lerp(split(self.oracle.x0)[0], x, 2)])
-        return jax.vmap(lambda end: trees.normalize(optax.tree.sub(end, x))[0])(ends)
+
+        def toward(end: Point) -> Point:
+            """Without the entries that have stayed behind, which a far probe would move out of their places."""
+            unit = trees.normalize(optax.tree.sub(end, x))[0]
+            return jax.tree.map(lambda leaf: jnp.where(jnp.abs(leaf) < trees.epsilon(x), 0, leaf), unit)
+
+        return jax.vmap(toward)(ends)
 
     def run(self, probes: _Probe) -> _Seen:
         zero, no = trees.scalar(0, self.at.x), jnp.asarray(False)

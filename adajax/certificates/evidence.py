@@ -15,6 +15,7 @@ from adajax.methods.core.progress import Progress, start_progress
 from adajax.methods.core.states import zero_count
 from adajax.problems.oracle import Oracle
 
+LONGEST_PERIOD = 40  # of the checks of a problem without rows
 _LEAST_STILL_STEPS = 500  # a method may pause for hundreds of steps while it measures or backtracks
 
 

@@ -126,8 +126,7 @@ def with_kink(found: Findings, measures: Measures, kink: Kink, tolerance: Tolera
         return found
     size = jnp.abs(measures.value)
     accepts_rounding = tolerance.accepts_rounding | (size <= _VALUE_ROUNDING * kink.rounding)
-    forgiven = trees.scalar(jnp.where(kink.is_final, FORGIVEN[Level.STALLED], FORGIVEN[Level.AT_FLOOR]), size)
-    allowed = tolerance.relative * size + jnp.where(accepts_rounding, forgiven * kink.rounding, 0)
+    allowed = tolerance.relative * size + jnp.where(accepts_rounding, kink.roundings_forgiven * kink.rounding, 0)
     decides = ~found.seems_solved & (kink.error <= allowed) & (accepts_rounding | (allowed >= kink.rounding))
     found = found._replace(
         is_near_floor=found.is_near_floor | (kink.error <= FORGIVEN[Level.NEAR_FLOOR] * kink.rounding)

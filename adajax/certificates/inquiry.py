@@ -64,11 +64,13 @@ def open_case(
     evidence = before._replace(trail=extended(before.trail, measures, moment.steps), progress=progress)
     is_stalled = moment.is_regular & has_stalled(progress, moment.steps)
     is_stalled &= ~is_drifting(oracle.split(before.trail.sizes)[0], measures.x)
-    is_due = oracle.has_rows or examination.is_due(oracle, measures, tolerance, evidence, moment, is_stalled)
+    is_due = oracle.has_rows or (
+        examination.is_due(oracle, measures, tolerance, evidence, moment, is_stalled) | jnp.isfinite(kink.error)
+    )
     return case._replace(
         evidence=evidence,
         is_stalled=is_stalled,
-        needs_inquiry=oracle.has_rows or is_due | jnp.isfinite(kink.error),
+        needs_inquiry=is_due,
         has_remnants=tolerance.is_relative and examination.has_remnants(measures, evidence.trail.sizes, is_stalled),
     )
 

@@ -10,7 +10,7 @@ from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.certificates import rays
 from adajax.certificates.corroboration import Objections, objections
-from adajax.certificates.evidence import Evidence, Moment, has_stood_still
+from adajax.certificates.evidence import LONGEST_PERIOD, Evidence, Moment, has_stood_still
 from adajax.certificates.examination import Findings
 from adajax.certificates.inquiry import Case, Inquiry, inquire, no_inquiry
 from adajax.certificates.measures import Measures, can_prove, error_of, is_finite
@@ -19,7 +19,7 @@ from adajax.methods.core.progress import has_stalled
 from adajax.problems.oracle import Oracle
 
 # Up to each count of steps, the period of the checks. One costs about two calls, or a dozen with rows.
-_PERIODS = (120, 10), (600, 20), (None, 40)
+_PERIODS = (120, 10), (600, 20), (None, LONGEST_PERIOD)
 _PERIODS_WITH_ROWS = (200, 20), (1000, 40), (4000, 100), (None, 200)
 
 

@@ -15,7 +15,7 @@ from adajax._base import trees
 from adajax._base.control import when, while_loop
 from adajax._base.factorizations import orthonormal_basis, product
 from adajax._base.trees import Point
-from adajax.certificates.evidence import Moment
+from adajax.certificates.evidence import LONGEST_PERIOD, Moment
 from adajax.certificates.levels import FORGIVEN, Level
 from adajax.certificates.measures import Measures
 from adajax.certificates.verdict import Tolerance
@@ -24,7 +24,6 @@ from adajax.problems.oracle import Oracle
 
 _NEAR_SHARE = 0.25  # of the cuts must be within the tolerance before they are weighed
 _MOST_ITERATIONS, _TO_THE_BOUNDARY, _CENTRED = 25, 0.7, 0.5
-_LONGEST_PERIOD = 40  # of the checks
 _CANCELLED = 4  # times its rounding
 _DISTANCES = 4.0 ** np.arange(9)  # times the distance from the answer to the query
 
@@ -34,6 +33,11 @@ class Kink(NamedTuple):
     rounding: jax.Array  # of the value
     is_final: jax.Array  # whether no better cuts will come
     is_searching: jax.Array  # whether they may
+
+    @property
+    def roundings_forgiven(self) -> jax.Array:
+        forgiven = jnp.where(self.is_final, FORGIVEN[Level.STALLED], FORGIVEN[Level.AT_FLOOR])
+        return trees.scalar(forgiven, self.rounding)
 
 
 def no_kink(x: Point) -> Kink:
@@ -52,12 +56,10 @@ def weigh_cuts(
     errors = jnp.abs(value - cuts.intercepts - product(cuts.slopes, x))
     errors += 4 * eps * jnp.maximum(cuts.magnitudes - 2 * terms, 0)
     typical_terms = trees.divide(jnp.where(is_seen, terms, 0).sum(), trees.scalar(is_seen.sum(), x))
-    forgiven = jnp.where(cuts.are_final, FORGIVEN[Level.STALLED], FORGIVEN[Level.AT_FLOOR])
-    rounding = trees.scalar(forgiven, x) * eps * typical_terms
-    budget = jax.lax.stop_gradient(jnp.maximum(tolerance.relative * jnp.abs(value), tolerance.absolute) + rounding)
-
     has_cuts = cuts.count > 0
     unweighed = no_kink(x)._replace(is_final=has_cuts & cuts.are_final, is_searching=has_cuts & ~cuts.are_final)
+    rounding = unweighed.roundings_forgiven * eps * typical_terms
+    budget = jax.lax.stop_gradient(jnp.maximum(tolerance.relative * jnp.abs(value), tolerance.absolute) + rounding)
 
     def weighed() -> tuple[Measures, Kink]:
         weights = _weights(cuts.slopes, *jax.lax.stop_gradient((jnp.where(is_seen, errors, jnp.inf), budget)))
@@ -73,7 +75,7 @@ def weigh_cuts(
 
     is_near = (is_seen & (errors <= budget)).sum() > _NEAR_SHARE * trees.scalar(is_seen.sum(), x).astype(jnp.float32)
     # Weighing costs as much as many steps, so it waits until a good part of the cuts is new.
-    is_turn = (moment.steps // _LONGEST_PERIOD) % max(len(errors) // (4 * _LONGEST_PERIOD), 1) == 0
+    is_turn = (moment.steps // LONGEST_PERIOD) % max(len(errors) // (4 * LONGEST_PERIOD), 1) == 0
     return when((is_near & is_turn) | unweighed.is_final, weighed, (measures, unweighed))
 
 

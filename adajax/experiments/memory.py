@@ -40,6 +40,7 @@ def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     calling = _largest_value(lambda: run.oracle.query(solution.state.query, key))
     if columns := hints.working_set(run.oracle):  # each run gathers its own
         calling += size_in_bytes(run.oracle.data[0]) * columns // run.oracle.x0.size
+    calling += hints.dense_entries(run.oracle) * solution.gap.dtype.itemsize
     per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)
     return Outline(solution, identity, Static(per_instance), Static(per_run))
 

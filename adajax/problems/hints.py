@@ -11,7 +11,7 @@ import optax
 from adajax._base import trees
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import Point, PyTree
-from adajax.methods.auto.defaults import RowHints, Sizes, first_penalties, precondition, working_set_size
+from adajax.methods.auto.defaults import SMALL_PROGRAM, RowHints, Sizes, first_penalties, precondition, working_set_size
 from adajax.penalties import L1, ElasticNet
 from adajax.problems.base import LinearFit, Problem
 from adajax.problems.dense import dense_rows, dense_side
@@ -47,7 +47,13 @@ def shortcuts(oracle: Oracle, survey: Survey) -> dict[str, Any]:
 
 def sizes(oracle: Oracle, is_batch: bool) -> Sizes:
     variables = optax.tree.size(oracle.split(oracle.x0)[0])
-    return Sizes(variables, working_set(oracle), dense_side(oracle), _kinked_size(oracle), is_batch)
+    return Sizes(variables, working_set(oracle), dense_side(oracle), _may_have_kinks(oracle), is_batch)
+
+
+def dense_entries(oracle: Oracle) -> int:
+    """Of the matrix that each run of a batch may factorise at once."""
+    side = dense_side(oracle)
+    return side**2 if side <= SMALL_PROGRAM else 0
 
 
 def working_set(oracle: Oracle) -> int:
@@ -59,13 +65,12 @@ def working_set(oracle: Oracle) -> int:
     return 0 if is_sparse(oracle.data[0]) else working_set_size(*oracle.data[0].shape)
 
 
-def _kinked_size(oracle: Oracle) -> int:
-    """The number of variables, if the objective may have kinks and is known with its slopes. Otherwise 0."""
+def _may_have_kinks(oracle: Oracle) -> bool:
     geometry = oracle.primal_geometry
     has_slopes = oracle.is_gradient and oracle.values_match_operator
     may_lack_derivative = geometry.has_penalty and geometry.has_users_code
     is_smooth = oracle.ready_made is not None and oracle.ready_made._is_smooth
-    return optax.tree.size(oracle.x0) if has_slopes and not is_smooth and not may_lack_derivative else 0
+    return has_slopes and not is_smooth and not may_lack_derivative
 
 
 def _on_columns(oracle: Oracle, indices: jax.Array) -> Callable[[Point], tuple[Any, Point]]:

@@ -41,8 +41,8 @@ class Staging:
         self.slots = [[id(owner.method) for owner in owners].index(id(stage.method)) for stage in self.stages]
         self.keeps_lower_bounds = [owner.keeps_lower_bounds and oracle.values_match_operator for owner in owners]
 
-        self.takes_shortcuts = plan.fixed_steps is None  # derivatives of the steps cannot go through one
-        extras = hints.shortcuts(oracle, survey) if self.takes_shortcuts else {}
+        self.stops_early = plan.fixed_steps is None
+        extras = hints.shortcuts(oracle, survey) if self.stops_early else {}  # the steps' derivatives cannot take one
         extras |= hints.hints_on_rows(oracle, survey)
         self.steppers = [
             owner.method if isinstance(owner.method, Stepper) else stepper_for(owner.method, oracle, plan, **extras)
@@ -114,12 +114,16 @@ class Staging:
         return z if is_feasible else self.oracle.geometry.project(z), is_mean
 
     def cuts(self, state: RunState, known_slot: int | None) -> Cuts | None:
-        """Those of the method whose turn it is. At most one method of a run keeps any."""
+        """Those of the method whose turn it is. At most one method of a run keeps any.
+
+        A run with `tol=0` hands over between its checks, so there they count after their turn too.
+        """
         if not self.has_rivals:
             return cuts_in(state.method)
         for slot, part in enumerate(state.method.parts):
             if (cuts := cuts_in(part)) is not None and known_slot in (None, slot):
-                return cuts._replace(count=jnp.where(self.current_slot(state) == slot, cuts.count, 0))
+                are_offered = (self.current_slot(state) == slot) | (not self.stops_early)
+                return cuts._replace(count=jnp.where(are_offered, cuts.count, 0))
         return None
 
     def reviewed(self, state: RunState, measures: Measures) -> RunState:
@@ -158,7 +162,7 @@ class Staging:
         if sign is Sign.GIVES_UP:
             return state.method.parts[slot].gives_up
         if sign is Sign.OVERDUE:
-            return self.takes_shortcuts and state.method.parts[slot].count >= self.stages[index].patience
+            return self.stops_early and state.method.parts[slot].count >= self.stages[index].patience
         return sign is Sign.ALWAYS or (state.rays is not None and state.rays.has_descent_ray)
 
     def _entered(self, index: int, state: RunState, answer: Point) -> RunState:

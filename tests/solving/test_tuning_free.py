@@ -162,7 +162,7 @@ def test_a_non_smooth_certificate_tends_to_zero(build, method, x64):
     solution = adajax.solve(problem, method, tol=0, max_steps=20_000, record_every=500)
     history = solution.history
     assert np.all(history.gap >= history.value - optimum - 1e-9)
-    assert slope(history.steps, history.gap) < -0.4
+    assert history.gap[-1] < 1e-8 if method is None else slope(history.steps, history.gap) < -0.4
     assert solution.gap < 0.2 * problem.gap(solution.params)
 
 
@@ -181,7 +181,7 @@ def test_a_non_smooth_problem_with_no_bounds_does_not_stall(x64):
         np.r_[np.zeros(20), np.ones(40)], np.block([[A, -eye], [-A, -eye]]), np.r_[B, -B], bounds=(None, None)
     )
     solution = adajax.solve(Minimization(lambda x: jnp.abs(A @ x - B).sum(), np.zeros(20)))
-    assert not solution.converged and solution.value < 1.005 * program.fun
+    assert solution.converged and solution.value == pytest.approx(program.fun, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -17,13 +17,14 @@ from adajax._base.factorizations import product
 from adajax._base.trees import Point
 from adajax.methods.core import local_step
 from adajax.methods.core.averaging import Mean
+from adajax.methods.core.contraction import trial_of
 from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import count_if, method_state, zero_count
 from adajax.sets.geometry import Geometry
 
 _PAIRS, _RELAXATION = 10, 1.4
-_SAFETY, _REJECT_ABOVE, _TOO_SHORT = 0.6, 0.95, 0.25  # values of ηL
+_SAFETY, _TOO_SHORT = 0.6, 0.25  # values of ηL
 _STEEPEST_KEPT, _GROWTH, _GROWTH_IN_NOISE = 0.97, 2.0, 1.2
 _MOST_RISE = 2.0  # of the residual at a mix, over the least so far
 
@@ -63,9 +64,7 @@ class Anderson(Rule):
 
     def step(self, g: Point, state: AndersonState, x: Point, geometry: Geometry) -> tuple[Point, AndersonState]:
         usable, eta = self.extras.are_finite(g), state.step.size
-        z, operator_at_z = trees.select(usable & ~state.looking_ahead, (x, g), (state.z, state.operator_at_z))
-        lipschitz = local_step.lipschitz(x, g, z, operator_at_z)
-        accepted = state.looking_ahead & usable & (eta * lipschitz <= _REJECT_ABOVE)
+        z, operator_at_z, lipschitz, accepted = trial_of(state, x, g, usable)
 
         # A new step is a new map, so it changes only when it must, or has long been far too short.
         steepest = jnp.where(accepted, jnp.maximum(eta * lipschitz, _STEEPEST_KEPT * state.steepest), state.steepest)

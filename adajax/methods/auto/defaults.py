@@ -27,6 +27,7 @@ from adajax.sets.geometry import Geometry
 
 __all__ = [
     "RELEASES",
+    "SMALL_PROGRAM",
     "RowHints",
     "Sizes",
     "default_wrapper",
@@ -41,7 +42,7 @@ RELEASES = ("0.3", "0.2", "0.1")
 
 
 # Variables and rows together. Up to the first, dense steps are the faster. Beyond the second they take minutes.
-_SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
+SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
 _FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
 _NONLINEAR_PATIENCE = 1000
 # Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
@@ -57,7 +58,7 @@ class Sizes(NamedTuple):
     variables: int
     working_set: int  # of one that pays
     dense_side: int  # of the matrix that `interior_point` would factorise
-    kinked: int  # the variables that `r_algorithm` would get
+    may_have_kinks: bool  # and has the values and slopes that `r_algorithm` needs
     is_batch: bool
 
 
@@ -76,9 +77,9 @@ def stages_for(
         return (Stage(first),)
     if release != "0.3":
         return (Stage(with_fallback(first)),)
-    if 0 < sizes.kinked <= (_SMALL_KINKED_IN_A_BATCH if sizes.is_batch else _SMALL_KINKED):
+    if sizes.may_have_kinks and sizes.variables <= (_SMALL_KINKED_IN_A_BATCH if sizes.is_batch else _SMALL_KINKED):
         smooth = Stage(first, {Sign.STALLED: 1}, is_provisional=True)  # a kink looks like rounding to it
-        patience = _LEAST_PATIENCE + _CALLS_FOR_A_VARIABLE * sizes.kinked
+        patience = _LEAST_PATIENCE + _CALLS_FOR_A_VARIABLE * sizes.variables
         return smooth, Stage(r_algorithm(), {Sign.GIVES_UP: 2, Sign.OVERDUE: 2}, patience=patience), Stage(first)
     # A smooth method that stalls may be at a kink, or only slow. So it takes turns with the subgradient method.
     at_kinks = build(DistanceOverGradients(average="linear"))
@@ -90,7 +91,7 @@ def stages_for(
 
 
 def _for_programs(pdhg: Method, sizes: Sizes) -> list[Stage]:
-    if sizes.dense_side <= _SMALL_PROGRAM:
+    if sizes.dense_side <= SMALL_PROGRAM:
         return [
             Stage(interior_point(), {Sign.GIVES_UP: 1}, starts_afresh=True),
             Stage(pdhg, starts_afresh=True),

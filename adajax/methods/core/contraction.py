@@ -1,6 +1,6 @@
 """The projection and contraction method with an adapted step. It is a default method, and an inner solver too."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,23 @@ from adajax.sets.geometry import Geometry
 
 # Chosen by measurement on benchmarks/suite.py. The proof holds for any relaxation below 2.
 _SAFETY, _GROWTH, _RELAXATION, _REJECT_ABOVE = 0.7, 1.2, 1.6, 0.95
+
+
+class Trial(NamedTuple):
+    """What a call shows about a look-ahead from the base point z."""
+
+    z: Point
+    operator_at_z: Point
+    lipschitz: jax.Array
+    is_accepted: jax.Array
+
+
+def trial_of(state: Any, x: Point, g: Point, is_usable: jax.Array) -> Trial:
+    """A call that is no look-ahead gives the next base point, if it is usable."""
+    z, operator_at_z = trees.select(is_usable & ~state.looking_ahead, (x, g), (state.z, state.operator_at_z))
+    lipschitz = local_step.lipschitz(x, g, z, operator_at_z)
+    is_short_enough = state.step.size * lipschitz <= _REJECT_ABOVE
+    return Trial(z, operator_at_z, lipschitz, state.looking_ahead & is_usable & is_short_enough)
 
 
 @method_state(answer=lambda state: state.z, kept_on_restart=("step",))
@@ -42,9 +59,7 @@ class ProjectionContraction(Rule):
         self, g: Point, state: AutoExtragradientState, x: Point, geometry: Geometry
     ) -> tuple[Point, AutoExtragradientState]:
         usable, eta = self.extras.are_finite(g), state.step.size
-        z, operator_at_z = trees.select(usable & ~state.looking_ahead, (x, g), (state.z, state.operator_at_z))
-        lipschitz = local_step.lipschitz(x, g, z, operator_at_z)
-        accepted = state.looking_ahead & usable & (eta * lipschitz <= _REJECT_ABOVE)
+        z, operator_at_z, lipschitz, accepted = trial_of(state, x, g, usable)
 
         adapted = local_step.adapt(state.step, trees.divide(_SAFETY, lipschitz, jnp.inf), _GROWTH, usable)
         step = trees.select(state.looking_ahead | ~usable, adapted, state.step)

@@ -116,9 +116,8 @@ class RAlgorithm(Rule):
         free, line, least_at_rest = trees.select(
             starts_again, (flat.to_vector(best), again, least), (free, line, state.least_at_rest)
         )
-        has_run_away = ~(trees.max_abs(free) <= float(jnp.finfo(free.dtype).max) ** 0.45)
         is_walled_in = ~is_usable & (trees.max_abs(move) <= trees.epsilon(x) * trees.max_abs(free))
-        gives_up = state.gives_up | has_run_away | is_walled_in | (is_resting & ~starts_again)
+        gives_up = state.gives_up | trees.could_overflow(free) | is_walled_in | (is_resting & ~starts_again)
         cuts = with_cut(state.cuts, point, value - drop, slope, is_usable)._replace(are_final=gives_up)
 
         free, metric = jnp.where(gives_up, flat.to_vector(best), free), _metric(line.shape, geometry)

@@ -38,9 +38,8 @@ def with_residual(attempt: Attempt, residual: jax.Array) -> Attempt:
 
 
 def with_answer(attempt: Attempt, answer: Point, is_resting: Any, has_failed: Any) -> Attempt:
-    farthest = float(jnp.finfo(trees.working_dtype(answer)).max) ** 0.45  # or a product of two entries could overflow
     rest = jnp.where(is_resting, attempt.rest + 1, 0)
-    gives_up = has_failed | ~(trees.max_abs(answer) <= farthest) | (rest >= _LONGEST_REST)
+    gives_up = has_failed | trees.could_overflow(answer) | (rest >= _LONGEST_REST)
     return attempt._replace(answer=trees.select(gives_up, attempt.best, answer), rest=rest, gives_up=gives_up)
 
 
