@@ -32,18 +32,26 @@ from adajax.methods.games.gda import game_gradient, gda
 from adajax.methods.games.newton import game_newton
 from adajax.methods.interior.method import interior_point
 from adajax.methods.monotone.ada_extragradient import ada_extragradient, ada_peg
+from adajax.methods.monotone.anchored import anchored_extragradient
 from adajax.methods.monotone.extragradient import adaprox, extragradient, universal_extragradient
+from adajax.methods.monotone.extragradient_plus import extragradient_plus
+from adajax.methods.monotone.golden_ratio import golden_ratio
 from adajax.methods.monotone.mirror import mirror_descent, mirror_prox
 from adajax.methods.monotone.optimistic import optimistic_gda
 from adajax.methods.monotone.proximal_point import proximal_point
+from adajax.methods.wrappers.alternating import alternating
+from adajax.methods.wrappers.averaged import averaged
 from adajax.methods.wrappers.equilibrated import equilibrated
 from adajax.methods.wrappers.fallback import with_fallback
+from adajax.methods.wrappers.optimism import optimistic
 from adajax.methods.wrappers.projected import extrapolated, projected
 from adajax.methods.wrappers.restarted import restarted
 from adajax.problems.base import Minimization, MinMax, VariationalInequality
 from adajax.problems.constraints import Constraint, LinearConstraint
 from adajax.problems.diagnosis.search import diagnose
+from adajax.problems.game import Game
 from adajax.problems.lagrangian import lagrangian
+from adajax.problems.training import constrained
 from adajax.solving.solution import Solution
 from adajax.solving.solve import solve
 
@@ -54,6 +62,7 @@ __version__ = _version.VERSION
 __all__ = [
     "Comparison",
     "Constraint",
+    "Game",
     "LinearConstraint",
     "MinMax",
     "Minimization",
@@ -70,6 +79,8 @@ __all__ = [
     "adagrad_plus",
     "adaprox",
     "agd_plus",
+    "alternating",
+    "anchored_extragradient",
     "auto_bilinear",
     "auto_extragradient",
     "auto_gradient",
@@ -77,10 +88,12 @@ __all__ = [
     "auto_quasi_newton",
     "auto_stochastic",
     "auto_subgradient",
+    "averaged",
     "barzilai_borwein",
     "compare",
     "competitive_gradient",
     "consensus",
+    "constrained",
     "cubic_competitive_gradient",
     "cubic_newton",
     "diagnose",
@@ -88,11 +101,13 @@ __all__ = [
     "eval_params",
     "extend",
     "extragradient",
+    "extragradient_plus",
     "extrapolated",
     "follow_the_ridge",
     "game_gradient",
     "game_newton",
     "gda",
+    "golden_ratio",
     "gradient_descent",
     "interior_point",
     "lagrangian",
@@ -101,6 +116,7 @@ __all__ = [
     "mirror_prox",
     "nesterov",
     "newton",
+    "optimistic",
     "optimistic_gda",
     "path",
     "penalties",

@@ -5,7 +5,7 @@ move without breaking a stored result. A name is never removed from here.
 """
 
 from adajax import penalties, sets
-from adajax.certificates.evidence import RaySearch, Trail
+from adajax.certificates.evidence import RaySearch, Swing, Trail
 from adajax.certificates.lower_bounds import Bundle
 from adajax.certificates.verdict import Status
 from adajax.experiments.checkpoints.layout import record
@@ -43,15 +43,22 @@ from adajax.methods.interior.program import Frame, Iterate
 from adajax.methods.interior.sequential import Search, SequentialQuadraticState
 from adajax.methods.interior.subproblem import Linearization, Move
 from adajax.methods.monotone.ada_extragradient import AdaPEGState
+from adajax.methods.monotone.anchored import AnchoredState
 from adajax.methods.monotone.extragradient import ExtragradientState
+from adajax.methods.monotone.extragradient_plus import ExtragradientPlusState
+from adajax.methods.monotone.golden_ratio import GoldenRatioState
 from adajax.methods.monotone.mirror import MirrorDescentState, MirrorProxState
 from adajax.methods.monotone.optimistic import OptimisticState
+from adajax.methods.wrappers.alternating import AlternatingState
+from adajax.methods.wrappers.averaged import AveragedState
 from adajax.methods.wrappers.equilibrated import EquilibratedState, Pause
 from adajax.methods.wrappers.fallback import Fallback, FallbackState
 from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
+from adajax.methods.wrappers.optimism import OptimismState
 from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
 from adajax.methods.wrappers.proximal_updates import WithSubgradient
 from adajax.methods.wrappers.restarted import Candidate, RestartedState
+from adajax.problems.training import ConstrainedState
 from adajax.solving.solution import History, ObservedHistory, RunState, Solution
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:

@@ -12,10 +12,11 @@ from adajax._base.trees import Point, PyTree
 from adajax.certificates.levels import FORGIVEN, Level
 from adajax.certificates.measures import Measures
 from adajax.methods.core.progress import Progress, start_progress
-from adajax.methods.core.states import zero_count
+from adajax.methods.core.states import count_if, zero_count
 from adajax.problems.oracle import Oracle
 
 LONGEST_PERIOD = 40  # of the checks of a problem without rows
+_LEAST_SWING, _LEAST_TURNS = 1e-3, 3  # a share of the point, far above its rounding
 _LEAST_STILL_STEPS = 500  # a method may pause for hundreds of steps while it measures or backtracks
 
 
@@ -37,6 +38,14 @@ class RaySearch(NamedTuple):
     descent_ray: PyTree
 
 
+class Swing(NamedTuple):
+    """How the query has moved along one fixed direction."""
+
+    extreme: jax.Array  # the furthest that it has come since its latest turn
+    is_falling: jax.Array
+    turns: jax.Array  # since the latest progress
+
+
 class Trail(NamedTuple):
     """The marks that regular checks leave. Zeros mean that nothing is known."""
 
@@ -46,6 +55,7 @@ class Trail(NamedTuple):
     moved_at: jax.Array
     gives_up: jax.Array
     culprit: jax.Array  # which constraint was not finite, counting from 1
+    swing: Swing | None = None  # a minimisation cannot cycle
 
 
 class Evidence(NamedTuple):
@@ -64,7 +74,8 @@ def no_evidence(oracle: Oracle, z: Point, steps: jax.Array) -> Evidence:
     """That of a run which begins at z after so many steps."""
     zero, no = zero_count(), jnp.asarray(False)
     rays = RaySearch(zero, z, no, optax.tree.zeros_like(z[0])) if oracle.has_rows else None
-    trail = Trail(zero, optax.tree.zeros_like(z), jnp.uint32(0), steps, no, zero)
+    swing = None if oracle.is_minimization else Swing(trees.scalar(0, z), no, zero)
+    trail = Trail(zero, optax.tree.zeros_like(z), jnp.uint32(0), steps, no, zero, swing)
     return Evidence(trees.scalar(-1, z), steps, start_progress(z)._replace(step=steps), rays, trail)
 
 
@@ -77,6 +88,21 @@ def extended(trail: Trail, measures: Measures, steps: jax.Array) -> Trail:
         fingerprint=fingerprint,
         moved_at=jnp.where(fingerprint == trail.fingerprint, trail.moved_at, steps),
     )
+
+
+def swung(swing: Swing | None, query: Point, has_progressed: jax.Array) -> Swing | None:
+    if swing is None:
+        return None
+    direction = trees.irregular_like(query)
+    level = jax.lax.stop_gradient(trees.vdot(direction, query))
+    retreat = jnp.where(swing.is_falling, level - swing.extreme, swing.extreme - level)
+    turns = retreat > _LEAST_SWING * trees.abs_vdot(direction, query)
+    extreme = jnp.where(turns | (retreat < 0), level, swing.extreme)
+    return Swing(extreme, swing.is_falling ^ turns, jnp.where(has_progressed, 0, count_if(turns, swing.turns)))
+
+
+def is_cycling(trail: Trail) -> Any:
+    return trail.swing is not None and trail.swing.turns >= _LEAST_TURNS
 
 
 def is_drifting(sizes: Point, x: Point) -> jax.Array:

@@ -78,7 +78,7 @@ def examine(
     """`measures` are the `given` ones without remnants. They are reported only if they show a solution."""
     sizes = evidence.trail.sizes
     terms = scales.terms_at(oracle, measures, sizes)
-    allowed = tolerance.relative * _size_of_value(measures, terms)
+    allowed = tolerance.relative * _size_of_value(oracle, measures, terms)
     floor = None if oracle.has_rows else scales.rounding_floor(oracle, measures, terms)
     allowance = scales.gap_allowance(oracle, measures, terms, floor)
 
@@ -134,9 +134,14 @@ def with_kink(found: Findings, measures: Measures, kink: Kink, tolerance: Tolera
     return trees.select(decides, found._replace(grounds=code(Reason.CUTS), measures=measures), found)
 
 
-def _size_of_value(measures: Measures, terms: scales.Terms) -> jax.Array:
-    """What the relative tolerance is a share of."""
-    return trees.abs_vdot(terms.own, measures.x) if measures.value is None else jnp.abs(measures.value)
+def _size_of_value(oracle: Oracle, measures: Measures, terms: scales.Terms) -> jax.Array:
+    """What the relative tolerance is a share of. Players' losses have no common unit, so the least stakes count."""
+    if measures.value is not None:
+        return jnp.abs(measures.value)
+    if oracle.players is None:
+        return trees.abs_vdot(terms.own, measures.x)
+    stakes = oracle.players.sums(jax.tree.map(lambda terms, x: jnp.abs(terms * x), terms.own, measures.x))
+    return len(stakes) * jnp.nan_to_num(jnp.min(stakes, where=stakes > 0, initial=jnp.inf), posinf=0)
 
 
 def _for_rows(oracle: Oracle, tolerance: Tolerance, seeks_a_point: Any) -> Tolerance:
@@ -178,7 +183,7 @@ def _relative_test(
     is_stalled: jax.Array,
 ) -> _Relative:
     eps = trees.epsilon(measures.x)
-    size = _size_of_value(measures, terms)
+    size = _size_of_value(oracle, measures, terms)
     allowed = tolerance.relative * size
     accepts_rounding = tolerance.accepts_rounding | (
         size <= _VALUE_ROUNDING * eps * trees.abs_vdot(terms.own, measures.x)

@@ -1,6 +1,6 @@
 """The one place where a status is decided."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.certificates import rays
 from adajax.certificates.corroboration import Objections, objections
-from adajax.certificates.evidence import LONGEST_PERIOD, Evidence, Moment, has_stood_still
+from adajax.certificates.evidence import LONGEST_PERIOD, Evidence, Moment, Trail, has_stood_still, is_cycling, swung
 from adajax.certificates.examination import Findings
 from adajax.certificates.inquiry import Case, Inquiry, inquire, no_inquiry
 from adajax.certificates.measures import Measures, can_prove, error_of, is_finite
@@ -29,6 +29,7 @@ class Verdict(NamedTuple):
     measures: Measures  # of the point to report
     tol: jax.Array
     evidence: Evidence
+    is_feasible: Any = True  # or nearly so
 
 
 def check_period(oracle: Oracle, steps: jax.Array) -> jax.Array:
@@ -91,7 +92,8 @@ def _weigh(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry) -> Ve
     """A checked ray overrules the findings, and so does any probe that speaks against them."""
     measures, moment, takes_marks = case.measures, case.moment, case.takes_marks
     found, progress, tol, proofs, against = inquiry
-    evidence = case.evidence._replace(progress=progress)
+    swing = swung(case.evidence.trail.swing, oracle.split(moment.query)[0], progress.step == moment.steps)
+    evidence = case.evidence._replace(progress=progress, trail=case.evidence.trail._replace(swing=swing))
     is_stalled = has_stalled(progress, moment.steps)
     is_exhausted = moment.is_regular & moment.is_last_resort & (is_stalled | case.kink.is_final)
     statuses = {
@@ -103,7 +105,7 @@ def _weigh(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry) -> Ve
     }
     status = first_that_holds(statuses, Status.MAX_STEPS)
     has_converged = status == Status.CONVERGED.value
-    reason = jnp.where(has_converged, found.grounds, _obstacle(oracle, found, against, is_stalled))
+    reason = jnp.where(has_converged, found.grounds, _obstacle(oracle, found, against, is_stalled, evidence.trail))
 
     cannot_move = against.is_refuted & (error_of(oracle, measures) == 0) & (moment.steps > 0)
     # At a kink the best answer may rest for long, while a mean of subgradient steps catches up with it.
@@ -120,7 +122,7 @@ def _weigh(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry) -> Ve
     )
     multipliers = trees.select(proofs.is_infeasible, proofs.farkas_ray, found.measures.y)
     reported = _unless_refuted(found.measures._replace(point=oracle.join(found.measures.x, multipliers)), against)
-    return Verdict(status, reason, reported, tol, evidence)
+    return Verdict(status, reason, reported, tol, evidence, found.is_nearly_feasible)
 
 
 def _unless_refuted(measures: Measures, against: Objections) -> Measures:
@@ -128,12 +130,13 @@ def _unless_refuted(measures: Measures, against: Objections) -> Measures:
     return measures._replace(gap=jnp.where(against.is_refuted, jnp.inf, measures.gap))
 
 
-def _obstacle(oracle: Oracle, found: Findings, against: Objections, is_stalled: jax.Array) -> jax.Array:
+def _obstacle(oracle: Oracle, found: Findings, against: Objections, is_stalled: jax.Array, trail: Trail) -> jax.Array:
     violated = Reason.VIOLATES_LINEAR_ROWS if oracle.constraints.are_linear else Reason.VIOLATES_CURVED_ROWS
     obstacles = {
         Reason.REFUTED: against.is_refuted,
         Reason.RUNNING_AWAY: against.is_running_away,
         Reason.NOISY: oracle.is_stochastic,
+        Reason.CYCLING: is_stalled & is_cycling(trail) & ~found.is_near_floor & (oracle.ready_made is None),
         Reason.NON_SMOOTH: found.measures.looks_non_smooth,
         violated: is_stalled & ~found.is_nearly_feasible,
         Reason.STALLED if oracle.ready_made is None else Reason.STALLED_THOUGH_CONVEX: is_stalled,

@@ -83,7 +83,7 @@ def _gap(oracle: Oracle, measures: Measures) -> jax.Array:
     supports = oracle.constraints.supports(y)
     terms = trees.abs_vdot(y, measures.rows) + trees.total(jax.tree.map(jnp.abs, supports))
     below = trees.scalar(trees.total(supports) - trees.vdot(y, measures.rows) + 2 * trees.epsilon(x) * terms, x)
-    lagrangian = measures.loss - jnp.where(jnp.isinf(below), 0, below)
+    lagrangian = None if measures.loss is None else measures.loss - jnp.where(jnp.isinf(below), 0, below)
     return jnp.maximum(below + geometry.tangent_gap(x, measures.loss, lagrangian, measures.gradient), 0)
 
 

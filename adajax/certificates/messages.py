@@ -42,6 +42,17 @@ _OF_REASON = {
         "Gradients from near this point cancel each other. If the function is convex, the error is within the "
         "tolerance or within rounding. The gap does not prove it."
     ),
+    Reason.FIRST_ORDER: (
+        "No player's gradient leads to a gain. But a loss is not convex in its player's own variables, or its "
+        "gradient is not its slope, so that player may still gain by moving. No gap is claimed."
+    ),
+    Reason.CYCLING: (
+        "{ending}, and the run had stalled in a cycle: its point swings to and fro, and its error has not fallen since "
+        "step {since}. If you chose the method, try the default, or `adajax.extragradient` with a shorter step. "
+        "Otherwise ask `adajax.diagnose` whether the problem is monotone and smooth. If it is not monotone, try "
+        "`adajax.extragradient_plus` or another start; there may be no equilibrium in pure strategies. State a kink "
+        "as a penalty."
+    ),
     Reason.PROGRESSING: "{ending} while the run was still making progress. " + _GO_ON,
     Reason.NOISY: (
         "{ending}. With noisy gradients the error falls only as 1/√steps, so give a `tol` or an `rtol` that is within "
@@ -83,6 +94,10 @@ _OF_REASON = {
     ),
 }
 
+_OF_EQUILIBRIUM = {
+    Reason.GAP: "If each loss is convex in its player's own variables, as samples suggest, the gap bounds all gains.",
+}
+
 
 def message(solution: Any, reason: Reason) -> str:
     """That of one run's `Solution`."""
@@ -97,7 +112,10 @@ def message(solution: Any, reason: Reason) -> str:
         )
     if status is Status.NON_FINITE and solution.steps == 0:
         return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
-    return _OF_STATUS.get(status, _OF_REASON[reason]).format(
+    text = _OF_STATUS.get(status, _OF_REASON[reason])
+    if status is Status.CONVERGED and solution.losses is not None:
+        text = f"This is a first-order equilibrium. {_OF_EQUILIBRIUM.get(reason, text)}"
+    return text.format(
         ending="The answer had stopped moving" if trail is not None and trail.gives_up else "The steps ran out",
         unless_a_kink="" if reason is Reason.STALLED_THOUGH_CONVEX else _UNLESS_A_KINK,
         since=solution.state.progress.step,

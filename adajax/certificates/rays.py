@@ -49,9 +49,8 @@ def search(oracle: Oracle, measures: Measures, evidence: Evidence, moment: Momen
     def checked() -> Proofs:
         takes_move = (record.checks % 2 == 0) & ~seems_solved
         x, y = optax.tree.sub(measures.point, trees.select(takes_move, record.earlier, trees.widen(oracle.x0)))
-        return Proofs(
-            *_farkas_ray(oracle, measures.x, y, trees.max_abs(evidence.trail.sizes[0])), *_descent_ray(oracle, x)
-        )
+        descent = _descent_ray(oracle, x) if oracle.is_minimization else (nothing.has_descent_ray, x)
+        return Proofs(*_farkas_ray(oracle, measures.x, y, trees.max_abs(evidence.trail.sizes[0])), *descent)
 
     # On a ray a run makes no progress. And far along one, the gradient can drown in its rounding.
     return when(seems_solved | (moment.is_regular & (evidence.progress.step < moment.steps)), checked, nothing)

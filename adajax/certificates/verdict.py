@@ -59,6 +59,8 @@ class Reason(enum.IntEnum):
     VIOLATES_LINEAR_ROWS = 12
     VIOLATES_CURVED_ROWS = 13
     CUTS = 14
+    CYCLING = 15
+    FIRST_ORDER = 16
 
 
 def code(member: Status | Reason) -> jax.Array:

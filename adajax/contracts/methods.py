@@ -16,7 +16,7 @@ from adajax._base import trees
 from adajax._base.trees import Point, PyTree
 from adajax.contracts.clauses import clause, expect
 from adajax.methods.core.protocol import Method, as_method, rule_of
-from adajax.methods.core.rule import GAMES
+from adajax.methods.core.rule import GAMES, TWO_PLAYERS
 from adajax.methods.core.states import eval_params
 from adajax.sets import Box
 
@@ -54,7 +54,9 @@ def check_method(factory: Callable[..., Any], *, domain: Any = None, bilinear: b
     takes_domain = rule is None or rule.takes_domain
     on_box = takes_domain and domain is None
     method = as_method(factory(domain=Box(-1, 1) if on_box else domain))
-    trial = _Trial(method, is_game=bilinear or (rule is not None and rule.solves == GAMES), is_bilinear=bilinear)
+    trial = _Trial(
+        method, is_game=bilinear or (rule is not None and rule.solves in (GAMES, TWO_PLAYERS)), is_bilinear=bilinear
+    )
     start, solution = trial.start, trial.solution
 
     with must("keep the shapes and dtypes of its state and of the parameters"):

@@ -18,7 +18,7 @@ def empty_result(one: Solution, runs: tuple[int, ...], earlier: Solution | None 
     """NumPy arrays for a whole sweep in which nothing has run. They hold `earlier`, so an interrupt loses nothing."""
     result = jax.tree.map(lambda leaf: aligned_zeros((*runs, *leaf.shape), leaf.dtype), one)
     result.value[...], result.gap[...], result.residual[...] = np.nan, np.inf, np.inf
-    for leaf in jax.tree.leaves((result.aux, result.metrics, result.violation)):
+    for leaf in jax.tree.leaves((result.aux, result.metrics, result.violation, result.losses, result.regrets)):
         leaf[...] = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else 0
     if earlier is not None:
         jax.tree.map(np.copyto, *(dataclasses.replace(part, history=None) for part in (result, earlier)))

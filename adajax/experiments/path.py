@@ -1,6 +1,7 @@
 """A sequence of problems, each solved from the answer to the one before."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -86,12 +87,15 @@ def path(
     else:
         solutions = _run_path(*held_constant((recipe, values)))
         if is_traced((recipe, values)):
-            solutions = jax.vmap(lambda value, s: with_derivatives(recipe.make_oracle(Case(value, {})), s))(
-                values, solutions
-            )
+            solutions = jax.vmap(functools.partial(_with_derivatives, recipe))(values, solutions)
     name = next(iter(inspect.signature(make_problem).parameters))
     name = "value" if name == "instance" else name
     return SweepResult(**solution_fields(solutions), hyperparams={name: values}, axes=(name,), problem_axes=(name,))
+
+
+def _with_derivatives(recipe: Recipe, value: jax.Array, solution: Solution) -> Solution:
+    run = recipe.run_for(recipe.make_oracle(Case(value, {})), jnp.int32(0), {})
+    return with_derivatives(run.oracle, solution)
 
 
 @Compiled
@@ -109,7 +113,7 @@ def _run_path(recipe: Recipe, values: jax.Array) -> Solution:
         fresh = run.start(last.params)
         warm = fresh.state._replace(method=after_restart(fresh.state.method, last.state.method))
         solution = run_to_end(run, dataclasses.replace(fresh, state=warm))
-        carried = dataclasses.replace(last, params=oracle.point_of(solution), state=solution.state)
+        carried = dataclasses.replace(last, params=run.oracle.point_of(solution), state=solution.state)
         has_failed = jnp.isin(solution.status, jnp.array(WITHOUT_ANSWER, jnp.int32))
         return trees.select(has_failed, last, carried), solution  # after a failure, the next run starts as this one did
 

@@ -14,6 +14,7 @@ from adajax.experiments.sparse_instances import as_matrices
 from adajax.methods.core.protocol import as_method
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle
+from adajax.problems.packing import packed
 from adajax.problems.snapshots import oracle_for
 from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.run import Run
@@ -38,7 +39,8 @@ class Recipe(NamedTuple):
 
     def run_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Run:
         key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
-        return Run(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
+        method = self.make_method(oracle, point)
+        return Run(packed(oracle) if method is None else oracle, method, self.settings._replace(key=key))
 
 
 def recipe_for(

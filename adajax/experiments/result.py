@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from adajax._base.inputs import import_extra
+from adajax._base.players import parts_of
 from adajax.certificates.verdict import Status
 from adajax.experiments import ranking, selection
 from adajax.solving.debugging import without_nan_checks
@@ -91,6 +92,8 @@ class SweepResult(Solution):
             f"metric_{name}" if name in (*taken, *columns) else name: values
             for name, values in own_numbers(self).items()
         }
+        for prefix, numbers in ("loss", self.losses), ("regret", self.regrets):
+            columns |= {} if numbers is None else {f"{prefix}_{name}": own for name, own in parts_of(numbers).items()}
         table = pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
         return table.assign(
             status=pandas.Categorical.from_codes(table.status, [status.name.lower() for status in Status])

@@ -15,7 +15,8 @@ from adajax._base.trees import Point, PyTree, Scalar
 from adajax.penalties.base import Penalty, positive
 from adajax.penalties.custom import Custom, as_penalty
 from adajax.penalties.pairs import Pair
-from adajax.penalties.parts import is_pair, pairs_for
+from adajax.penalties.parts import is_pair, pairs_for, split_penalty
+from adajax.penalties.product import Zero
 from adajax.penalties.separable import Separable
 from adajax.sets.base import is_masked
 from adajax.sets.custom import as_set
@@ -158,6 +159,16 @@ class Composite(Geometry):
             return pair.set.separates(part) and (is_whole or isinstance(pair.penalty, Separable))
 
         return all(jax.tree.leaves(self._map(is_separate, part)))
+
+    def split(self, x: Point) -> list[Geometry] | None:
+        domains = super().split(x)
+        penalties = domains and split_penalty(self.penalty, x)
+        if not domains or not penalties:
+            return None
+        return [
+            own if isinstance(penalty, Zero) else self.tree_unflatten((), (own.domain, penalty, None, self.strength))
+            for own, penalty in zip(domains, penalties, strict=True)
+        ]
 
     def check_fits(self, x: Point) -> None:
         super().check_fits(x)

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 
 from adajax import sets
+from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import PyTree
 from adajax.penalties.base import Penalty
 from adajax.penalties.pairs import Pair, pair_of
 from adajax.penalties.product import Product, Zero, is_factor
 from adajax.penalties.separable import ElasticNet, Separable
-from adajax.sets.base import align, is_array
+from adajax.sets.base import split_parameter
 from adajax.sets.geometry import Geometry
 
 
@@ -24,44 +25,27 @@ def pairs_for(domain: Any, penalty: Penalty, x: PyTree) -> PyTree:
         return pairs_for(domain, penalty.factors, x)
     if isinstance(penalty, Zero) or not (isinstance(domain, sets.Product) or isinstance(penalty, Product)):
         return pair_of(domain, penalty)
-    domains, penalties = _split_set(domain, x), _split_penalty(penalty, x)
+    domains, penalties = Geometry(domain).split(x), split_penalty(penalty, x)
     if domains is None or penalties is None:
         return pair_of(domain, _as_one(penalty, x))
-    parts, structure = _children(x)
-    return structure.unflatten(map(pairs_for, domains, penalties, parts))
+    return joined_like(x, map(pairs_for, (own.domain for own in domains), penalties, parts_of(x).values()))
 
 
 def is_pair(node: Any) -> bool:
     return isinstance(node, Pair)
 
 
-def _children(node: PyTree) -> tuple[list[PyTree], Any]:
-    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-
-
-def _split_parameter(parameter: PyTree, x: PyTree, name: str) -> list[PyTree]:
-    aligned = None if parameter is None else align(parameter, x, is_array, 0.0, name)
-    return [aligned] * len(_children(x)[0]) if aligned is None or is_array(aligned) else _children(aligned)[0]
-
-
-def _split_set(domain: Any, x: PyTree) -> list[Any] | None:
-    """One set for each child of `x`, or None if the set couples them."""
-    if isinstance(domain, sets.Product):
-        factors = align(domain.factors, x, lambda node: hasattr(node, "project"), sets.Reals(), "tree_of_sets")
-        return [sets.Product.tree_unflatten((), [part]) for part in _children(factors)[0]]
-    if isinstance(domain, sets.Box):
-        bounds = zip(
-            _split_parameter(domain.lower, x, "lower"), _split_parameter(domain.upper, x, "upper"), strict=True
-        )
-        return [sets.Box.tree_unflatten((Geometry(domain).is_bounded or None,), part) for part in bounds]
-    return [domain] * len(_children(x)[0]) if Geometry(domain).is_everything else None
-
-
-def _split_penalty(penalty: Penalty, x: PyTree) -> list[Penalty] | None:
+def split_penalty(penalty: Penalty, x: PyTree) -> list[Penalty] | None:
+    """One penalty for each child of `x`, or None if the penalty couples them."""
+    if isinstance(penalty, Zero):
+        return [penalty] * len(parts_of(x))
     if isinstance(penalty, Product):
-        return [Product.tree_unflatten((), [part]) for part in _children(penalty._aligned(x))[0]]
+        factors = penalty._aligned(x)
+        if is_factor(factors):
+            return split_penalty(factors, x)
+        return [own if is_factor(own) else Product.tree_unflatten((), [own]) for own in parts_of(factors).values()]
     if isinstance(penalty, Separable):
-        weights = zip(*(_split_parameter(weight, x, "weight") for weight in penalty._weights()), strict=True)
+        weights = zip(*(split_parameter(weight, x, "weight") for weight in penalty._weights()), strict=True)
         return [ElasticNet.tree_unflatten((), part) for part in weights]
     return None
 

@@ -12,6 +12,7 @@ from adajax import penalties
 from adajax._base import trees
 from adajax._base.host_data import copied
 from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, require_finite
+from adajax._base.players import as_objective
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import is_library_object
 from adajax._base.trees import PyTree, Scalar
@@ -67,6 +68,7 @@ class Problem(Node):
         has_aux: bool,
         penalty: Any,
         lower_bound: Any = None,
+        constraints: Any = None,
     ) -> None:
         for name, function in ((self._fun_name, fun), ("estimate", estimate)):
             if not (callable(function) or (function is None and (fun, estimate) != (None, None))):
@@ -75,10 +77,12 @@ class Problem(Node):
             raise ValueError("`x0` has no entries. Give a start with at least one.")
         dtype = trees.working_dtype(x0)
         self.x0 = jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), x0)
+        if constraints is not None and type(domain) is Box:
+            domain = without_far_bounds(domain.lower, domain.upper)
         self.domain = domain
         self._penalty = None if penalty is None else as_penalty(penalty)
         self._lower_bound = None if lower_bound is None else as_number(lower_bound, "lower_bound", minimum=-np.inf)
-        self._constraints: Any = None
+        self._constraints = None if constraints is None else checked_constraints(constraints, self.x0)
         self._geometry().check_fits(self.x0)
         if penalty is not None and self._overrides("value"):
             raise TypeError("A problem that overrides `value` cannot take a `penalty`. Pass the loss as `fun` instead.")
@@ -87,8 +91,8 @@ class Problem(Node):
         self._aux = None
         if check_choice(has_aux, "has_aux", (False, True)):
             given = (self._fun_name, fun), ("estimate", estimate)
-            self._fun, self._estimate = (_part_of(name, function, 0) for name, function in given)
-            self._aux = _part_of(*given[fun is None], 1)
+            self._fun, self._estimate = (self._part_of(name, function, 0) for name, function in given)
+            self._aux = self._part_of(*given[fun is None], 1)
         self._facts: Callable[[Any], Known] | None = None
 
     @property
@@ -161,8 +165,8 @@ class Problem(Node):
     def _refuse_constraints(self, name: str) -> None:
         if self._constraints:
             raise ValueError(
-                f"Under `constraints` a point has a `{name}` only together with multipliers. Read `solution.{name}`, "
-                f"or call `adajax.lagrangian(problem).{name}((x, multipliers))`."
+                f"Under `constraints` a point has its `{name}` only together with multipliers. Read `solution.{name}`"
+                + ("." if name == "regrets" else f", or call `adajax.lagrangian(problem).{name}((x, multipliers))`.")
             )
 
     def _loss(self, x: PyTree) -> Any:
@@ -193,6 +197,10 @@ class Problem(Node):
         raise NotImplementedError
 
     @staticmethod
+    def _part_of(name: str, function: Any, index: int) -> Any:
+        return part_of(name, function, index)
+
+    @staticmethod
     def _rough_copy(args: tuple[Any, ...]) -> PyTree:
         """For an affine F, data from which `_rough_change` is cheaper than F and less precise, or None."""
         return None
@@ -216,7 +224,7 @@ def penalty_term(geometry: Geometry, x: PyTree, is_game: bool, first_player_maxi
     return second - first if first_player_maximizes else first - second
 
 
-def _part_of(name: str, function: Any, index: int) -> Any:
+def part_of(name: str, function: Any, index: int) -> Any:
     """The function that gives one item of the pair that `function` returns."""
     if function is None:
         return None
@@ -234,17 +242,6 @@ def _item(name: str, function: Any, index: int, *args: Any) -> PyTree:
 
 def checked_start(x0: PyTree, name: str) -> PyTree:
     return require_finite(as_float_tree(x0, name), name)
-
-
-def _as_objective(value: Any, name: str) -> jax.Array:
-    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or np.shape(value) != ():
-        raise ValueError(
-            f"`{name}` must return one number, but returned shapes {trees.describe(value)}. "
-            + ("Pass `has_aux=True`." if isinstance(value, tuple) else "Reduce it, for instance with `jnp.sum`.")
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"`{name}` returned a complex number. Return a real one, such as its `.real`.")
-    return jnp.asarray(value, None if jnp.issubdtype(jnp.result_type(value), jnp.floating) else float)
 
 
 class Minimization(Problem):
@@ -286,16 +283,12 @@ class Minimization(Problem):
         lower_bound: Any = None,
         constraints: Any = None,
     ) -> None:
-        if constraints is not None and type(domain) is Box:
-            domain = without_far_bounds(domain.lower, domain.upper)
-        super().__init__(
-            fun, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux, penalty, lower_bound
-        )
-        self._constraints = None if constraints is None else checked_constraints(constraints, self.x0)
+        start = checked_start(x0, "x0")
+        super().__init__(fun, start, checked_set(domain), args, estimate, has_aux, penalty, lower_bound, constraints)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
-        return jax.value_and_grad(lambda x: _as_objective(function(x, *args), name))(x)
+        return jax.value_and_grad(lambda x: as_objective(function(x, *args), name))(x)
 
 
 class LinearFit(Minimization):
@@ -322,6 +315,7 @@ class MinMax(Problem):
             reports it at the answer, in `solution.aux` and `history.aux`.
         x_penalty: A convex term in x that is added to `fun`.
         y_penalty: A convex term in y that is subtracted from `fun`.
+        constraints: General constraints on the pair `(x, y)`, which both players share, as in a `Game`.
 
     Examples:
         >>> x, y = adajax.solve(adajax.MinMax(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0)).params
@@ -344,6 +338,7 @@ class MinMax(Problem):
         has_aux: bool = False,
         x_penalty: Any = None,
         y_penalty: Any = None,
+        constraints: Any = None,
     ) -> None:
         start = checked_start(x0, "x0"), checked_start(y0, "y0")
         domain = Product((checked_set(x_domain, "x_domain"), checked_set(y_domain, "y_domain")))
@@ -351,11 +346,11 @@ class MinMax(Problem):
             p if p is None else as_penalty(p, name) for p, name in ((x_penalty, "x_penalty"), (y_penalty, "y_penalty"))
         )
         penalty = None if pair == (None, None) else penalties.Product(pair)
-        super().__init__(fun, start, domain, args, estimate, has_aux, penalty)
+        super().__init__(fun, start, domain, args, estimate, has_aux, penalty, constraints=constraints)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
-        value, (gx, gy) = jax.value_and_grad(lambda z: _as_objective(function(*z, *args), name))(x)
+        value, (gx, gy) = jax.value_and_grad(lambda z: as_objective(function(*z, *args), name))(x)
         return value, (gx, optax.tree.scale(-1, gy))
 
 
@@ -370,6 +365,7 @@ class VariationalInequality(Problem):
         estimate: `estimate(x, key, *args)`, a noisy form of `operator`. Methods then see only this.
         has_aux: Whether `operator` and `estimate` return a pair (F(x), aux), as for a `Minimization`.
         penalty: A convex h, which makes the inequality ⟨F(x), y − x⟩ + h(y) − h(x) ≥ 0.
+        constraints: General constraints, as for a `Minimization`. Both x and y must meet them.
 
     Examples:
         >>> problem = adajax.VariationalInequality(lambda x: x - jnp.array([2, -1]), [1, 1], sets.NonNegative())
@@ -390,8 +386,10 @@ class VariationalInequality(Problem):
         estimate: Any = None,
         has_aux: bool = False,
         penalty: Any = None,
+        constraints: Any = None,
     ) -> None:
-        super().__init__(operator, checked_start(x0, "x0"), checked_set(domain), args, estimate, has_aux, penalty)
+        start = checked_start(x0, "x0")
+        super().__init__(operator, start, checked_set(domain), args, estimate, has_aux, penalty, None, constraints)
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
@@ -412,5 +410,5 @@ def check_problem(problem: Any, name: str = "problem") -> Problem:
     remedy = "Call it first, or wrap an objective in" if callable(problem) else "Build one with"
     raise TypeError(
         f"`{name}` must be a problem, got {type(problem).__name__}. "
-        f"{remedy} `adajax.Minimization`, `MinMax` or `VariationalInequality`."
+        f"{remedy} `adajax.Minimization`, `MinMax`, `Game` or `VariationalInequality`."
     )

@@ -14,6 +14,7 @@ from adajax._base.trees import PyTree
 from adajax.sets import Box
 from adajax.sets.base import all_leaves, fit_together
 from adajax.sets.custom import checked_set
+from adajax.sets.geometry import Geometry
 
 NO_BOUND = 1e20  # how files of linear programs write infinity
 
@@ -156,7 +157,7 @@ class Constraint(GeneralConstraint):
 
     def _values(self, x: PyTree, args: tuple[Any, ...], key: jax.Array | None = None) -> PyTree:
         function, args = (self._fun, args) if key is None or self._estimate is None else (self._estimate, (key, *args))
-        found = restore_static_leaves(function)(x, *args)
+        found = _called(restore_static_leaves(function), x, args)
         if isinstance(found, list) and all(np.ndim(item) == 0 and hasattr(item, "dtype") for item in found):
             found = jnp.asarray(found)
         if not all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(found)):
@@ -166,11 +167,23 @@ class Constraint(GeneralConstraint):
         return trees.cast(found, trees.working_dtype(x))
 
 
+def _called(function: Any, x: PyTree, args: tuple[Any, ...]) -> PyTree:
+    try:
+        return function(x, *args)
+    except TypeError as error:
+        if error.__traceback__ is None or error.__traceback__.tb_next is not None:  # it arose inside the function
+            raise
+        raise TypeError(
+            f"The `fun` of a `Constraint` cannot be called: {error}. It gets the whole point as one argument, which "
+            f"for a `MinMax` is the pair (x, y), and then the problem's `args`."
+        ) from None
+
+
 def is_constraint(node: Any) -> bool:
     return isinstance(node, GeneralConstraint)
 
 
-def checked_constraints(constraints: Any, x0: PyTree) -> Any:
+def checked_constraints(constraints: Any, x0: PyTree = None) -> Any:
     """A tuple or a dict of constraints. The multipliers come in the same container."""
     constraints = (constraints,) if is_constraint(constraints) else constraints
     is_named = isinstance(constraints, dict)
@@ -180,6 +193,20 @@ def checked_constraints(constraints: Any, x0: PyTree) -> Any:
             "`constraints` must be a list or a dict of `adajax.LinearConstraint` and `adajax.Constraint`. "
             "Pass a set as the `domain`, or as `adajax.Constraint(lambda x: x, within=the_set)`."
         )
-    for name, constraint in named.items():
+    for name, constraint in named.items() if x0 is not None else ():
         constraint._check_fits(x0, f"constraints[{name!r}]")
     return dict(constraints) if is_named else tuple(constraints)
+
+
+def zero_multipliers(constraints: Any, x0: PyTree, args: tuple[Any, ...]) -> PyTree:
+    """Zeros in the shapes of the constraints' values."""
+
+    def zeros(constraint: Any) -> PyTree:
+        if isinstance(constraint, LinearConstraint):
+            return np.zeros(constraint.matrix.shape[0], trees.working_dtype(x0))
+        shapes = jax.eval_shape(lambda: constraint._values(jax.tree.map(jnp.asarray, x0), args))
+        found = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        Geometry(constraint.allowed).check_fits(found)
+        return found
+
+    return jax.tree.map(zeros, constraints, is_leaf=is_constraint)

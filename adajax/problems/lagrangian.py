@@ -10,25 +10,27 @@ import optax
 from adajax import penalties, sets
 from adajax._base import trees
 from adajax._base.inputs import is_traced
-from adajax._base.pytrees import find_all, restore_static_leaves
+from adajax._base.pytrees import Static, find_all, restore_static_leaves
 from adajax._base.trees import PyTree
 from adajax.penalties.support import Support
-from adajax.problems.base import MinMax, Problem, check_problem
-from adajax.problems.constraints import is_constraint
-from adajax.problems.snapshots import first_multipliers
+from adajax.problems.base import Minimization, MinMax, Problem, VariationalInequality, check_problem
+from adajax.problems.constraints import is_constraint, zero_multipliers
 from adajax.sets.base import fit
 from adajax.sets.geometry import Geometry
 
 
-def lagrangian(problem: Problem) -> MinMax:
+def lagrangian(problem: Problem) -> Any:
     """Returns the game of f(x) + Σ⟨y, c(x) − bound⟩, in which x minimises and the multipliers y maximise.
 
     Any game method or optax optimizer can run on it, and be swept. A point is `(x, multipliers)`, and the
     multipliers start at 0. If the problem or a constraint has an `estimate`, the game has one too, and all parts of
     it get the same key. The game's certificate is its own residual, and it never reports infeasibility.
 
+    For a `Minimization` the result is a `MinMax`. For a game or an inequality with the operator F, it is the
+    `VariationalInequality` of (F + Σ Jᵀy, bound − c).
+
     Args:
-        problem: A `Minimization` with `constraints`.
+        problem: A problem with `constraints`.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: x**2, 0.0, constraints=[adajax.Constraint(lambda x: x, lower=1)])
@@ -41,27 +43,35 @@ def lagrangian(problem: Problem) -> MinMax:
         raise ValueError("`problem` has no `constraints`, and so no multipliers. Solve it as it is.")
     if problem._overrides("value") or problem._overrides("operator"):
         raise TypeError("`lagrangian` needs the problem's `fun`, but `problem` overrides it. Pass the loss as `fun`.")
-    y0, listed = first_multipliers(problem), find_all(constraints, is_constraint)
+    y0, listed = zero_multipliers(constraints, problem.x0, problem.args), find_all(constraints, is_constraint)
     is_noisy = problem._estimate is not None or any(getattr(own, "_estimate", None) is not None for own in listed)
-    parts = problem._fun, problem._estimate, problem._aux, constraints
-
-    def each(function: Any) -> PyTree:
-        return jax.tree.map(function, constraints, is_leaf=is_constraint)
-
-    # A row with two bounds pays |y| times half their distance, which only a penalty can express.
-    supports = each(lambda own: Support(Geometry(own.allowed)) if own._form == "any" else None)
-    return MinMax(
-        None if problem._fun is None else jax.tree_util.Partial(_exact, parts),
-        problem.x0,
-        y0,
-        problem.domain,
-        sets.Product(each(_signs)) if listed else None,
-        problem.args,
-        estimate=jax.tree_util.Partial(_value, parts) if is_noisy else None,
-        has_aux=problem._aux is not None,
-        x_penalty=problem._penalty,
-        y_penalty=penalties.Product(supports) if any(own._form == "any" for own in listed) else None,
+    parts = problem._fun, problem._estimate, problem._aux, constraints, Static(type(problem))
+    function = _value if isinstance(problem, Minimization) else _operator
+    exact = None if problem._fun is None else jax.tree_util.Partial(_exact, Static(function), parts)
+    options: dict[str, Any] = dict(
+        estimate=jax.tree_util.Partial(function, parts) if is_noisy else None, has_aux=problem._aux is not None
     )
+    signs, supports = multipliers_geometry(constraints)
+    if isinstance(problem, Minimization):
+        options |= dict(x_penalty=problem._penalty, y_penalty=supports)
+        return MinMax(exact, problem.x0, y0, problem.domain, signs, problem.args, **options)
+    pair = problem._penalty, supports
+    options["penalty"] = None if pair == (None, None) else penalties.Product(pair)
+    return VariationalInequality(
+        exact, (problem.x0, y0), sets.Product((problem.domain, signs)), problem.args, **options
+    )
+
+
+def multipliers_geometry(constraints: Any) -> tuple[Any, Any]:
+    """Their set and their penalty. A row with two bounds pays |y| times half their distance, which needs a penalty."""
+    listed = find_all(constraints, is_constraint)
+
+    def support(constraint: Any) -> Support | None:
+        return Support(Geometry(constraint.allowed)) if constraint._form == "any" else None
+
+    signs, supports = (jax.tree.map(function, constraints, is_leaf=is_constraint) for function in (_signs, support))
+    has_support = any(own._form == "any" for own in listed)
+    return sets.Product(signs) if listed else None, penalties.Product(supports) if has_support else None
 
 
 def _signs(constraint: Any) -> sets.Box | None:
@@ -75,23 +85,40 @@ def _signs(constraint: Any) -> sets.Box | None:
     return sets.Box(lower, upper)
 
 
-def _exact(parts: Any, x: PyTree, y: PyTree, *args: Any) -> Any:
-    return _value(parts, x, y, None, *args)
+def excesses(constraints: Any, x: PyTree, args: tuple[Any, ...], key: jax.Array | None) -> PyTree:
+    """c(x) − bound, for each constraint. One whose multipliers pay a penalty has its bounds in that."""
 
-
-def _value(parts: Any, x: PyTree, y: PyTree, key: jax.Array | None, *args: Any) -> Any:
-    (fun, estimate, aux), constraints = restore_static_leaves(parts[:3]), parts[3]
-
-    def term(constraint: Any, y: PyTree) -> jax.Array:
+    def excess(constraint: Any) -> PyTree:
         c = constraint._values(x, args, key)
         if constraint._form == "any":
-            return trees.vdot(y, c)
+            return c
         bounds = fit(constraint.lower, c, "lower"), fit(constraint.upper, c, "upper")
         ends = jax.tree.map(
             lambda low, high: jnp.where(jnp.isinf(low), jnp.where(jnp.isinf(high), 0, high), low), *bounds
         )
-        return trees.vdot(y, optax.tree.sub(c, ends))
+        return optax.tree.sub(c, ends)
 
+    return jax.tree.map(excess, constraints, is_leaf=is_constraint)
+
+
+def _exact(function: Any, parts: Any, *point_and_args: Any) -> Any:
+    size = 2 if function is _value else 1
+    return function(parts, *point_and_args[:size], None, *point_and_args[size:])
+
+
+def _value(parts: Any, x: PyTree, y: PyTree, key: jax.Array | None, *args: Any) -> Any:
+    (fun, estimate, aux), constraints = restore_static_leaves(parts[:3]), parts[3]
     value = fun(x, *args) if key is None or estimate is None else estimate(x, key, *args)
-    value += trees.scalar(trees.total(jax.tree.map(term, constraints, y, is_leaf=is_constraint)), x)
+    value += trees.scalar(trees.vdot(y, excesses(constraints, x, args, key)), x)
     return value if aux is None else (value, aux(x, *((key,) if fun is None else ()), *args))
+
+
+def _operator(parts: Any, z: PyTree, key: jax.Array | None, *args: Any) -> Any:
+    (fun, estimate, aux), constraints, kind = restore_static_leaves(parts[:3]), parts[3], parts[4]
+    x, y = z
+    function, given = (fun, args) if key is None or estimate is None else (estimate, (key, *args))
+    own = kind._call(function, kind._fun_name, x, given)[1]
+    excess, pull_back = jax.vjp(lambda x: excesses(constraints, x, args, key), x)
+    operator = optax.tree.add(own, pull_back(y)[0]), optax.tree.scale(-1, excess)
+    point = x if issubclass(kind, MinMax) else (x,)
+    return operator if aux is None else (operator, aux(*point, *((key,) if fun is None else ()), *args))

@@ -21,6 +21,7 @@ from adajax._base.varying import varying_axes
 from adajax.penalties.composite import Composite
 from adajax.penalties.support import Support
 from adajax.problems.base import Problem, penalty_term
+from adajax.problems.regrets import Players
 from adajax.problems.rows import AllRows
 from adajax.sets.flat import Flat
 from adajax.sets.geometry import Geometry
@@ -45,9 +46,10 @@ class Oracle(Node):
         objective_weight: What f is multiplied by beside the rows.
         metrics: The user's own quantities, as a function of the answer and the run's state, or None. Like `aux`, they
             only report, and are no part of the problem.
+        players: Those of a `Game`, or None.
     """
 
-    _data = ("x0", "primal_geometry", "data", "functions", "aux", "rows", "objective_weight", "metrics")
+    _data = ("x0", "primal_geometry", "data", "functions", "aux", "rows", "objective_weight", "metrics", "players")
     _static = ("kind", "is_minimization", "is_game", "first_player_maximizes", "values_match_operator", "ready_made")
 
     x0: Point
@@ -64,6 +66,7 @@ class Oracle(Node):
     rows: PyTree = None
     objective_weight: Any = None
     metrics: Callable[..., Any] | None = None
+    players: Players | None = None
 
     @property
     def is_exact(self) -> bool:
@@ -93,13 +96,19 @@ class Oracle(Node):
 
     @property
     def is_observed(self) -> bool:
-        return self.aux is not None or self.metrics is not None
+        return self.aux is not None or self.metrics is not None or self.players is not None
+
+    @property
+    def has_players_losses(self) -> bool:
+        return self.players is not None and self.players.losses_of_replies is not None
 
     @property
     def played_kind(self) -> str:
         """The kind of problem that a method sees."""
         if not self.has_rows:
-            return self.kind
+            return self.kind if self.players is None else f"Game of {self.players.count} players"
+        if not self.is_minimization:
+            return "VariationalInequality"
         return "bilinear game" if self.kind == "linear program" else "MinMax"
 
     @property
@@ -127,8 +136,12 @@ class Oracle(Node):
             value, g = self.functions["exact"](flat.to_tree(x), key, data)
             return value, flat.to_vector(g)
 
-        geometry, functions = Flat(self.primal_geometry, flat), self.functions | {"exact": exact}
-        return self.replace(x0=flat.to_vector(trees.widen(self.x0)), primal_geometry=geometry, functions=functions)
+        return self.replace(
+            x0=flat.to_vector(trees.widen(self.x0)),
+            primal_geometry=Flat(self.primal_geometry, flat),
+            functions=self.functions | {"exact": exact},
+            players=self.players and self.players.on_one_vector(),
+        )
 
     def split(self, z: Point) -> tuple[Point, PyTree]:
         return z if self.has_rows else (z, ())
@@ -195,16 +208,24 @@ class Oracle(Node):
 
     def point_of(self, solution: Any) -> Point:
         """z, from the fields that `report` filled in."""
-        return self.join(solution.params, solution.multipliers)
+        x = solution.params if self.players is None else self.players.packed(solution.params)
+        return self.join(x, solution.multipliers)
+
+    def stated(self, z: Point) -> Point:
+        """The x in z, in the containers in which the user gave the start."""
+        x = self.split(z)[0]
+        return x if self.players is None else self.players.unpacked(x)
 
     def report(self, z: Point, key: jax.Array | None) -> dict[str, PyTree]:
         """The fields of a solution that follow from its point. The key is for an aux that only an estimate gives."""
         x, y = self.split(z)
-        aux = None if self.aux is None else self.aux(x, None if self.is_exact else key, self.data)
+        params = self.stated(z)
+        aux = None if self.aux is None else self.aux(params, None if self.is_exact else key, self.data)
         if not self.has_rows:
-            return dict(params=x, aux=aux)
+            return dict(params=params, aux=aux)
         violation = trees.max_abs(self.constraints.violations(self.constraints.evaluate(x, y)[0]))
-        return dict(params=x, aux=aux, multipliers=y, violation=jax.lax.stop_gradient(trees.scalar(violation, x)))
+        violation = jax.lax.stop_gradient(trees.scalar(violation, x))
+        return dict(params=params, aux=aux, multipliers=y, violation=violation)
 
     def output_shapes(self) -> PyTree:
         key = jax.random.key(0, impl=THREEFRY) if self.is_stochastic else None

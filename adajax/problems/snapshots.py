@@ -4,10 +4,9 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from adajax._base import trees
+from adajax._base.flattening import Flattening
 from adajax._base.host_data import copied
 from adajax._base.inputs import THREEFRY
 from adajax._base.pytrees import Static, find_all, restore_static_leaves
@@ -15,8 +14,10 @@ from adajax._base.tracing import Snapshot, snapshot
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary, vary_alike, varying_axes
 from adajax.problems.base import Minimization, MinMax, Problem
-from adajax.problems.constraints import LinearConstraint, is_constraint
+from adajax.problems.constraints import LinearConstraint, is_constraint, zero_multipliers
+from adajax.problems.game import Game
 from adajax.problems.oracle import Oracle, matmul_precision
+from adajax.problems.regrets import Players
 from adajax.problems.rows import LinearRows, Rows, TracedRows
 from adajax.sets.geometry import Geometry
 
@@ -38,7 +39,7 @@ def oracle_for(problem: Problem, allows_fast_steps: bool = False, axes: frozense
             "The problem has both `constraints` and an `estimate`. Solve `adajax.lagrangian(problem)`, which runs "
             "on minibatches, or leave the `estimate` out."
         )
-    x0, y0 = vary_alike((oracle.x0, first_multipliers(problem)))
+    x0, y0 = vary_alike((oracle.x0, zero_multipliers(problem._constraints, problem.x0, problem.args)))
     rows = jax.tree.map(functools.partial(_rows_of, problem, oracle), problem._constraints, y0, is_leaf=is_constraint)
     return oracle.replace(x0=(x0, y0), rows=rows, objective_weight=1.0)
 
@@ -66,7 +67,17 @@ def oracle_without_rows(problem: Problem, allows_fast_steps: bool, axes: frozens
         first_player_maximizes=problem._first_player_maximizes,
         values_match_operator=problem._overrides("value") or not problem._overrides("operator"),
         ready_made=None if problem._facts is None else type(problem),
+        players=_players_of(problem, x0, data) if isinstance(problem, Game) else None,
     )
+
+
+def _players_of(game: Game, x0: Point, data: PyTree) -> Players:
+    def losses(x: Point, replies: Point, data: PyTree) -> jax.Array:
+        return game._losses_of_replies(x, replies, args_from(game, data))
+
+    with matmul_precision(True):
+        traced = None if game._fun is None else snapshot(losses, x0, x0, data)
+    return Players(game._geometry().snapshot(x0), traced, Flattening.of(x0))
 
 
 def args_from(problem: Problem, data: PyTree) -> tuple[Any, ...]:
@@ -117,22 +128,6 @@ def _snapshots(problem: Problem, functions: dict[str, Any], x0: Point, allows_fa
         with matmul_precision(True):
             found[name] = snapshot(lambda x, name=name: trees.scalar(getattr(problem, name)(x), x), x0)
     return arrays, found
-
-
-def first_multipliers(problem: Problem) -> PyTree:
-    """Zeros in the shapes of the constraints' values."""
-
-    def zeros(constraint: Any) -> PyTree:
-        shapes = jax.eval_shape(lambda: constraint._values(jax.tree.map(jnp.asarray, problem.x0), problem.args))
-        found = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        Geometry(constraint.allowed).check_fits(found)
-        return found
-
-    def for_any(constraint: Any) -> PyTree:
-        is_linear = isinstance(constraint, LinearConstraint)
-        return np.zeros(constraint.matrix.shape[0], trees.working_dtype(problem.x0)) if is_linear else zeros(constraint)
-
-    return jax.tree.map(for_any, problem._constraints, is_leaf=is_constraint)
 
 
 def _rows_of(problem: Problem, primal: Oracle, constraint: Any, y: PyTree) -> Rows:

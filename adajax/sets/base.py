@@ -10,6 +10,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.inputs import as_float_tree, require
+from adajax._base.players import parts_of
 from adajax._base.pytrees import Node
 from adajax._base.trees import PyTree
 
@@ -34,6 +35,7 @@ class Set(Node):
     _not_described = ("_bounded",)  # it follows from the numbers, and differs only in whether they were traced
     _is_everything = False
     _takes_metric = True
+    _has_entropy = False  # whether it has a `_softmax`
 
     def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
         """The point y of the set that minimises Σ metricᵢ·(yᵢ − xᵢ)².
@@ -123,10 +125,11 @@ class Set(Node):
 
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
         """The point of the set that is proportional to exp(logits), and each simplex's largest logit."""
-        raise ValueError(
-            f"The entropic map needs a `domain` that is a simplex or a product of them, not {type(self).__name__}. "
-            'Pass such a domain, or `mirror_map="euclidean"`.'
-        )
+        raise NotImplementedError
+
+    def _split(self, x: PyTree) -> "list[Set] | None":
+        """One set for each child of x, or None if the set couples them."""
+        return None
 
     def _separates(self, part: PyTree) -> bool:
         """Whether the leaves that `optax.partition` left in `part` can be projected without the others."""
@@ -234,6 +237,13 @@ def align(spec: PyTree, x: PyTree, is_leaf: Callable[[Any], bool], filler: Any, 
             f"Give `{name}` the structure of the point."
         )
     return structure.unflatten(align(s, p, is_leaf, filler, name) for s, p in zip(specs, parts, strict=True))
+
+
+def split_parameter(parameter: PyTree, x: PyTree, name: str) -> list[PyTree]:
+    """A parameter that fits x, for each child of x."""
+    aligned = None if parameter is None else align(parameter, x, is_array, 0.0, name)
+    is_shared = aligned is None or is_array(aligned)
+    return [aligned] * len(parts_of(x)) if is_shared else list(parts_of(aligned).values())
 
 
 def fit(parameter: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:

@@ -9,8 +9,9 @@ import optax
 
 from adajax._base import trees
 from adajax._base.inputs import as_float_tree, is_number_list, is_traced, require
+from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
-from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, fit_together
+from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, fit_together, split_parameter
 
 
 class Reals(Set):
@@ -36,6 +37,9 @@ class Reals(Set):
 
     def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
         return BoxAndRow()
+
+    def _split(self, x: PyTree) -> list[Set]:
+        return [self] * len(parts_of(x))
 
     def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
         return trees.norm(g)
@@ -87,6 +91,10 @@ class Box(Set):
 
     def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
         return BoxAndRow(trees.ravel(fit(self.lower, x, "lower"))[0], trees.ravel(fit(self.upper, x, "upper"))[0])
+
+    def _split(self, x: PyTree) -> list[Set]:
+        bounds = zip(split_parameter(self.lower, x, "lower"), split_parameter(self.upper, x, "upper"), strict=True)
+        return [Box.tree_unflatten((self._bounded or None,), part) for part in bounds]
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
         # Term by term, so that nothing cancels.

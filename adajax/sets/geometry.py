@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.players import joined_like, parts_of
 from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree, Scalar
-from adajax.sets.base import BoxAndRow, is_masked
+from adajax.sets.base import BoxAndRow, fit, is_array, is_masked
+from adajax.sets.box import Box
 from adajax.sets.custom import Custom, as_set
 
 
@@ -163,6 +165,10 @@ class Geometry(Node):
     def contains(self, x: Point) -> jax.Array:
         return self.domain._contains(x, 64 * trees.epsilon(x))
 
+    @property
+    def has_entropy(self) -> bool:
+        return self.domain._has_entropy and not self.has_penalty
+
     def softmax(self, logits: Point) -> tuple[Point, Point]:
         """The entropic counterpart of `project`, and the largest logit of each simplex."""
         return self.domain._softmax(logits)
@@ -170,6 +176,24 @@ class Geometry(Node):
     def separates(self, part: PyTree) -> bool:
         """Whether the leaves that are not masked in `part` can move without the others."""
         return self.domain._separates(part)
+
+    def split(self, x: Point) -> "list[Geometry] | None":
+        """One geometry for each child of x. It is None if x is one array, or if its children are coupled."""
+        domains = None if is_array(x) else self.domain._split(x)
+        return None if domains is None else [Geometry.tree_unflatten((), [domain]) for domain in domains]
+
+    def bounds(self, x: Point) -> tuple[Point, Point] | None:
+        """The lower and upper bound of each entry, if the domain is a box or a product of boxes."""
+        if isinstance(self.domain, Box):
+            return fit(self.domain.lower, x, "lower"), fit(self.domain.upper, x, "upper")
+        if self.domain._is_everything:
+            return optax.tree.full_like(x, -jnp.inf), optax.tree.full_like(x, jnp.inf)
+        factors = self.without_penalty().split(x) or ()
+        found = [own.bounds(part) for own, part in zip(factors, parts_of(x).values(), strict=False)]
+        if not found or any(sides is None for sides in found):
+            return None
+        lower, upper = zip(*found, strict=True)
+        return joined_like(x, lower), joined_like(x, upper)
 
     def as_box_and_row(self, x: Point) -> BoxAndRow | None:
         return self.domain._as_box_and_row(x)
@@ -244,6 +268,10 @@ class _Scaled(Geometry):
 
     def separates(self, part: PyTree) -> bool:
         return self.original.separates(part)
+
+    def split(self, x: Point) -> list[Geometry] | None:
+        parts, scales = self.original.split(x), parts_of(self.scale).values()
+        return parts and [own.scaled(scale) for own, scale in zip(parts, scales, strict=True)]
 
     def diameter(self, x: Point, ord: float = 2) -> jax.Array:
         """An upper bound."""

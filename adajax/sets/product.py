@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
+from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, align
 from adajax.sets.box import Reals
@@ -51,6 +52,13 @@ class Product(Set):
     @property
     def _takes_metric(self) -> bool:  # type: ignore[override]
         return all(factor._takes_metric for factor in self._listed())
+
+    @property
+    def _has_entropy(self) -> bool:  # type: ignore[override]
+        return isinstance(self.factors, Set) and self.factors._has_entropy
+
+    def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
+        return self.factors._softmax(logits)
 
     def _map(self, function: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
         """`function(factor, part of x, parts of others)`, for each factor."""
@@ -96,13 +104,11 @@ class Product(Set):
         inside = self._map(lambda factor, part: factor._contains(part, rounding), x)
         return functools.reduce(jnp.logical_and, jax.tree.leaves(inside))
 
-    def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
-        def output(index: int) -> PyTree:
-            return self._map(
-                lambda factor, part: factor._softmax(part)[index] if jax.tree.leaves(part) else part, logits
-            )
-
-        return output(0), output(1)
+    def _split(self, x: PyTree) -> list[Set] | None:
+        factors = align(self.factors, x, _is_factor, Reals(), "tree_of_sets")
+        if isinstance(factors, Set):
+            return factors._split(x)
+        return [own if _is_factor(own) else Product.tree_unflatten((), [own]) for own in parts_of(factors).values()]
 
     def _has_gap(self, x: PyTree) -> Any:
         answers = jax.tree.leaves(self._map(lambda factor, part: not jax.tree.leaves(part) or factor._has_gap(part), x))

@@ -45,6 +45,7 @@ class Simplex(Set):
 
     _data = ("total",)
     _static = ("axis",)
+    _has_entropy = True
     _bounded = True
 
     def __init__(self, total: float | jax.Array = 1.0, axis: int | None = None) -> None:

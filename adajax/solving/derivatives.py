@@ -52,6 +52,9 @@ def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
 @Compiled
 def _attach(oracle: Oracle, x: Point, value: jax.Array, has_failed: jax.Array) -> tuple[Point, jax.Array]:
     x = _answer(oracle, x, has_failed)
+    if oracle.is_game and oracle.has_rows:  # both players pay the prices, so the value is not stationary in the answer
+        direct = oracle.value(x[0]) + oracle.penalty_term(x[0])
+        return x, value + (direct - jax.lax.stop_gradient(direct))
     return x, _optimal_value(oracle, x, value, has_failed) if oracle.has_values else value
 
 

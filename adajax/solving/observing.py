@@ -13,6 +13,7 @@ from adajax._base.inputs import THREEFRY
 from adajax._base.pytrees import Node
 from adajax._base.tracing import Snapshot, snapshot
 from adajax._base.trees import Point, PyTree
+from adajax.certificates.equilibria import claims_of_a_game
 from adajax.problems.oracle import Oracle
 from adajax.solving.solution import RunState, Solution
 
@@ -88,11 +89,13 @@ def with_observations(oracle: Oracle, solution: Solution) -> Solution:
     """The solution as the user sees it. Inside the loop, `params` is the whole point and nothing is observed."""
     state = solution.state
     fields = oracle.report(solution.params, None if oracle.aux is None else sample_key(state, solution.steps))
+    if oracle.has_players_losses:
+        fields |= claims_of_a_game(oracle, solution.params, solution.gap, solution.status, solution.reason)._asdict()
     if oracle.metrics is not None:
-        fields["metrics"] = oracle.metrics(fields["params"], last=oracle.split(state.query)[0], state=state.method)
+        fields["metrics"] = oracle.metrics(fields["params"], last=oracle.stated(state.query), state=state.method)
     return dataclasses.replace(solution, **trees.without_weak_types(fields))
 
 
 def without_observations(oracle: Oracle, solution: Solution) -> Solution:
-    absent: dict[str, Any] = dict.fromkeys(("aux", "metrics", "multipliers", "violation"))
+    absent: dict[str, Any] = dict.fromkeys(("aux", "metrics", "multipliers", "violation", "losses", "regrets"))
     return dataclasses.replace(solution, params=oracle.point_of(solution), **absent)

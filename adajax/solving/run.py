@@ -189,7 +189,7 @@ class Run:
         state = state._replace(looks_non_smooth=case.measures.looks_non_smooth, **verdict.evidence._asdict())
         if self.stops_early:
             is_review = case.takes_marks & (verdict.status != Status.NON_FINITE.value)
-            state = self.staging.handed_over(state, case.measures.point, is_review)
+            state = self.staging.handed_over(state, case.measures.point, is_review, verdict.is_feasible)
 
         measures = verdict.measures
         value = last.value if measures.value is None else measures.value

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from adajax._base.flattening import Flattening
 from adajax._base.host_data import copied
 from adajax._base.inputs import is_readable
 from adajax._base.trees import PyTree
@@ -15,10 +16,12 @@ from adajax.certificates.verdict import Status, reason_of_older
 from adajax.methods.auto.defaults import RELEASES
 from adajax.methods.core.progress import Progress
 from adajax.methods.core.stages import StagedState
+from adajax.sets.base import is_array
 from adajax.solving.settings import Settings, with_plan
 from adajax.solving.solution import FORMAT, Solution, row_of, solution_fields
 
 Result = TypeVar("Result")
+_OBSERVED = "aux", "metrics", "violation", "losses", "regrets"
 
 
 def by_path(tree: PyTree) -> dict[str, Any]:
@@ -80,11 +83,7 @@ def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch
     """A run observes its answer anew, so only old rows and an interrupted sweep tie it to the same `metrics`."""
 
     def observed(leaves: dict[str, Any]) -> set[str]:
-        return {
-            path
-            for path in leaves
-            if path.removeprefix("history.").partition(".")[0] in ("aux", "metrics", "violation")
-        }
+        return {path for path in leaves if path.removeprefix("history.").partition(".")[0] in _OBSERVED}
 
     if observed(saved) == observed(wanted):
         return saved
@@ -150,6 +149,9 @@ def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...])
     parts = {"query": "params"} if like.multipliers is None else {"query.0": "params", "query.1": "multipliers"}
     for old, new in parts.items():
         saved |= {new + path.removeprefix(old): leaf for path, leaf in state.items() if path.startswith(old)}
+    if "params" in saved and not is_array(like.params):  # a game that ran on one vector
+        vector = saved.pop("params")
+        saved |= by_path({"params": Flattening.of(like.params).to_tree(vector)})
     saved |= {name: np.full(batch, np.inf, like.gap.dtype) for name in ("value", "gap", "residual", "tol")}
     saved |= {name: np.full(batch, Status.MAX_STEPS.value, np.int32) for name in ("status", "inner_failures")}
     return saved | {"steps": state["steps"], "reason": np.zeros(batch, np.int32)}

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from adajax._base.inputs import is_key, is_readable
+from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
 from adajax.certificates import messages
 from adajax.certificates.evidence import Evidence, RaySearch
@@ -16,6 +17,7 @@ from adajax.certificates.verdict import Reason, Status, reason_of_older
 from adajax.methods.core.progress import Progress
 
 FORMAT = 3
+_MOST_PLAYERS_SHOWN = 8
 
 
 class History(NamedTuple):
@@ -117,6 +119,9 @@ class Solution:
             at an upper bound and at most 0 at a lower one, so the value's derivative by an active bound is −y.
         violation: The largest violation of any constraint, in that constraint's own units.
         reason: A code for the evidence that decided, or for what kept the run from converging. `message` spells it out.
+        losses: Each player's loss at the answer, if the problem is a `Game`.
+        regrets: For each player, a bound on what it could gain by moving alone, or `inf` where there is none. Under
+            `constraints` it pays their prices, and is then free to violate them.
     """
 
     params: PyTree
@@ -134,6 +139,8 @@ class Solution:
     multipliers: PyTree = dataclasses.field(default=None, kw_only=True)
     violation: jax.Array | None = dataclasses.field(default=None, kw_only=True)
     reason: jax.Array | None = dataclasses.field(default=None, kw_only=True)
+    losses: PyTree = dataclasses.field(default=None, kw_only=True)
+    regrets: PyTree = dataclasses.field(default=None, kw_only=True)
 
     @property
     def converged(self) -> jax.Array:
@@ -163,15 +170,27 @@ class Solution:
             return f"{name}(shape={shape})"
         if shape:
             return f"{name} of {' × '.join(map(str, shape))} runs: {self.message}"
-        numbers = f"value {self.value:.7g}, gap {self.gap:.3g}, residual {self.residual:.3g}, tol {self.tol:.3g}"
+        numbers = f"gap {self.gap:.3g}, residual {self.residual:.3g}, tol {self.tol:.3g}"
+        numbers = f"value {self.value:.7g}, {numbers}" if self.losses is None else numbers
         if has_only_estimates(self):
             numbers = "There is no value or gap, since the problem has only an `estimate`. `metrics=` can score it."
         lines = [f"{name}: {Status(int(self.status)).name.lower()} after {self.steps} steps", numbers]
         own = ", ".join(f"{name} {value:.4g}" for name, value in own_numbers(self).items())
         lines += [own] if own else []
+        lines += [] if self.losses is None else _lines_of_players(self)
         lines += [self.message]
         lines += [f"{self.inner_failures} inner solves missed their tolerance."] if self.inner_failures else []
         return "\n  ".join(lines)
+
+
+def _lines_of_players(solution: Solution) -> list[str]:
+    regrets = parts_of(solution.regrets)
+    lines = [
+        f"player {name}: loss {loss:.7g}, regret ≤ {regrets[name]:.3g}"
+        for name, loss in parts_of(solution.losses).items()
+    ]
+    hidden = len(lines) - _MOST_PLAYERS_SHOWN
+    return lines if hidden <= 1 else [*lines[:_MOST_PLAYERS_SHOWN], f"and {hidden} more, in `losses` and `regrets`"]
 
 
 def has_only_estimates(solution: Solution) -> bool:

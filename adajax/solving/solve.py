@@ -13,6 +13,7 @@ from adajax._base.varying import is_in_shard_map, varying_axes
 from adajax.certificates.verdict import Status
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle
+from adajax.problems.packing import packed
 from adajax.problems.snapshots import oracle_for
 from adajax.solving import bar, eager
 from adajax.solving.debugging import without_nan_checks
@@ -47,7 +48,7 @@ def solve(
     """Solves a problem and certifies the answer. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        problem: A `Minimization`, `MinMax` or `VariationalInequality`.
+        problem: A `Minimization`, `MinMax`, `Game` or `VariationalInequality`.
         method: Any optax transformation. By default it is one that needs no tuning and no rescaling of the data.
         tol: Stop when the gap, or on an unbounded set the residual, is at most this. With `tol=0` and no `rtol`,
             all steps run as a `lax.scan`, and derivatives go through them. Otherwise they are those of the exact
@@ -128,6 +129,7 @@ def _snapshots(
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
     oracle = oracle_for(problem, settings.plan.fixed_steps is not None, axes)
     oracle = with_metrics(oracle, metrics, {"problem": problem}, state)
+    oracle = packed(oracle) if method is None else oracle
     prepared = snapshot_method(method, lambda: oracle, settings.plan)
     if is_in_shard_map():
         # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.

@@ -32,7 +32,7 @@ class Staging:
 
     def __init__(self, oracle: Oracle, method: Any, plan: Plan, survey: hints.Survey) -> None:
         self.oracle = oracle
-        kind = "program" if oracle.is_program else "constrained"
+        kind = "program" if oracle.is_program else "constrained" if oracle.is_minimization else "constrained game"
         kind = kind if oracle.has_rows else oracle.kind
         self.stages = stages_for(
             method, kind, oracle.geometry, oracle.is_stochastic, plan.default_of, hints.sizes(oracle, plan.is_batch)
@@ -141,22 +141,26 @@ class Staging:
         leader = jnp.argmin(jnp.stack([standing.merit for standing in standings])).astype(jnp.int32)
         return state._replace(method=staged._replace(standings=tuple(standings), leader=leader))
 
-    def handed_over(self, state: RunState, answer: Point, is_due: Any) -> RunState:
+    def handed_over(self, state: RunState, answer: Point, is_due: Any, is_feasible: Any = True) -> RunState:
         """The state in the stage that the signs call for, given the best `answer` so far."""
         if len(self.stages) == 1:
             return state
         following = state.stage
         for index, stage in enumerate(self.stages):
             for sign, target in reversed(list(stage.hands_over.items())):
-                holds = is_due & (state.stage == index) & self._shows(sign, state, index)
+                holds = is_due & (state.stage == index) & self._shows(sign, state, index, is_feasible)
                 following = jnp.where(holds, target, following)
         for target in sorted({target for stage in self.stages for target in stage.hands_over.values()}):
             enters = (following == target) & (state.stage != target)
             state = when(enters, functools.partial(self._entered, target, state, answer), state)
         return state._replace(stage=following)
 
-    def _shows(self, sign: Sign, state: RunState, index: int) -> Any:
+    def _shows(self, sign: Sign, state: RunState, index: int, is_feasible: Any) -> Any:
         slot = self.slots[index]
+        if sign is Sign.FEASIBLE:
+            return is_feasible
+        if sign is Sign.STALLED_OUTSIDE:
+            return self._shows(Sign.STALLED, state, index, is_feasible) & jnp.logical_not(is_feasible)
         if sign is Sign.STALLED:
             return has_stalled(state.method.standings[slot].progress, state.steps)
         if sign is Sign.GIVES_UP:

@@ -97,7 +97,7 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
             "choose one that projects. If all constraints are equations, run it on `adajax.lagrangian(problem)`."
         )
     has_bounds = not oracle.is_stochastic and oracle.geometry.may_have_gap and oracle.values_match_operator
-    has_bounds &= not oracle.has_rows
+    has_bounds &= not oracle.has_rows and oracle.players is None
     uses_bounds = has_bounds and (oracle.is_gradient if rule is None else rule.uses_lower_bounds(oracle.is_gradient))
     traits = Traits(
         names=_names(as_static_leaves(method)),

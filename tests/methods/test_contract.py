@@ -29,7 +29,7 @@ def test_the_catalogue_holds_every_method():
     functions = (getattr(adajax, name) for name in adajax.__all__)
     returns = {f.__name__: inspect.signature(f).return_annotation for f in functions if inspect.isfunction(f)}
     methods = {name for name, kind in returns.items() if kind is optax.GradientTransformationExtraArgs}
-    methods.remove("interior_point")  # it needs a program, and has tests of its own
+    methods -= {"interior_point", "constrained"}  # they need rows, and have tests of their own
     assert methods == {name.partition("-")[0] for name in CATALOGUE}
 
 

@@ -101,7 +101,8 @@ def _mixed(mixer: Mixer, z: Point, point: Point, geometry: Geometry) -> tuple[Po
 
     length = jnp.where(has_failed, 0, mixer.length + 1)
     following = Mixer(image_changes, residual_changes, image, residual, least, length)
-    return geometry.project(to_tree(mix), near=point), following
+    # A backward step of length 0 also keeps the signs of multipliers.
+    return geometry.backward(to_tree(mix), 0.0, None, point), following
 
 
 def _least_squares(rows: jax.Array, target: jax.Array, are_used: jax.Array) -> jax.Array:

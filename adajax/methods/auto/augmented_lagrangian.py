@@ -83,10 +83,8 @@ class AugmentedLagrangian(Rule):
         move, total = optax.tree.sub(y, round_.estimates), optax.tree.add(y, round_.estimates)
         added = trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), x) / 2
         added = jnp.where(trees.all_finite(g[1]), added, jnp.nan)  # so that the minimiser retreats
-        assert self.extras.value is not None
-        x_next, inner = advance(
-            auto_quasi_newton(), g[0], state.inner, x, domain=hints.primal, value=self.extras.value + added
-        )
+        value = added if self.extras.value is None else self.extras.value + added  # a game's rows alone have none
+        x_next, inner = advance(auto_quasi_newton(), g[0], state.inner, x, domain=hints.primal, value=value)
         is_kept = trees.max_abs(optax.tree.sub(inner.kept.point, x)) == 0
         multipliers = trees.select(is_kept, y, state.multipliers)
 

@@ -71,8 +71,12 @@ def stages_for(
         has_dense_form = method is None and release == "0.3" and sizes.dense_side > 0
         listed = (_for_programs if kind == "program" else _for_functions)(first, sizes) if has_dense_form else []
         return _with_search_for_a_point(listed or [Stage(first)], first)
-    # On an unbounded game the subgradient method can spiral away.
-    may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
+    if kind == "constrained game" and method is None:
+        return _with_test_of_the_rows(first)
+    # On an unbounded game the subgradient method can spiral away. In a `Game`, its mean need not be an equilibrium.
+    may_fall_back = kind == "Minimization" or (
+        kind not in ("bilinear game", "Game") and geometry.is_bounded is not False
+    )
     if method is not None or is_stochastic or not may_fall_back:
         return (Stage(first),)
     if release != "0.3":
@@ -121,6 +125,17 @@ def _with_search_for_a_point(stages: list[Stage], method: Method) -> tuple[Stage
     """A ray of descent proves nothing if no point is feasible."""
     stages = [stage._replace(hands_over={Sign.DESCENT_RAY: len(stages), **stage.hands_over}) for stage in stages]
     return *stages, Stage(method, starts_afresh=True, seeks_a_point=True)
+
+
+def _with_test_of_the_rows(method: Method) -> tuple[Stage, ...]:
+    """Conflicting rows show far sooner to a minimiser that has nothing else to do."""
+    search = build(AugmentedLagrangian())
+    signs = {Sign.FEASIBLE: 2, Sign.OVERDUE: 2}
+    return (
+        Stage(method, {Sign.STALLED_OUTSIDE: 1}),
+        Stage(search, signs, starts_afresh=True, seeks_a_point=True, is_provisional=True, patience=_LEAST_PATIENCE),
+        Stage(method, starts_afresh=True),
+    )
 
 
 def first_method(kind: str, geometry: Geometry, is_stochastic: bool, release: str, sizes: Sizes) -> Method:

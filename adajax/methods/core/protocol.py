@@ -104,6 +104,8 @@ def is_library_method(method: Method) -> bool:
         option = getattr(option, "value", option)
         if isinstance(option, optax.GradientTransformation):
             return is_library_method(option)
+        if isinstance(option, tuple):
+            return all(map(is_own, option))
         return not callable(option) or is_library_function(option)
 
     return (

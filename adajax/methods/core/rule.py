@@ -22,6 +22,7 @@ from adajax.sets.geometry import Geometry
 
 MINIMIZATION = ("Minimization",)
 GAMES = ("MinMax", "bilinear game")
+TWO_PLAYERS = (*GAMES, "Game of 2 players")
 
 
 def check_rate(rate: Any, name: str = "learning_rate") -> Any:
@@ -191,6 +192,6 @@ def players(point: Point, method_name: str) -> tuple[Point, Point]:
     if not (type(point) is tuple and len(point) == 2):
         raise TypeError(
             f"`{method_name}` needs `params` to be a pair (x, y), got shapes {trees.describe(point)}. "
-            "Put the minimising player first."
+            "It is for two players: give them as a tuple, with the minimising or leading one first."
         )
     return point

@@ -1,6 +1,7 @@
 """What the library can read from a method's state, through any optax wrappers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -127,8 +128,15 @@ def _answers_in(state: PyTree) -> list[Point]:
 
 
 def _overlay(under: Point, over: Point) -> Point:
-    """`over`, with the parts that `optax.partition` masked taken from `under`."""
+    """`over`, with the parts that are masked, as by `optax.partition`, taken from `under`."""
+    if is_masked(under):
+        return over
     return jax.tree.map(lambda top, low: low if is_masked(top) else top, over, under, is_leaf=is_masked)
+
+
+def partial_answer(state: PyTree) -> Point:
+    """The answer as far as the state holds it. The rest is masked."""
+    return functools.reduce(_overlay, _answers_in(state), optax.MaskedNode())
 
 
 def find_answer(state: PyTree, params: Point) -> Point:
@@ -165,10 +173,8 @@ def eval_params(state: PyTree, params: Point = None) -> Point:
         )
     if params is not None:
         return trees.cast_like(find_answer(state, params), params)
-    answer = None
-    for part in _answers_in(state):
-        answer = part if answer is None else _overlay(answer, part)
-    if answer is None or find_all(answer, is_masked):
+    answer = partial_answer(state)
+    if find_all(answer, is_masked):
         raise ValueError(
             "`state` does not hold the whole answer: `average=None` keeps no copy of it, and nor do other "
             "optimizers in a partition. Call `eval_params(state, params)`."

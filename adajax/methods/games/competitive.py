@@ -12,7 +12,7 @@ from adajax.methods.core.averaging import Average
 from adajax.methods.core.inner_solves import InnerSolveRule, SecondOrderState
 from adajax.methods.core.linear import Linear
 from adajax.methods.core.protocol import Method, build
-from adajax.methods.core.rule import GAMES, players
+from adajax.methods.core.rule import TWO_PLAYERS, players
 from adajax.sets.geometry import Geometry
 
 
@@ -79,7 +79,7 @@ def cubic_competitive_gradient(
 
 
 class _Coupled(InnerSolveRule):
-    solves, takes_domain = GAMES, False
+    solves, takes_domain = TWO_PLAYERS, False
 
     def coupling(self, z: Point) -> tuple[Linear, Linear]:
         """Products with B and with Bᵀ."""
@@ -101,7 +101,8 @@ class Competitive(_Coupled):
             return optax.tree.add_scale(v, eta, b(optax.tree.scale(eta, b_transposed(v))))
 
         rhs = optax.tree.add_scale(optax.tree.scale(-eta, gx), -eta, b(optax.tree.scale(eta, gy)))
-        dx, residual = self.solve(system, rhs, symmetric=True)
+        is_zero_sum = self.extras.keywords.get("problem_kind") != TWO_PLAYERS[-1]
+        dx, residual = self.solve(system, rhs, symmetric=is_zero_sum)
         dy = optax.tree.scale(eta, optax.tree.add(gy, b_transposed(dx)))
         z_next = geometry.step(z, (dx, dy), -1)
         return z_next, self.next_state(state, z_next, eta, residual)

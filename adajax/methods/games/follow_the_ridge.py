@@ -9,7 +9,7 @@ from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Average
 from adajax.methods.core.inner_solves import InnerSolveRule, SecondOrderState
 from adajax.methods.core.protocol import Method, build
-from adajax.methods.core.rule import GAMES, check_rate, players
+from adajax.methods.core.rule import TWO_PLAYERS, check_rate, players
 from adajax.sets.geometry import Geometry
 
 
@@ -53,7 +53,7 @@ class FollowTheRidge(InnerSolveRule):
     learning_rate: optax.ScalarOrSchedule
     follower_rate: optax.ScalarOrSchedule
 
-    name, solves, takes_domain = "follow_the_ridge", GAMES, False
+    name, solves, takes_domain = "follow_the_ridge", TWO_PLAYERS, False
 
     def step(self, g: Point, state: SecondOrderState, z: Point, geometry: Geometry) -> tuple[Point, SecondOrderState]:
         (x, y), operator = players(z, self.name), self.extras.operator

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import optax
 
+from adajax._base import players
 from adajax._base.trees import Point
 from adajax.methods.core.averaging import Average
 from adajax.methods.core.protocol import Method, build
@@ -39,18 +40,25 @@ class DescentAscent(GradientDescent):
     name = "gda"
 
 
-def game_gradient(f: Callable[..., jax.Array]) -> Callable[..., tuple[Point, Point]]:
-    """Returns the operator `F((x, y), *args) = (∇ₓf, −∇ᵧf)` of a game, for use in your own loop.
+def game_gradient(f: Any) -> Callable[..., Point]:
+    """Returns the operator `F(point, *args)` of a game, for use in your own loop.
 
-    A descent step along F moves x to lower f and y to higher f.
+    It holds each player's gradient of its own loss, so a descent step along F moves every player to its advantage.
+    For a zero-sum function that is (∇ₓf, −∇ᵧf).
 
     Args:
-        f: The function `f(x, y, *args)` that x minimises and y maximises.
+        f: The function `f(x, y, *args)` that x minimises and y maximises. Or a tuple or dict with a
+            `loss(point, *args)` for each player, as in `Game`.
 
     Examples:
         >>> print(*adajax.game_gradient(lambda x, y: x * y)((2.0, 3.0)))
         3.0 -2.0
+        >>> print(*adajax.game_gradient((lambda z: z[0] * z[1], lambda z: z[1] ** 2))((2.0, 3.0)))
+        3.0 6.0
     """
+    if not callable(f):
+        losses = players.checked_functions(f, "f")
+        return lambda point, *args, **kwargs: players.own_gradients(losses, "f", point, *args, **kwargs)[1]
 
     def operator(point: tuple[Point, Point], *args: Any, **kwargs: Any) -> tuple[Point, Point]:
         if not (isinstance(point, tuple | list) and len(point) == 2):

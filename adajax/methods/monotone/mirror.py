@@ -8,17 +8,23 @@ import optax
 
 from adajax._base import trees
 from adajax._base.inputs import check_choice
-from adajax._base.pytrees import restore_static_leaves
+from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.core.two_calls import base_point, next_phase
-from adajax.penalties.composite import penalized
+from adajax.penalties.composite import geometry_of, penalized
+from adajax.sets import Product
 from adajax.sets.geometry import Geometry
 
 MirrorMap = Literal["entropic", "euclidean"]
+
+_NO_SIMPLEX = (
+    "`{name}` with the entropic map needs a `domain` that is a simplex or a product with one, and that simplex cannot "
+    'take a `penalty`. Pass such a domain, or `mirror_map="euclidean"`.'
+)
 
 
 def mirror_descent(
@@ -37,8 +43,8 @@ def mirror_descent(
 
     Args:
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
-        mirror_map: `"entropic"`, for a simplex or a product of them, or `"euclidean"`, which gives
-            `gradient_descent`.
+        mirror_map: `"entropic"`, or `"euclidean"`, which gives `gradient_descent`. On a product, the entropy applies
+            to each simplex that has no penalty, and the other factors take Euclidean steps.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
@@ -68,7 +74,8 @@ def mirror_prox(
 
     Args:
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
-        mirror_map: `"entropic"`, for a simplex or a product of them, or `"euclidean"`, which gives `extragradient`.
+        mirror_map: `"entropic"`, or `"euclidean"`, which gives `extragradient`. On a product, the entropy applies to
+            each simplex that has no penalty, and the other factors take Euclidean steps.
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
@@ -107,8 +114,10 @@ class _Mirror(Rule):
     learning_rate: optax.ScalarOrSchedule
     entropic: bool
 
-    def takes_penalty(self) -> bool:
-        return not restore_static_leaves(self.entropic)
+    def __post_init__(self) -> None:
+        own = geometry_of(self.domain)
+        if self.entropic and own.has_penalty and not isinstance(own.domain, Product):
+            raise ValueError(_NO_SIMPLEX.format(name=self.name))
 
     def start_logarithm(self, x: Point) -> Sum | None:
         if not self.entropic:
@@ -122,10 +131,29 @@ class _Mirror(Rule):
         """The backward step, with the Bregman divergence in place of the squared distance."""
         if log_x is None:
             return geometry.step(x, g, eta), None
+        if not _has_simplex(geometry, x):
+            raise ValueError(_NO_SIMPLEX.format(name=self.name))
+        return _step_by_parts(x, log_x, g, eta, geometry)
+
+
+def _has_simplex(geometry: Geometry, x: Point) -> bool:
+    return geometry.has_entropy or any(map(_has_simplex, geometry.split(x) or (), parts_of(x).values()))
+
+
+def _step_by_parts(x: Point, log_x: Sum, g: Point, eta: Scalar, geometry: Geometry) -> tuple[Point, Sum]:
+    if not jax.tree.leaves(x):
+        return x, log_x
+    if geometry.has_entropy:
         moved = add(log_x, optax.tree.scale(-eta, g))
         # Keeping the largest logarithm at 0 keeps the large weights accurate.
         moved = add(moved, optax.tree.scale(-1, geometry.softmax(moved.value)[1]))
         return geometry.softmax(moved.value)[0], moved
+    if not _has_simplex(geometry, x):
+        return geometry.step(x, g, eta), log_x
+    parts = zip(geometry.split(x) or (), *(parts_of(tree).values() for tree in (x, *log_x, g)), strict=True)
+    steps = [_step_by_parts(part, Sum(value, error), slope, eta, own) for own, part, value, error, slope in parts]
+    points, logs = zip(*steps, strict=True)
+    return joined_like(x, points), Sum(*(joined_like(x, field) for field in zip(*logs, strict=True)))
 
 
 class MirrorDescent(_Mirror):

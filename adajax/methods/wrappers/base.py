@@ -13,9 +13,9 @@ from adajax.penalties.composite import geometry_of, penalized
 from adajax.sets.geometry import Geometry
 
 
-def method_and_domain(method: Any, domain: Any, penalty: Any) -> tuple[Method, Any]:
+def method_and_domain(method: Any, domain: Any, penalty: Any, name: str = "method") -> tuple[Method, Any]:
     """The checked method, and the wrapper's domain and penalty. One that it is not given is the method's."""
-    inner = as_method(method)
+    inner = as_method(method, name)
     rule = rule_of(inner)
     own = geometry_of(None if rule is None else rule.domain)
     domain, penalty = own.domain if domain is None else domain, own.penalty if penalty is None else penalty

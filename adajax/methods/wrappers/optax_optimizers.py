@@ -1,6 +1,7 @@
 """One way to drive any optax optimizer, including those that depart from the usual protocol."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import optax
@@ -45,7 +46,7 @@ def init(optimizer: Method, x: Point, wrapper_name: str, expects_penalty: bool) 
     if method_states(state):
         raise TypeError(
             f"`{wrapper_name}` is for plain optax optimizers, but `optimizer` holds an adajax method. "
-            "Give that method the `domain` and use it directly."
+            f"Give that method the `domain` and use it directly, or put `{wrapper_name}` inside it."
         )
     for kind, reason in _REFUSED.items():
         if _states_of(kind, state):
@@ -63,18 +64,24 @@ def init(optimizer: Method, x: Point, wrapper_name: str, expects_penalty: bool) 
 
 
 def step(
-    optimizer: Method, g: Point, state: optax.OptState, x: Point, geometry: Geometry, extras: Extras
-) -> tuple[Point, optax.OptState]:
-    """P(x + update), and the optimizer's next state."""
+    optimizer: Method,
+    g: Point,
+    state: optax.OptState,
+    x: Point,
+    geometry: Geometry,
+    extras: Extras,
+    lead: Callable[[Point], Point] | None = None,
+) -> tuple[Point, optax.OptState, Point]:
+    """P(x + move), the optimizer's next state, and the move. `lead(move)` is how much further to go."""
     keywords = _keywords_for(optimizer, state, extras)
     if isinstance(state, WithSubgradient):
         d = optax.tree.add(g, state.subgradient)
         updates, after = optimizer.update(d, state.state, x, **keywords)
         state = state._replace(state=trees.cast_like(after, state.state))
-        return proximal_updates.step(state, d, trees.cast_like(updates, x), x, geometry)
+        return proximal_updates.step(state, d, trees.cast_like(updates, x), x, geometry, lead)
     if geometry.has_penalty:
         raise ValueError(
-            "`projected` and `extrapolated` must know of a `penalty` when they make their state. Inside another "
+            "The wrappers of optax optimizers must know of a `penalty` when they make their state. Inside another "
             "optax wrapper or your own loop, give it to them too, as in `projected(optimizer, penalty=penalty)`."
         )
     if isinstance(state, WithSlowWeights):
@@ -85,7 +92,9 @@ def step(
         )  # type: ignore[union-attr]
     else:
         updates, after = optimizer.update(g, state, x, **keywords)
-    return geometry.step(x, trees.cast_like(updates, x), -1), trees.cast_like(after, state)
+    move = trees.cast_like(updates, x)
+    whole_move = move if lead is None else optax.tree.add(move, lead(move))
+    return geometry.step(x, whole_move, -1), trees.cast_like(after, state), move
 
 
 def last_iterate(state: optax.OptState, x: Point, geometry: Geometry) -> Point:

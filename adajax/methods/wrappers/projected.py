@@ -8,9 +8,9 @@ import optax
 
 from adajax._base.trees import Point
 from adajax.methods.core.averaging import Average, Mean
-from adajax.methods.core.protocol import Method, as_method, build
+from adajax.methods.core.protocol import Method, as_method, build, ready_for_penalty, rule_of
 from adajax.methods.core.rule import Rule
-from adajax.methods.core.states import method_state, zero_count
+from adajax.methods.core.states import method_state, method_states, zero_count
 from adajax.methods.core.two_calls import base_point, next_phase
 from adajax.methods.wrappers import optax_optimizers
 from adajax.penalties.composite import penalized
@@ -65,6 +65,13 @@ def extrapolated(optimizer: Any, domain: Any = None, *, average: Average = None,
     return build(Extrapolated(as_method(optimizer, "optimizer"), domain=penalized(domain, penalty), average=average))
 
 
+def constrainable(optimizer: Method, x: Point, expects_penalty: bool, average: Average) -> Method:
+    """Any transformation, in a form that takes the extra `domain`."""
+    is_plain = rule_of(optimizer) is None and not method_states(jax.eval_shape(lambda: optimizer.init(x)))
+    method = projected(optimizer, average=average) if is_plain else optimizer
+    return ready_for_penalty(method) if expects_penalty else method
+
+
 @method_state()
 class ProjectedState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
@@ -81,7 +88,7 @@ class ExtrapolatedState(NamedTuple):
     mean: Mean | None
 
 
-class _AroundOptimizer(Rule):
+class AroundOptimizer(Rule):
     inner: Method
     expects_penalty: bool = False
 
@@ -99,19 +106,19 @@ class _AroundOptimizer(Rule):
         return is_minimization
 
 
-class Projected(_AroundOptimizer):
+class Projected(AroundOptimizer):
     name = "projected"
 
     def init(self, x: Point) -> ProjectedState:
         return ProjectedState(zero_count(), self.start_optimizer(x), self.start_mean(x))
 
     def step(self, g: Point, state: ProjectedState, x: Point, geometry: Geometry) -> tuple[Point, ProjectedState]:
-        x_next, inner = optax_optimizers.step(self.inner, g, state.inner, x, geometry, self.extras)
+        x_next, inner, _ = optax_optimizers.step(self.inner, g, state.inner, x, geometry, self.extras)
         mean = self.update_mean(state, x, optax_optimizers.last_iterate(inner, x_next, geometry), 1.0)
         return x_next, ProjectedState(optax.safe_increment(state.count), inner, mean)
 
 
-class Extrapolated(_AroundOptimizer):
+class Extrapolated(AroundOptimizer):
     name, alternates = "extrapolated", True
 
     def init(self, x: Point) -> ExtrapolatedState:
@@ -120,7 +127,7 @@ class Extrapolated(_AroundOptimizer):
     def step(
         self, g: Point, state: ExtrapolatedState, query: Point, geometry: Geometry
     ) -> tuple[Point, ExtrapolatedState]:
-        next_query, inner = optax_optimizers.step(
+        next_query, inner, _ = optax_optimizers.step(
             self.inner, g, state.inner, base_point(state, query), geometry, self.extras
         )
         return next_query, next_phase(self, state, query, next_query, 1.0, inner=inner)

@@ -5,6 +5,7 @@ The optimizer gets g + z in place of g, where z is a subgradient of the penalty.
 the pace, and is estimated from the updates. For SGD it is the learning rate, which makes this ISTA.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -33,9 +34,14 @@ def start(state: optax.OptState, x: Point) -> WithSubgradient:
 
 
 def step(
-    state: WithSubgradient, d: Point, updates: Point, x: Point, geometry: Geometry
-) -> tuple[Point, WithSubgradient]:
-    """The next point, after the optimizer has turned d = g + z into `updates`."""
+    state: WithSubgradient,
+    d: Point,
+    updates: Point,
+    x: Point,
+    geometry: Geometry,
+    lead: Callable[[Point], Point] | None,
+) -> tuple[Point, WithSubgradient, Point]:
+    """The next point, after the optimizer has turned d = g + z into `updates`, and the move u + γz that is due to g."""
     products = tuple(optax.tree.mul(*pair) for pair in ((updates, updates), (updates, d), (d, d)))
     means = trees.lerp(products, (state.uu, state.ud, state.dd), _MEMORY)
     overall = trees.sqrt(trees.divide(trees.total(means[0]), trees.total(means[2])))
@@ -49,7 +55,9 @@ def step(
 
     scale = jax.lax.stop_gradient(geometry.usable_scale(jax.tree.map(inverse_root, *means)))
     metric = jax.tree.map(jnp.square, scale)
-    moved = optax.tree.add(x, updates)
-    x_next = geometry.backward(optax.tree.add(moved, optax.tree.div(state.subgradient, metric)), 1.0, metric, x, True)
+    undoing = optax.tree.div(state.subgradient, metric)
+    move = optax.tree.add(updates, undoing)
+    moved = optax.tree.add(x, updates if lead is None else optax.tree.add(updates, lead(move)))
+    x_next = geometry.backward(optax.tree.add(moved, undoing), 1.0, metric, x, True)
     subgradient = optax.tree.add(state.subgradient, optax.tree.mul(optax.tree.sub(moved, x_next), metric))
-    return x_next, WithSubgradient(state.state, subgradient, *means)
+    return x_next, WithSubgradient(state.state, subgradient, *means), move
