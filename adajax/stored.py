@@ -38,6 +38,7 @@ from adajax.methods.descent.gradient_descent import GradientDescentState
 from adajax.methods.descent.nesterov import NesterovState
 from adajax.methods.descent.r_algorithm import Line, RAlgorithmState
 from adajax.methods.interior.attempt import Attempt
+from adajax.methods.interior.josephy import JosephyNewtonState, Prediction
 from adajax.methods.interior.method import InteriorPointState
 from adajax.methods.interior.program import Frame, Iterate
 from adajax.methods.interior.sequential import Search, SequentialQuadraticState

@@ -165,8 +165,22 @@ def _eliminate(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True)[:, 0]
 
 
-def lu(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The packed factors of a symmetric matrix and the order of its rows, with no derivative."""
+def solve_tiny(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """For about ten unknowns, by elimination without pivoting, which is safe if the symmetric part is definite.
+
+    A batch then takes each step together, which is far faster than a call of LAPACK for each matrix.
+    """
+    places = jnp.arange(len(vector), dtype=jnp.int32)
+
+    def cleared(rows: jax.Array, place: jax.Array) -> tuple[jax.Array, None]:
+        pivot_row = rows[place] / rows[place, place]
+        return jnp.where((places == place)[:, None], pivot_row[None], rows - jnp.outer(rows[:, place], pivot_row)), None
+
+    return jax.lax.scan(cleared, jnp.column_stack([matrix, vector]), places)[0][:, -1]
+
+
+def lu_of_transpose(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The packed factors of the transpose and the order of its rows, with no derivative."""
 
     def by_columns(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         """LAPACK keeps a matrix by columns, so transposes save XLA a copy at every call."""
@@ -185,7 +199,7 @@ def lu(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def refined_solve(matrix: jax.Array, factors: tuple[jax.Array, jax.Array], vector: jax.Array) -> jax.Array:
-    """The x with matrix @ x = vector, from the `lu` of a nearby matrix and one refinement. The matrix is symmetric."""
+    """The x with matrix @ x = vector, from the factors of a nearby matrix, refined once. Derivatives need symmetry."""
 
     def solved(_: Any, vector: jax.Array) -> jax.Array:
         return nudged_solve(matrix, factors, vector, vector)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from adajax._base import trees
 from adajax._base.trees import Point, PyTree
@@ -28,6 +29,12 @@ def with_part(point: PyTree, name: str, part: Any) -> PyTree:
 
 def map_players(function: Callable[..., Any], point: PyTree, *others: PyTree) -> PyTree:
     return joined_like(point, map(function, *(parts_of(tree).values() for tree in (point, *others))))
+
+
+def owners_of(point: Point) -> np.ndarray:
+    """For each entry of the flattened point, the number of its player."""
+    sizes = [optax.tree.size(part) for part in parts_of(point).values()]
+    return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
 
 def by_player(value: Any, name: str) -> tuple[Any, ...] | dict[Any, Any]:

@@ -1,42 +1,66 @@
 """A small problem's rows and domain as dense arrays, for the methods that factorise them."""
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
 from adajax._base.inputs import as_dense
+from adajax._base.players import owners_of, parts_of
 from adajax._base.trees import Point
 from adajax.methods.interior.program import DenseProgram
-from adajax.methods.interior.sequential import DenseRows
+from adajax.methods.interior.subproblem import DenseRows
 from adajax.problems.oracle import Oracle
 from adajax.sets import Box
+from adajax.sets.geometry import Geometry
+
+
+class _Domain(NamedTuple):
+    """Both kinds of bounds have a first axis of two."""
+
+    bounds: jax.Array
+    matrix: jax.Array
+    row_bounds: jax.Array
 
 
 def dense_side(oracle: Oracle) -> int:
     """The number of variables and rows, if the problem is made of bounds on those and has no penalty. Otherwise 0."""
     geometry = oracle.primal_geometry
-    if not oracle.has_rows or geometry.has_penalty or not oracle.is_minimization:
+    if not (oracle.has_rows or oracle.players) or geometry.has_penalty or oracle.is_stochastic:
         return 0
     are_bounds = all(isinstance(rows.allowed.domain, Box) for (rows,) in oracle.constraints.listed())
-    has_form = jax.eval_shape(geometry.as_box_and_row, oracle.x0[0]) is not None
+    form = geometry.as_box_and_row if oracle.is_minimization else functools.partial(_domain, geometry)
+    has_form = jax.eval_shape(form, oracle.split(oracle.x0)[0]) is not None
     return optax.tree.size(oracle.x0) if are_bounds and has_form else 0
 
 
+def _domain(geometry: Geometry, x: Point) -> _Domain | None:
+    """One row for each factor of a product."""
+    if (own := geometry.as_box_and_row(x)) is not None:
+        own, size = trees.cast(own, trees.working_dtype(x)), optax.tree.size(x)
+        lower, upper, weights = (jnp.broadcast_to(side, size) for side in (own.lower, own.upper, own.weights))
+        return _Domain(jnp.stack([lower, upper]), weights[None], jnp.stack([own.least, own.most])[:, None])
+    factors = list(map(_domain, geometry.split(x) or (), parts_of(x).values()))
+    if not factors or any(factor is None for factor in factors):
+        return None
+    bounds, blocks, row_bounds = zip(*factors, strict=True)
+    return _Domain(jnp.hstack(bounds), jax.scipy.linalg.block_diag(*blocks), jnp.hstack(row_bounds))
+
+
 def dense_rows(oracle: Oracle) -> DenseRows:
-    """The domain's row comes last among the rows."""
-    x, y = trees.widen(oracle.x0)
-    vector, listed = trees.ravel(x)[0], oracle.constraints.listed(y)
-    domain = trees.cast(oracle.primal_geometry.as_box_and_row(x), vector.dtype)
+    x, y = oracle.split(trees.widen(oracle.x0))
+    listed, domain = oracle.constraints.listed(y), _domain(oracle.primal_geometry, x)
+    assert domain is not None
     of_rows = [jnp.stack([trees.ravel(side)[0] for side in rows.bounds(part)]) for rows, part in listed]
-    of_x = jnp.stack([jnp.broadcast_to(side, vector.shape) for side in (domain.lower, domain.upper)])
-    bounds = jnp.column_stack([*of_rows, jnp.stack([domain.least, domain.most]), of_x])
 
     def jacobian(x: Point) -> jax.Array:
-        parts = [rows.jacobian(x, part, oracle.data) for rows, part in listed]
-        return jnp.vstack([*parts, jnp.broadcast_to(domain.weights, vector.shape)])
+        return jnp.vstack([*(rows.jacobian(x, part, oracle.data) for rows, part in listed), domain.matrix])
 
-    return DenseRows(bounds, jacobian)
+    owners = None if listed or oracle.players is None else owners_of(oracle.stated(oracle.x0))
+    return DenseRows(jnp.hstack([*of_rows, domain.row_bounds, domain.bounds]), jacobian, owners)
 
 
 def dense_program(oracle: Oracle) -> DenseProgram:

@@ -18,6 +18,7 @@ from adajax._base.warning import warn
 from adajax.penalties.custom import as_penalty
 from adajax.problems.base import VariationalInequality, checked_start, part_of
 from adajax.problems.constraints import LinearConstraint
+from adajax.problems.players import where_defined
 from adajax.problems.regrets import standings
 from adajax.sets import Product
 from adajax.sets.custom import checked_set
@@ -127,9 +128,7 @@ class Game(VariationalInequality):
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
         values, gradient = players.own_gradients(function.args[0], name, x, *args)
-        # A logarithm has a finite slope where it has no value.
-        is_undefined = jnp.isnan(jnp.stack(trees.widen(values))).any()
-        return None, jax.tree.map(lambda leaf: jnp.where(is_undefined, jnp.nan, leaf), gradient)
+        return None, where_defined(jnp.stack(trees.widen(values)), gradient)
 
     @staticmethod
     def _part_of(name: str, function: Any, index: int) -> Any:

@@ -21,7 +21,7 @@ from adajax._base.varying import varying_axes
 from adajax.penalties.composite import Composite
 from adajax.penalties.support import Support
 from adajax.problems.base import Problem, penalty_term
-from adajax.problems.regrets import Players
+from adajax.problems.players import Players
 from adajax.problems.rows import AllRows
 from adajax.sets.flat import Flat
 from adajax.sets.geometry import Geometry

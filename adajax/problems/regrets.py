@@ -4,20 +4,16 @@ The tangent of a player's loss bounds that gain, but only if the loss is convex 
 can assume that of a game, so the loss is sampled on some lines, and one value below the tangent voids the bound.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from adajax._base import players, trees
 from adajax._base.flattening import Flattening
-from adajax._base.pytrees import Node
-from adajax._base.trees import Point, PyTree
-from adajax.sets import Box, Reals
+from adajax._base.trees import Point
 from adajax.sets.geometry import Geometry
 
 _DISTANCES = np.outer([1 / 32, 1 / 4, 1 / 2, 1, 2], [1, -1]).ravel()  # times a player's reach
@@ -30,61 +26,6 @@ class Standings(NamedTuple):
     losses: jax.Array
     regrets: jax.Array
     are_convex: jax.Array
-
-
-@dataclasses.dataclass(eq=False, repr=False)
-class Players(Node):
-    """What a run knows of a game besides its operator.
-
-    Attributes:
-        geometry: The domain and the penalty of the point as it was stated.
-        losses_of_replies: A function of (x, replies, data), or None if the losses have only estimates.
-        layout: That of the stated point.
-        is_packed: Whether the run works on that point as one vector.
-    """
-
-    _data = ("geometry", "losses_of_replies")
-    _static = ("layout", "is_packed")
-
-    geometry: Geometry
-    losses_of_replies: Callable[..., jax.Array] | None
-    layout: Flattening
-    is_packed: bool = False
-
-    @property
-    def count(self) -> int:
-        return len(self.layout.structure.children())
-
-    def on_one_vector(self) -> "Players":
-        return dataclasses.replace(self, is_packed=True)
-
-    def unpacked(self, x: Point) -> Point:
-        return self.layout.to_tree(x) if self.is_packed else x
-
-    def packed(self, x: Point) -> Point:
-        return self.layout.to_vector(x) if self.is_packed else x
-
-    def sums(self, x: Point) -> jax.Array:
-        """For each player, the sum of its entries."""
-        return _sums(self.unpacked(x))
-
-    def as_one_set(self, x: Point) -> Any:
-        """The domain of the packed point. It is None unless each entry has bounds of its own, and nothing else."""
-        bounds = None if self.geometry.has_penalty else self.geometry.bounds(x)
-        if bounds is None or self.geometry.is_everything:
-            return bounds and Reals()
-        return Box.tree_unflatten((self.geometry.is_bounded,), [self.layout.to_vector(side) for side in bounds])
-
-    def standings(self, data: PyTree, x: Point, own_gradient: Point, gradient: Point) -> Standings:
-        def losses(x: Point, replies: Point) -> jax.Array:
-            assert self.losses_of_replies is not None
-            return self.losses_of_replies(x, replies, data)
-
-        return standings(losses, self.geometry, *map(self.unpacked, (x, own_gradient, gradient)))
-
-
-def _sums(x: Point) -> jax.Array:
-    return jnp.stack([trees.scalar(trees.total(part), x) for part in players.parts_of(x).values()])
 
 
 def standings(
@@ -120,12 +61,11 @@ def _look_convex(
     losses: jax.Array,
     reaches: jax.Array,
 ) -> jax.Array:
-    layout, sizes = Flattening.of(x), [optax.tree.size(part) for part in players.parts_of(x).values()]
-    owners = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    layout, owners = Flattening.of(x), players.owners_of(x)
     vector, slope = layout.to_vector(x), layout.to_vector(gradient)
 
     def sums(entries: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(entries, owners, len(sizes), indices_are_sorted=True)
+        return jax.ops.segment_sum(entries, owners, len(losses), indices_are_sorted=True)
 
     def sample(number: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Every other sample moves the rivals too. That shows how large the terms are that cancel at x."""

@@ -17,7 +17,7 @@ from adajax.problems.base import Minimization, MinMax, Problem
 from adajax.problems.constraints import LinearConstraint, is_constraint, zero_multipliers
 from adajax.problems.game import Game
 from adajax.problems.oracle import Oracle, matmul_precision
-from adajax.problems.regrets import Players
+from adajax.problems.players import Players
 from adajax.problems.rows import LinearRows, Rows, TracedRows
 from adajax.sets.geometry import Geometry
 
@@ -52,9 +52,9 @@ def oracle_without_rows(problem: Problem, allows_fast_steps: bool, axes: frozens
         for role, (function, name) in given.items()
         if function is not None
     }
-    data = problem._args
+    data, players = problem._args, _players_of(problem, x0) if isinstance(problem, Game) else None
     if problem._facts is None:  # a ready-made problem reads nothing but its data, and needs no tracing
-        data, functions = _snapshots(problem, functions, x0, allows_fast_steps)
+        data, functions = _snapshots(problem, functions, x0, allows_fast_steps, players)
     return Oracle(
         x0=x0,
         primal_geometry=problem._geometry().snapshot(x0),
@@ -67,16 +67,16 @@ def oracle_without_rows(problem: Problem, allows_fast_steps: bool, axes: frozens
         first_player_maximizes=problem._first_player_maximizes,
         values_match_operator=problem._overrides("value") or not problem._overrides("operator"),
         ready_made=None if problem._facts is None else type(problem),
-        players=_players_of(problem, x0, data) if isinstance(problem, Game) else None,
+        players=players,
     )
 
 
-def _players_of(game: Game, x0: Point, data: PyTree) -> Players:
+def _players_of(game: Game, x0: Point) -> Players:
     def losses(x: Point, replies: Point, data: PyTree) -> jax.Array:
         return game._losses_of_replies(x, replies, args_from(game, data))
 
     with matmul_precision(True):
-        traced = None if game._fun is None else snapshot(losses, x0, x0, data)
+        traced = None if game._fun is None else snapshot(losses, x0, x0, jax.tree.leaves(game._args))
     return Players(game._geometry().snapshot(x0), traced, Flattening.of(x0))
 
 
@@ -101,7 +101,9 @@ def _call(kind: Static, function: Any, name: Static, x: Point, key: jax.Array | 
     return trees.cast(kind.value._call(restore_static_leaves(function), name.value, x, args), trees.working_dtype(x))
 
 
-def _snapshots(problem: Problem, functions: dict[str, Any], x0: Point, allows_fast_steps: bool) -> tuple[Any, Any]:
+def _snapshots(
+    problem: Problem, functions: dict[str, Any], x0: Point, allows_fast_steps: bool, players: Players | None
+) -> tuple[Any, Any]:
     """The arrays in the problem's `args`, and its functions, traced as functions of those."""
     arrays, structure = jax.tree.flatten(problem._args)
     is_overridden = problem._overrides("value") or problem._overrides("operator")
@@ -117,7 +119,9 @@ def _snapshots(problem: Problem, functions: dict[str, Any], x0: Point, allows_fa
             return snapshot(function, x0, key, arrays)
 
     found = {}
-    if is_overridden or "exact" in functions:
+    if players is not None and "exact" in functions and not is_overridden:
+        found["exact"] = players.operator()
+    elif is_overridden or "exact" in functions:
         found["exact"] = traced("exact", None, is_precise=True)
     if "estimate" in functions:
         key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(x0))

@@ -160,7 +160,7 @@ class Staging:
         if sign is Sign.FEASIBLE:
             return is_feasible
         if sign is Sign.STALLED_OUTSIDE:
-            return self._shows(Sign.STALLED, state, index, is_feasible) & jnp.logical_not(is_feasible)
+            return has_stalled(state.progress, state.steps) & jnp.logical_not(is_feasible)
         if sign is Sign.STALLED:
             return has_stalled(state.method.standings[slot].progress, state.steps)
         if sign is Sign.GIVES_UP:

@@ -112,7 +112,9 @@ def test_the_refined_solve_pivots_in_a_batch():
     rng = np.random.default_rng(0)
     matrices = np.float32(rng.normal(size=(5, 12, 12)) * (1 - np.eye(12)))
     matrices, vectors = matrices + matrices.mT, np.float32(rng.normal(size=(5, 12)))
-    solve = jax.vmap(lambda matrix, vector: factorizations.refined_solve(matrix, factorizations.lu(matrix), vector))
+    solve = jax.vmap(
+        lambda matrix, vector: factorizations.refined_solve(matrix, factorizations.lu_of_transpose(matrix), vector)
+    )
     expected = np.linalg.solve(np.float64(matrices), vectors[..., None])[..., 0]
     np.testing.assert_allclose(jax.jit(solve)(matrices, vectors), expected, rtol=1e-3, atol=1e-4)
 

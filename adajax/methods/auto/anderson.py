@@ -26,6 +26,7 @@ from adajax.sets.geometry import Geometry
 _PAIRS, _RELAXATION = 10, 1.4
 _SAFETY, _TOO_SHORT = 0.6, 0.25  # values of ηL
 _STEEPEST_KEPT, _GROWTH, _GROWTH_IN_NOISE = 0.97, 2.0, 1.2
+_SHORT_ROW = 32  # a batch of matrix products this small is far slower than their sums
 _MOST_RISE = 2.0  # of the residual at a mix, over the least so far
 
 
@@ -107,7 +108,9 @@ def _mixed(mixer: Mixer, z: Point, point: Point, geometry: Geometry) -> tuple[Po
 
 def _least_squares(rows: jax.Array, target: jax.Array, are_used: jax.Array) -> jax.Array:
     """The weights with which the used rows, of length 1, come nearest to the target."""
-    gram = jnp.where(are_used[:, None] & are_used[None], product(rows, rows.T), 0)
+    is_short = rows.shape[1] <= _SHORT_ROW
+    gram = (rows[:, None] * rows[None]).sum(axis=-1) if is_short else product(rows, rows.T)
+    gram = jnp.where(are_used[:, None] & are_used[None], gram, 0)
     ridge = jnp.where(are_used, trees.scalar(trees.epsilon(rows) ** 0.75, rows), 1)
     overlaps = jnp.where(are_used, product(rows, target), 0)
-    return factorizations.solve_without_derivative(gram + jnp.diag(ridge), overlaps)
+    return factorizations.solve_tiny(gram + jnp.diag(ridge), overlaps)

@@ -16,6 +16,7 @@ from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.stages import Sign, Stage
 from adajax.methods.descent.distance_over_gradients import DistanceOverGradients
 from adajax.methods.descent.r_algorithm import r_algorithm
+from adajax.methods.interior.josephy import JosephyNewton
 from adajax.methods.interior.method import InteriorPoint, interior_point
 from adajax.methods.interior.sequential import SequentialQuadratic
 from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
@@ -44,7 +45,8 @@ RELEASES = ("0.3", "0.2", "0.1")
 # Variables and rows together. Up to the first, dense steps are the faster. Beyond the second they take minutes.
 SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
 _FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
-_NONLINEAR_PATIENCE = 1000
+_NONLINEAR_PATIENCE, _GAME_PATIENCE = 1000, 300
+_LARGE_GAME = 1000
 # Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
 _SMALL_KINKED, _SMALL_KINKED_IN_A_BATCH = 200, 40
 _CALLS_FOR_A_VARIABLE = 200  # `r_algorithm` rarely needs half as many
@@ -71,12 +73,10 @@ def stages_for(
         has_dense_form = method is None and release == "0.3" and sizes.dense_side > 0
         listed = (_for_programs if kind == "program" else _for_functions)(first, sizes) if has_dense_form else []
         return _with_search_for_a_point(listed or [Stage(first)], first)
-    if kind == "constrained game" and method is None:
-        return _with_test_of_the_rows(first)
-    # On an unbounded game the subgradient method can spiral away. In a `Game`, its mean need not be an equilibrium.
-    may_fall_back = kind == "Minimization" or (
-        kind not in ("bilinear game", "Game") and geometry.is_bounded is not False
-    )
+    if kind in ("Game", "constrained game") and method is None and not is_stochastic:
+        return tuple(_for_games(first, kind == "constrained game", sizes))
+    # On an unbounded game the subgradient method can spiral away.
+    may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:
         return (Stage(first),)
     if release != "0.3":
@@ -127,15 +127,19 @@ def _with_search_for_a_point(stages: list[Stage], method: Method) -> tuple[Stage
     return *stages, Stage(method, starts_afresh=True, seeks_a_point=True)
 
 
-def _with_test_of_the_rows(method: Method) -> tuple[Stage, ...]:
-    """Conflicting rows show far sooner to a minimiser that has nothing else to do."""
-    search = build(AugmentedLagrangian())
-    signs = {Sign.FEASIBLE: 2, Sign.OVERDUE: 2}
-    return (
-        Stage(method, {Sign.STALLED_OUTSIDE: 1}),
-        Stage(search, signs, starts_afresh=True, seeks_a_point=True, is_provisional=True, patience=_LEAST_PATIENCE),
-        Stage(method, starts_afresh=True),
-    )
+def _for_games(cheap: Method, has_rows: bool, sizes: Sizes) -> list[Stage]:
+    """There is no subgradient stage, since its mean need not be an equilibrium of a general-sum game."""
+    stages = []
+    if 0 < sizes.dense_side <= (SMALL_PROGRAM if sizes.is_batch else _LARGE_GAME):
+        patience = max(_GAME_PATIENCE, sizes.dense_side**2 // _ENTRIES_FOR_A_STEP)
+        stages.append(Stage(cheap, {Sign.OVERDUE: 1, Sign.STALLED: 1}, is_provisional=True, patience=patience))
+        stages.append(Stage(build(JosephyNewton(has_rows)), {Sign.GIVES_UP: 2}, starts_afresh=True))
+    if has_rows:  # a conflict among them shows far sooner to a minimiser that has nothing else to do
+        search, last = build(AugmentedLagrangian()), len(stages) + 2
+        stages.append(Stage(cheap, {Sign.STALLED_OUTSIDE: last - 1}, starts_afresh=True))
+        seeking = Stage(search, {Sign.FEASIBLE: last, Sign.OVERDUE: last}, patience=_LEAST_PATIENCE)
+        stages.append(seeking._replace(starts_afresh=True, seeks_a_point=True, is_provisional=True))
+    return [*stages, Stage(cheap, starts_afresh=True)]
 
 
 def first_method(kind: str, geometry: Geometry, is_stochastic: bool, release: str, sizes: Sizes) -> Method:

@@ -18,7 +18,7 @@ class Sign(enum.Enum):
 
     ALWAYS = enum.auto()
     STALLED = enum.auto()  # the stage's own error has not fallen during the latter half of the run
-    STALLED_OUTSIDE = enum.auto()  # and its answer violates the constraints
+    STALLED_OUTSIDE = enum.auto()  # the judge sees no progress, and the answer violates the constraints
     FEASIBLE = enum.auto()
     GIVES_UP = enum.auto()  # the state of its method says so, in a field of that name
     OVERDUE = enum.auto()  # its method has made `patience` updates

@@ -12,9 +12,11 @@ _TO_THE_BOUNDARY = 0.99
 _SHORT_STEP = 0.1  # after a predictor this short, its second-order term would swamp the corrector
 
 
-def iteration(program: DenseProgram, at: Iterate, scale: jax.Array) -> tuple[Iterate, tuple[jax.Array, jax.Array]]:
+def iteration(
+    program: DenseProgram, at: Iterate, scale: jax.Array, is_symmetric: bool = True
+) -> tuple[Iterate, tuple[jax.Array, jax.Array]]:
     """The next iterate, and the solution that the predictor points to: x, and the multipliers of the rows."""
-    system = NewtonSystem(program, at, scale)
+    system = NewtonSystem(program, at, scale, is_symmetric)
     products = at.slacks * at.prices
     predictor = system.direction(products)
     guess = _guess(program, at, predictor)

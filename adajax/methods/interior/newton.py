@@ -14,10 +14,10 @@ class NewtonSystem:
 
     D is the stiffness price/slack of the bounds on x, and W is the give slack/price of the rows. It is not reduced
     to normal equations, which would square its condition. Derivatives see only the residuals, and so are those of the
-    point at which the conditions hold.
+    point at which the conditions hold. They need a symmetric P.
     """
 
-    def __init__(self, program: DenseProgram, at: Iterate, scale: jax.Array) -> None:
+    def __init__(self, program: DenseProgram, at: Iterate, scale: jax.Array, is_symmetric: bool) -> None:
         self.program, self.at = jax.lax.stop_gradient((program, at))
         self.dual_residual, self.slack_residuals, self.equation_residual = _residuals(program, self.at)
         row_stiffness, x_stiffness = program.split((self.at.prices / self.at.slacks).sum(axis=0))
@@ -29,7 +29,8 @@ class NewtonSystem:
         # Dependent rows and free directions make it singular. Refinement takes the regularisation out again.
         signs = jnp.concatenate([jnp.ones_like(x_stiffness), -jnp.ones_like(give)])
         regularization = signs * jnp.where(self.is_absent, 1, trees.epsilon(scale))
-        self.factors = factorizations.lu(self.matrix + jnp.diag(regularization))
+        regular = self.matrix + jnp.diag(regularization)
+        self.factors = factorizations.lu_of_transpose(regular if is_symmetric else regular.T)
 
     def _equilibrated(self, x_stiffness: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The matrix with entries of at most about 1, and its scale."""

@@ -4,7 +4,6 @@ Each move minimises a BFGS model of the Lagrangian subject to the linearised row
 which is f plus a weighted sum of the violations, has not lost its recent gains.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.interior.attempt import Attempt, is_within_rounding, start_attempt, with_answer, with_residual
 from adajax.methods.interior.program import typical
-from adajax.methods.interior.subproblem import Linearization, Move, best_move
+from adajax.methods.interior.subproblem import Linearization, Move, best_move, linearized, without_noise
 from adajax.sets.geometry import Geometry
 
 _SLACK_KEPT = 0.5
@@ -29,13 +28,6 @@ _FIRST_CAUTION = 10.0
 _SOFTENING = 0.5
 _LEAST_CURVATURE = 0.2  # of what the model had along a move
 _LEAST_UPDATES, _UPDATES_PER_VARIABLE = 100, 15
-
-
-class DenseRows(NamedTuple):
-    """What the method needs to know besides the operator, on flat vectors. The domain's row comes last."""
-
-    bounds: jax.Array  # of the rows, and then of x
-    jacobian: Callable[[Point], jax.Array]
 
 
 class Search(NamedTuple):
@@ -87,21 +79,11 @@ class SequentialQuadratic(Rule):
 
         def advanced() -> tuple[Point, SequentialQuadraticState]:
             rows = dense_rows()
-            here = _linearized(z, self.extras.value, g, rows)
+            here = linearized(z, g, self.extras.value, rows)
             return _advanced(*jax.lax.stop_gradient((here, state, rows.bounds, z, geometry)))
 
         query, state = when(~state.gives_up, advanced, (z, state))
         return query, state._replace(count=count)
-
-
-def _linearized(z: Point, value: jax.Array | None, g: Point, rows: DenseRows) -> Linearization:
-    x, y = (trees.ravel(part)[0] for part in z)
-    jacobian = rows.jacobian(z[0])
-    # A norm has no slope at 0. And only the start of a warm run has multipliers, whose pull is in the operator.
-    jacobian = jnp.where(jnp.isnan(jacobian), 0, jacobian)
-    gradient = trees.ravel(g[0])[0] - matrices.product(jacobian[:-1], y, transposed=True)
-    values = jnp.append(-trees.ravel(g[1])[0], trees.vdot(jacobian[-1], x))
-    return Linearization(x, trees.scalar(value, x), gradient, values, jacobian)
 
 
 def _advanced(
@@ -119,7 +101,7 @@ def _advanced(
 
     base, move = state.search.base, state.search.move
     to_x, to_y = (trees.ravel(part)[1] for part in z)
-    answer = to_x(base.x), to_y(_without_noise(move.multipliers, base, state.hessian)[:-1])
+    answer = to_x(base.x), to_y(without_noise(move.multipliers, base, state.hessian)[:-1])
     operator = to_x(base.gradient_with(move.multipliers.at[-1].set(0))), to_y(-base.rows[:-1])
     target = base.x + state.search.share * move.direction
     has_failed = (is_first & ~is_kept) | (state.search.backtracks > _MOST_BACKTRACKS) | ~trees.all_finite(target)
@@ -152,14 +134,6 @@ def _with_new_move(state: SequentialQuadraticState, here: Linearization, bounds:
     reach = _MOST_GROWTH * (1 + trees.max_abs(here.x / state.lengths))
     share = reach / jnp.maximum(trees.max_abs(move.direction / state.lengths), reach)
     return state._replace(search=Search(here, move, weights, share, zero_count(), state.search.slack))
-
-
-def _without_noise(multipliers: jax.Array, at: Linearization, hessian: jax.Array) -> jax.Array:
-    """0 for a row whose pull is mere rounding in all entries that f depends on. In the others it would stand alone."""
-    pulls = jnp.abs(multipliers[:, None] * at.jacobian)
-    terms = jnp.abs(at.gradient) + pulls.sum(axis=0) + matrices.term_sums(hessian, at.x)
-    shares = jnp.where(at.gradient[None] != 0, trees.divide(pulls, terms[None]), 0).max(axis=1)
-    return jnp.where((shares > 0) & (shares <= trees.epsilon(shares)), 0, multipliers)
 
 
 def _rise(search: Search, here: Linearization, bounds: jax.Array) -> jax.Array:

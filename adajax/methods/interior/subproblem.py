@@ -1,17 +1,29 @@
 """The quadratic program whose solution is the next move."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 
 from adajax._base import matrices, trees
 from adajax._base.control import while_loop
+from adajax._base.trees import Point
 from adajax.methods.interior.mehrotra import iteration
 from adajax.methods.interior.program import DenseProgram, Iterate, first_iterate
 
 _MOST_ITERATIONS = 30
 _PRICE_OF_VIOLATION = 1e4  # times what the objective could change by
+
+
+class DenseRows(NamedTuple):
+    """What a dense method needs to know besides the operator, on flat vectors. The domain's rows come last."""
+
+    bounds: jax.Array  # of the rows, and then of x
+    jacobian: Callable[[Point], jax.Array]
+    owners: np.ndarray | None  # each entry's player, in a game with no shared rows
 
 
 class Linearization(NamedTuple):
@@ -27,7 +39,18 @@ class Linearization(NamedTuple):
         return self.rows - jnp.clip(self.rows, *bounds[:, : len(self.rows)])
 
     def gradient_with(self, multipliers: jax.Array) -> jax.Array:
-        return self.gradient + matrices.product(self.jacobian, multipliers, transposed=True)
+        """They may be those of the first rows alone."""
+        return self.gradient + matrices.product(self.jacobian[: len(multipliers)], multipliers, transposed=True)
+
+
+def linearized(z: Point, g: Point, value: Any, rows: DenseRows) -> Linearization:
+    (x, y), (gradient, minus_c) = (jnp.split(trees.ravel(pair)[0], [optax.tree.size(z[0])]) for pair in (z, g))
+    jacobian = rows.jacobian(z[0])
+    # A norm has no slope at 0. And only the start of a warm run has multipliers, whose pull is in the operator.
+    jacobian = jnp.where(jnp.isnan(jacobian), 0, jacobian)
+    gradient -= matrices.product(jacobian[: len(y)], y, transposed=True)
+    values = jnp.concatenate([-minus_c, matrices.product(jacobian[len(y) :], x)])
+    return Linearization(x, trees.scalar(value, x), gradient, values, jacobian)
 
 
 class Move(NamedTuple):
@@ -43,12 +66,18 @@ class _Solving(NamedTuple):
     goes_on: jax.Array
 
 
-def best_move(at: Linearization, hessian: jax.Array, bounds: jax.Array, stakes: jax.Array) -> Move:
+def best_move(
+    at: Linearization, hessian: jax.Array, bounds: jax.Array, stakes: jax.Array, is_symmetric: bool = True
+) -> Move:
     """Minimises the quadratic model subject to the linearised rows. `bounds` are those of the rows and then of x.
 
     Those rows may conflict. So one more variable lets them keep a share of their violations, at a high price
-    (Powell, 1978). `stakes` is roughly what the objective could change by.
+    (Powell, 1978). `stakes` is roughly what the objective could change by. In a game, `hessian` is the Jacobian of
+    the operator, and the move goes to the equilibrium of the model.
     """
+    # Rows that depend on each other would conflict by their rounding, and get huge multipliers.
+    is_met = jnp.abs(at.violations(bounds)) <= 2 * trees.epsilon(at.x) * matrices.term_sums(at.jacobian, at.x)
+    at = at._replace(rows=jnp.where(is_met, jnp.clip(at.rows, *bounds[:, : len(at.rows)]), at.rows))
     shifted = bounds - jnp.concatenate([at.rows, at.x])[None]
     is_violated = trees.scalar(trees.max_abs(at.violations(bounds)) > 0, at.x)
     program = DenseProgram(
@@ -58,10 +87,10 @@ def best_move(at: Linearization, hessian: jax.Array, bounds: jax.Array, stakes: 
         bounds=jnp.column_stack([shifted, jnp.stack([0 * is_violated, is_violated])]),
     )
     first, frame = first_iterate(program, jnp.zeros_like(program.cost))
-    eps, root = trees.epsilon(at.x), jnp.sqrt(jnp.diagonal(hessian))
+    eps, root = trees.epsilon(at.x), jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
 
     def advanced(last: _Solving) -> _Solving:
-        iterate, (solution, multipliers) = iteration(program, last.iterate, frame.scale)
+        iterate, (solution, multipliers) = iteration(program, last.iterate, frame.scale, is_symmetric)
         move = Move(solution[:-1], multipliers, solution[-1])
         change = trees.max_abs(root * (move.direction - last.move.direction))
         is_settled = change <= eps**0.5 * trees.max_abs(root * move.direction) + eps * trees.max_abs(root * at.x)
@@ -72,3 +101,11 @@ def best_move(at: Linearization, hessian: jax.Array, bounds: jax.Array, stakes: 
 
     none = Move(jnp.zeros_like(at.x), jnp.zeros_like(at.rows), is_violated)
     return while_loop(lambda last: last.goes_on, advanced, _Solving(jnp.int32(0), first, none, jnp.asarray(True))).move
+
+
+def without_noise(multipliers: jax.Array, at: Linearization, hessian: jax.Array) -> jax.Array:
+    """0 for a row whose pull is mere rounding in all entries that f depends on. In the others it would stand alone."""
+    pulls = jnp.abs(multipliers[:, None] * at.jacobian)
+    terms = jnp.abs(at.gradient) + pulls.sum(axis=0) + matrices.term_sums(hessian, at.x)
+    shares = jnp.where(at.gradient[None] != 0, trees.divide(pulls, terms[None]), 0).max(axis=1)
+    return jnp.where((shares > 0) & (shares <= trees.epsilon(shares)), 0, multipliers)
