@@ -19,6 +19,7 @@ nav:
   - tutorial.md
   - choosing.md
   - methods.md
+  - games.md
   - optax.md
   - sets.md
   - constraints.md

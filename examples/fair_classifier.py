@@ -1,4 +1,4 @@
-"""A small flax classifier under a fairness constraint, trained by Adam on minibatches of its Lagrangian.
+"""A small flax classifier under a fairness constraint, trained on minibatches in a plain optax loop.
 
 The constraint is demographic parity: the mean predicted probabilities of two groups may differ by at most a limit. The
 data are synthetic. The network is not convex, so nothing is certified, and the results are measured on held-out data.
@@ -39,43 +39,38 @@ def disparity(params, features, labels, group):
     return jnp.average(chance, weights=group) - jnp.average(chance, weights=1 - group)
 
 
-def on_a_batch(function):
-    def estimate(params, key, *data):
-        rows = jax.random.randint(key, (BATCH,), 0, len(data[0]))
-        return function(params, *(column[rows] for column in data))
+def train(limit, data, held_out, steps):
+    """The held-out disparity and accuracy, and the multiplier, after each fiftieth of the steps."""
+    adam = optax.adam(optax.cosine_decay_schedule(0.02, steps))
+    opt = adajax.constrained(adam, adam, {"parity": adajax.Constraint(disparity, -limit, limit)}, data)
 
-    return estimate
+    def step(carry, rows):
+        params, state = carry
+        batch = tuple(jnp.asarray(column)[rows] for column in data)
+        updates, state = opt.update(jax.grad(loss)(params, *batch), state, params, args=batch)
+        return (optax.apply_updates(params, updates), state), None
+
+    def period(carry, rows):
+        params, state = jax.lax.scan(step, carry, rows)[0]
+        accuracy = jnp.mean((logits(params, held_out[0]) > 0) == held_out[1])
+        return (params, state), (disparity(params, *held_out), accuracy, state.multipliers["parity"])
+
+    params = NETWORK.init(jax.random.key(0), data[0][:1])
+    rows = jax.random.randint(jax.random.key(1), (50, steps // 50, BATCH), 0, len(data[0]))
+    return jax.lax.scan(period, (params, opt.init(params)), rows)[1]
 
 
 def main(limits=(0.02, 0.08, 0.16, 0.4), steps=3000):
-    training, held_out = synthetic_data(0), synthetic_data(1)
-    start = jax.jit(NETWORK.init)(jax.random.key(0), training[0][:1])
-
-    def game(limit):
-        parity = adajax.Constraint(disparity, -limit, limit, estimate=on_a_batch(disparity))
-        problem = adajax.Minimization(loss, start, args=training, estimate=on_a_batch(loss), constraints=[parity])
-        return adajax.lagrangian(problem)
-
-    def measure(point):
-        params, (multiplier,) = point
-        accuracy = jnp.mean((logits(params, held_out[0]) > 0) == held_out[1])
-        return {"accuracy": accuracy, "disparity": disparity(params, *held_out), "multiplier": multiplier}
-
-    adam = optax.adam(optax.cosine_decay_schedule(0.02, steps))
-    options = dict(key=jax.random.key(1), max_steps=steps, tol=0, record_every=steps // 50, metrics=measure)
-    result = adajax.sweep(game, adam, problem_grid={"limit": limits}, **options)
-
+    curves = jax.jit(jax.vmap(lambda limit: train(limit, *map(synthetic_data, (0, 1)), steps)))(jnp.array(limits))
     figure, axes = panels(3, width=3.8)
-    for index, limit in enumerate(limits):
-        run = result[index]
-        print(f"Limit {limit}:", ", ".join(f"{name} {value:.3f}" for name, value in run.metrics.items()))
-        axes[0].axhline(limit, color=f"C{index}", linestyle=":")
-        for ax, name in zip(axes, ("disparity", "accuracy", "multiplier"), strict=True):
-            ax.plot(run.history.steps, run.history.metrics[name], label=f"limit {limit}")
-            ax.set(xlabel="steps", ylabel=name if name == "multiplier" else f"held-out {name}")
+    for ax, name, curve in zip(axes, ("held-out disparity", "held-out accuracy", "multiplier"), curves, strict=True):
+        print(f"{name} at the limits {limits}:", np.asarray(curve[:, -1]).round(3))
+        ax.plot(np.linspace(0, steps, 51)[1:], curve.T, label=[f"limit {limit}" for limit in limits])
+        ax.set(xlabel="steps", ylabel=name)
+    axes[0].hlines(limits, 0, steps, [f"C{index}" for index in range(len(limits))], ":")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(limits))
     save(figure, "fair_classifier")
-    return result
+    return [curve[:, -1] for curve in curves]
 
 
 if __name__ == "__main__":

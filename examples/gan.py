@@ -1,7 +1,4 @@
-"""A small flax GAN on a ring of Gaussians: descent-ascent beside extragradient, both with Adam.
-
-The step is long, which is where the look-ahead pays. At a fifth of it both find all eight modes.
-"""
+"""A small flax GAN on a ring of eight Gaussians, trained from eight seeds by four ways of using Adam."""
 
 import flax.linen as nn
 import jax
@@ -15,54 +12,48 @@ from output import panels, save
 
 ANGLES = np.arange(8) * np.pi / 4
 CENTERS, SPREAD, NOISE_SIZE = 2 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]), 0.1, 8
+GENERATOR, CRITIC = (nn.Sequential([nn.Dense(32), nn.relu, nn.Dense(32), nn.relu, nn.Dense(size)]) for size in (2, 1))
 
 
-def network(outputs, width=48):
-    return nn.Sequential([nn.Dense(width), nn.relu, nn.Dense(width), nn.relu, nn.Dense(outputs)])
-
-
-GENERATOR, CRITIC = network(2), network(1)
-
-
-def real(key, count):
-    mode_key, offset_key = jax.random.split(key)
-    return jax.random.choice(mode_key, CENTERS, (count,)) + SPREAD * jax.random.normal(offset_key, (count, 2))
-
-
-def fake(generator, key, count):
+def fake(generator, key, count=64):
     return GENERATOR.apply(generator, jax.random.normal(key, (count, NOISE_SIZE)))
 
 
-def minibatch_value(generator, critic, key):
-    real_key, fake_key = jax.random.split(key)
-    on_real, on_fake = (
-        CRITIC.apply(critic, points) for points in (real(real_key, 128), fake(generator, fake_key, 128))
-    )
+def value(generator, critic, key):
+    keys = jax.random.split(key, 3)
+    real = jax.random.choice(keys[0], CENTERS, (64,)) + SPREAD * jax.random.normal(keys[1], (64, 2))
+    on_real, on_fake = CRITIC.apply(critic, real), CRITIC.apply(critic, fake(generator, keys[2]))
     return jnp.mean(jax.nn.log_sigmoid(on_real) + jax.nn.log_sigmoid(-on_fake))
 
 
-def quality(points):
-    """How many modes hold over 2% of the points, and the share of points within three deviations of a mode."""
-    near = np.linalg.norm(points[:, None] - CENTERS, axis=-1) < 3 * SPREAD
-    return int(np.sum(near.mean(axis=0) > 0.02)), float(near.any(axis=1).mean())
+def game(key):
+    start = GENERATOR.init(key, jnp.zeros(NOISE_SIZE)), CRITIC.init(jax.random.fold_in(key, 1), jnp.zeros(2))
+    return adajax.MinMax(None, *start, estimate=value)
 
 
-def main(steps=10_000):
-    keys = jax.random.split(jax.random.key(0), 4)
-    start = jax.jit(GENERATOR.init)(keys[0], jnp.zeros(NOISE_SIZE)), jax.jit(CRITIC.init)(keys[1], jnp.zeros(2))
-    game, adam = adajax.MinMax(None, *start, estimate=minibatch_value), optax.adam(1e-2)
-    methods = {"GDA": adam, "extragradient": adajax.extrapolated(adam)}
-    comparison = adajax.compare(game, methods, key=keys[2], max_steps=steps, tol=0)
-    figure, axes = panels(2, width=3.9)
-    for ax, (name, run) in zip(axes, comparison.items(), strict=True):
-        points = np.asarray(jax.jit(fake, static_argnums=2)(run.params[0], keys[3], 2000))
-        modes, share = quality(points)
-        print(f"{name}: {modes} of 8 modes after {steps} calls, and {share:.0%} of its points near one")
-        ax.scatter(*points.T, s=3, alpha=0.4)
+def quality(params):
+    """A mode counts as found if 2% of the points lie within three deviations of it."""
+    points = fake(params[0], jax.random.key(2), 1000)
+    near = jnp.linalg.norm(points[:, None] - CENTERS, axis=-1) < 3 * SPREAD
+    return {"modes": jnp.sum(near.mean(axis=0) > 0.02), "near": near.any(axis=1).mean(), "points": points}
+
+
+def main(steps=8000, seeds=8):
+    adam = optax.adam(4e-3, b1=0.5)
+    methods = {"simultaneous": adam, "alternating": adajax.alternating((adam, adam))}
+    methods |= {"optimistic": adajax.optimistic(adam), "averaged": adajax.averaged(adam, 0.995)}
+    starts, options = jax.random.split(jax.random.key(0), seeds), dict(key=jax.random.key(1), tol=0, metrics=quality)
+    comparison = adajax.compare(game, methods, instances=starts, max_steps=steps, **options)
+    figure, axes = panels(4, width=3.5)
+    for ax, (name, runs) in zip(axes, comparison.items(), strict=True):
+        modes, near = " ".join(map(str, runs.metrics["modes"])), runs.metrics["near"]
+        print(f"{name}: modes {modes}; {near.mean():.0%} of the points are near one")
+        ax.scatter(*runs.metrics["points"][np.argsort(near)[seeds // 2]].T, s=3, alpha=0.4)
         ax.scatter(*CENTERS.T, marker="x", color="C3")
-        ax.set(title=f"{name}: {modes} modes, {share:.0%} near one", xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
+        ax.set(title=f"{name}, the median seed", xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
+        ax.set_xlabel(f"modes by seed: {modes}\n{near.mean():.0%} of all points near a mode")
     save(figure, "gan")
-    return game, comparison
+    return comparison
 
 
 if __name__ == "__main__":

@@ -74,10 +74,23 @@ def test_robust_classification(run):
 
 
 def test_gan(run):
-    game, solutions = run(steps=100)
-    points = [flat(point) for point in (game.x0, *(solution.params for solution in solutions.values()))]
-    assert all(solution.steps == 100 and solution.gap == np.inf for solution in solutions.values())
+    comparison = run(steps=100, seeds=2)
+    points = [flat(runs.metrics["points"]) for runs in comparison.values()]
+    assert list(comparison) == ["simultaneous", "alternating", "optimistic", "averaged"]
     assert np.isfinite(points).all() and np.abs(np.diff(points, axis=0)).max(axis=1).min() > 0.01
+
+
+def test_river_basin(run):
+    limits, result = run(count=5)
+    assert limits[2] == 100 and result.converged.all()
+    assert_close(result[2].params, [21.1448, 16.0279, 2.7260], 1e-3)
+    assert np.all(np.diff(result.multipliers["upstream"][:, 0]) < 0)
+
+
+def test_taking_turns(run):
+    distances = run()
+    assert distances["simultaneous"] > 4 and 1.2 < distances["alternating"] < 1.6
+    assert distances["optimistic"] < 0.2 and distances["alternating, averaged"] < 0.2
 
 
 def test_traffic(run):
@@ -135,10 +148,10 @@ def test_transport(run):
 
 
 def test_fair_classifier(run):
-    metrics = run(limits=(0.02, 0.4), steps=1000).metrics
-    assert abs(metrics["disparity"][0]) < 0.04 and metrics["disparity"][1] > 0.2
-    assert 0.78 < metrics["accuracy"][0] < metrics["accuracy"][1]
-    assert metrics["multiplier"][0] > 0.5 and abs(metrics["multiplier"][1]) < 1e-3
+    disparity, accuracy, multiplier = run(limits=(0.02, 0.4), steps=1000)
+    assert abs(disparity[0]) < 0.04 and disparity[1] > 0.2
+    assert 0.78 < accuracy[0] < accuracy[1]
+    assert multiplier[0] > 0.5 and abs(multiplier[1]) < 1e-3
 
 
 def test_sharded_sweep(run):

@@ -37,6 +37,8 @@ def evaluate_pair(oracle: Oracle, x: PyTree, y: PyTree) -> Pair:
         # With x = (u, v) and y = (u′, v′), compare f(u′, v) with f(u, v′).
         sign = -1 if oracle.first_player_maximizes else 1
         fy, fx = (sign * oracle.value(point) for point in ((y[0], x[1]), (x[0], y[1])))
+    if oracle.players is not None and oracle.players.losses_of_replies is not None:
+        fx, fy = (oracle.players.losses_of_replies(x, replies, oracle.data).sum() for replies in (x, y))
     fx, fy = (trees.scalar(0 if value is None else value, x) for value in (fx, fy))
     chord = (fx + fy) / 2 - oracle.value(middle) if oracle.is_minimization else 0 * fx
     value_noise = rounding * (jnp.abs(fx) + jnp.abs(fy) + terms * size)
@@ -67,6 +69,9 @@ def violations(oracle: Oracle, p: Pair, jump: jax.Array, beta: Any, mu: Any) -> 
     }
     if has_value:
         found[convex, f"{rise} ≥ ⟨F(x), y − x⟩"] = -tangent
+    if oracle.has_players_losses:
+        inequality = "Σ lossᵢ(x with yᵢ for xᵢ) − Σ lossᵢ(x) ≥ ⟨F(x), y − x⟩"
+        found["convex in each player's own variables", inequality] = -tangent
     if is_min:
         found[convex, "f((x + y)/2) ≤ (f(x) + f(y))/2"] = -p.below_chord - p.value_noise
     found["smooth", "F(y) → F(x) as y → x"] = jnp.where(jump > 200, change, 0)

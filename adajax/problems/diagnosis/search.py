@@ -67,7 +67,10 @@ class Diagnosis:
         lines = [f"Not {c.assumption}: {c.inequality} fails by {c.violation:.3g}." for c in self.counterexamples]
         failed = {c.assumption for c in self.counterexamples}
         if "monotone" in failed and "convex" not in failed:
-            lines.append("In a game, check the signs: the operator is (∇ₓf, −∇ᵧf), and x minimises.")
+            lines.append(
+                "In a game, check the signs: each player minimises its loss, and in a `MinMax` y maximises. "
+                "A general-sum game need not be monotone, and runs on it may then cycle."
+            )
         lines = lines or [f"No counterexample in {self.samples} pairs of points."]
         lines.append(
             f"Lipschitz constant ≥ {self.lipschitz:.4g}; strong monotonicity ≤ {self.strong_monotonicity:.4g}."
@@ -151,7 +154,7 @@ def _search(oracle: Oracle, key: jax.Array, samples: Static) -> tuple[Pair, jax.
     narrow = jax.lax.fori_loop(0, _HALVINGS, lambda _, pair: _steeper_half(oracle, pair), wide)
     pairs = jax.tree.map(lambda many, *few: jnp.concatenate([many, jnp.stack(few)]), pairs, steep, flat, narrow)
     kept = jnp.where(_steepness(wide) > 0, _steepness(narrow) / _steepness(wide), 0)
-    if oracle.has_values:
+    if oracle.has_values or oracle.has_players_losses:
         pairs = pairs._replace(value_noise=pairs.value_noise + _cancellation(oracle, pairs))
     return pairs, jnp.zeros_like(pairs.distance).at[-1].set(kept)
 
