@@ -30,6 +30,7 @@ from adajax.methods.games.consensus import consensus
 from adajax.methods.games.follow_the_ridge import follow_the_ridge
 from adajax.methods.games.gda import game_gradient, gda
 from adajax.methods.games.newton import game_newton
+from adajax.methods.games.regret import cfr
 from adajax.methods.interior.method import interior_point
 from adajax.methods.monotone.ada_extragradient import ada_extragradient, ada_peg
 from adajax.methods.monotone.anchored import anchored_extragradient
@@ -90,6 +91,7 @@ __all__ = [
     "auto_subgradient",
     "averaged",
     "barzilai_borwein",
+    "cfr",
     "compare",
     "competitive_gradient",
     "consensus",

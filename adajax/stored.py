@@ -37,6 +37,7 @@ from adajax.methods.descent.distance_over_gradients import AutoSubgradientState
 from adajax.methods.descent.gradient_descent import GradientDescentState
 from adajax.methods.descent.nesterov import NesterovState
 from adajax.methods.descent.r_algorithm import Line, RAlgorithmState
+from adajax.methods.games.regret import RegretState
 from adajax.methods.interior.attempt import Attempt
 from adajax.methods.interior.josephy import JosephyNewtonState, Prediction
 from adajax.methods.interior.method import InteriorPointState
@@ -59,7 +60,9 @@ from adajax.methods.wrappers.optimism import OptimismState
 from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
 from adajax.methods.wrappers.proximal_updates import WithSubgradient
 from adajax.methods.wrappers.restarted import Candidate, RestartedState
+from adajax.problems.sequential.problem import Policy
 from adajax.problems.training import ConstrainedState
+from adajax.sets.levels import Level, Tree
 from adajax.solving.solution import History, ObservedHistory, RunState, Solution
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:

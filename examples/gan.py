@@ -1,4 +1,7 @@
-"""A small flax GAN on a ring of eight Gaussians, trained from eight seeds by four ways of using Adam."""
+"""A small flax GAN on a ring of eight Gaussians, trained from eight seeds by four ways of using Adam.
+
+All get the same number of gradients, so each alternating player makes half as many moves.
+"""
 
 import flax.linen as nn
 import jax
@@ -38,8 +41,8 @@ def quality(params):
     return {"modes": jnp.sum(near.mean(axis=0) > 0.02), "near": near.any(axis=1).mean(), "points": points}
 
 
-def main(steps=8000, seeds=8):
-    adam = optax.adam(4e-3, b1=0.5)
+def main(steps=6000, seeds=8):
+    adam = optax.adam(1e-2, b1=0.5)
     methods = {"simultaneous": adam, "alternating": adajax.alternating((adam, adam))}
     methods |= {"optimistic": adajax.optimistic(adam), "averaged": adajax.averaged(adam, 0.995)}
     starts, options = jax.random.split(jax.random.key(0), seeds), dict(key=jax.random.key(1), tol=0, metrics=quality)

@@ -17,13 +17,18 @@ from adajax.problems.gallery.quadratic import (
     quadratic_game,
     random_least_squares,
 )
+from adajax.problems.sequential.problem import sequential_game
+from adajax.problems.sequential.rules import kuhn_poker, leduc_poker, liars_dice
 
 __all__ = [
     "bilinear_game",
     "braess",
     "differencing_least_squares",
+    "kuhn_poker",
     "lasso",
     "least_squares",
+    "leduc_poker",
+    "liars_dice",
     "linear_program",
     "logistic_regression",
     "matrix_completion",
@@ -35,6 +40,7 @@ __all__ = [
     "quadratic_program",
     "random_least_squares",
     "random_matrix_game",
+    "sequential_game",
     "svm",
     "total_variation_denoising",
 ]

@@ -10,6 +10,7 @@ from adajax.sets.monotone import Monotone
 from adajax.sets.product import Product
 from adajax.sets.section import BoxSection
 from adajax.sets.simplex import L1Ball, Simplex
+from adajax.sets.treeplex import Treeplex
 
 __all__ = [
     "Affine",
@@ -29,4 +30,5 @@ __all__ = [
     "SecondOrderCone",
     "Simplex",
     "Spectraplex",
+    "Treeplex",
 ]

@@ -36,6 +36,7 @@ class Set(Node):
     _is_everything = False
     _takes_metric = True
     _has_entropy = False  # whether it has a `_softmax`
+    _has_regrets = False  # whether it is made of information sets, and has `_local_strategy` and the two after it
 
     def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
         """The point y of the set that minimises Σ metricᵢ·(yᵢ − xᵢ)².
@@ -124,7 +125,23 @@ class Set(Node):
         return jnp.maximum(computed, jnp.minimum(trees.max_abs(g), trees.epsilon(x) * trees.max_abs(x)))
 
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
-        """The point of the set that is proportional to exp(logits), and each simplex's largest logit."""
+        """The point of the set that is proportional to exp(logits), and a shift of the logits that does not move it."""
+        raise NotImplementedError
+
+    def _logits(self, logarithms: PyTree) -> PyTree:
+        """Those whose `_softmax` is the point that has these logarithms."""
+        return logarithms
+
+    def _local_strategy(self, weights: PyTree) -> PyTree:
+        """In each information set, the positive weights over their sum, or even shares if there are none."""
+        raise NotImplementedError
+
+    def _realized(self, strategy: PyTree) -> PyTree:
+        """The point that plays this local strategy."""
+        raise NotImplementedError
+
+    def _advantages(self, strategy: PyTree, utilities: PyTree) -> PyTree:
+        """By how much each action does better than the local strategy of its information set."""
         raise NotImplementedError
 
     def _split(self, x: PyTree) -> "list[Set] | None":

@@ -60,6 +60,28 @@ class Product(Set):
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
         return self.factors._softmax(logits)
 
+    @property
+    def _has_regrets(self) -> bool:  # type: ignore[override]
+        return all(factor._has_regrets for factor in self._listed())
+
+    def _map_filled(self, name: str, x: PyTree, *others: PyTree) -> PyTree:
+        """Each factor's own operation of this name, on the parts that have entries."""
+        return self._map(
+            lambda own, *parts: getattr(own, name)(*parts) if jax.tree.leaves(parts) else parts[0], x, *others
+        )
+
+    def _logits(self, logarithms: PyTree) -> PyTree:
+        return self._map_filled("_logits", logarithms)
+
+    def _local_strategy(self, weights: PyTree) -> PyTree:
+        return self._map_filled("_local_strategy", weights)
+
+    def _realized(self, strategy: PyTree) -> PyTree:
+        return self._map_filled("_realized", strategy)
+
+    def _advantages(self, strategy: PyTree, utilities: PyTree) -> PyTree:
+        return self._map_filled("_advantages", strategy, utilities)
+
     def _map(self, function: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
         """`function(factor, part of x, parts of others)`, for each factor."""
         factors = align(self.factors, x, _is_factor, Reals(), "tree_of_sets")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adajax._base import trees
 from adajax._base.inputs import as_axis, as_number
@@ -45,7 +46,7 @@ class Simplex(Set):
 
     _data = ("total",)
     _static = ("axis",)
-    _has_entropy = True
+    _has_entropy = _has_regrets = True
     _bounded = True
 
     def __init__(self, total: float | jax.Array = 1.0, axis: int | None = None) -> None:
@@ -78,6 +79,18 @@ class Simplex(Set):
         (rows, restore), total = self._rows(logits), trees.scalar(self.total, logits)
         tops = [jnp.broadcast_to(row.max(axis=-1, keepdims=True), row.shape) for row in rows]
         return restore([total * jax.nn.softmax(row) for row in rows]), restore(tops)
+
+    def _local_strategy(self, weights: PyTree) -> PyTree:
+        rows, restore = self._rows(jax.tree.map(jax.nn.relu, weights))
+        return restore([trees.divide(row, row.sum(axis=-1, keepdims=True), 1 / row.shape[-1]) for row in rows])
+
+    def _realized(self, strategy: PyTree) -> PyTree:
+        return optax.tree.scale(trees.scalar(self.total, strategy), strategy)
+
+    def _advantages(self, strategy: PyTree, utilities: PyTree) -> PyTree:
+        rows, restore = self._rows(utilities)
+        pairs = zip(self._rows(strategy)[0], rows, strict=True)
+        return restore([row - jnp.sum(shares * row, axis=-1, keepdims=True) for shares, row in pairs])
 
     def _support(self, g: PyTree) -> jax.Array:
         return trees.scalar(self.total, g) * trees.total([row.max(axis=-1) for row in self._rows(g)[0]])

@@ -22,8 +22,8 @@ from adajax.sets.geometry import Geometry
 MirrorMap = Literal["entropic", "euclidean"]
 
 _NO_SIMPLEX = (
-    "`{name}` with the entropic map needs a `domain` that is a simplex or a product with one, and that simplex cannot "
-    'take a `penalty`. Pass such a domain, or `mirror_map="euclidean"`.'
+    "`{name}` with the entropic map needs a `domain` that is a simplex or a product with one, and that one cannot "
+    'take a `penalty`. Pass such a domain, a treeplex, or `mirror_map="euclidean"`.'
 )
 
 
@@ -70,7 +70,8 @@ def mirror_prox(
     """Mirror prox, for games on simplices: `extragradient` with both steps taken as in `mirror_descent`.
 
     An iteration takes two updates. On an m × n matrix game, at η = 1/max|Aᵢⱼ|, the duality gap of the mean is at
-    most max|Aᵢⱼ|·ln(mn)/T (Nemirovski, 2004).
+    most max|Aᵢⱼ|·ln(mn)/T (Nemirovski, 2004). On a treeplex the entropy is dilated: it is the sum of each
+    information set's own, weighted by the probability of getting there.
 
     Args:
         learning_rate: The step size η, as a number or as a schedule that counts iterations.
@@ -126,13 +127,14 @@ class _Mirror(Rule):
         return start_sum(jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf <= 0, least, leaf)), x))
 
     def mirror_step(
-        self, x: Point, log_x: Sum | None, g: Point, eta: Scalar, geometry: Geometry
+        self, x: Point, log_x: Sum | None, g: Point, eta: Scalar, geometry: Geometry, is_first: Any
     ) -> tuple[Point, Sum | None]:
         """The backward step, with the Bregman divergence in place of the squared distance."""
         if log_x is None:
             return geometry.step(x, g, eta), None
         if not _has_simplex(geometry, x):
             raise ValueError(_NO_SIMPLEX.format(name=self.name))
+        log_x = log_x._replace(value=trees.select(is_first, geometry.logits(log_x.value), log_x.value))
         return _step_by_parts(x, log_x, g, eta, geometry)
 
 
@@ -166,7 +168,7 @@ class MirrorDescent(_Mirror):
         self, g: Point, state: MirrorDescentState, x: Point, geometry: Geometry
     ) -> tuple[Point, MirrorDescentState]:
         eta = self.rate(self.learning_rate, state.count)
-        x_next, log_x = self.mirror_step(x, state.log_x, g, eta, geometry)
+        x_next, log_x = self.mirror_step(x, state.log_x, g, eta, geometry, state.count == 0)
         return x_next, MirrorDescentState(
             optax.safe_increment(state.count), log_x, self.update_mean(state, x, x_next, eta)
         )
@@ -180,6 +182,8 @@ class MirrorProx(_Mirror):
 
     def step(self, g: Point, state: MirrorProxState, query: Point, geometry: Geometry) -> tuple[Point, MirrorProxState]:
         eta = self.rate(self.learning_rate, state.count)
-        next_query, log_next = self.mirror_step(base_point(state, query), state.log_z, g, eta, geometry)
+        next_query, log_next = self.mirror_step(
+            base_point(state, query), state.log_z, g, eta, geometry, state.count == 0
+        )
         log_z = trees.select(state.looking_ahead, log_next, state.log_z)
         return next_query, next_phase(self, state, query, next_query, eta, log_z=log_z)

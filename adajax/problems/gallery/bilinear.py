@@ -82,7 +82,7 @@ def matrix_game(payoff: Any, *, start: tuple[Any, Any] | None = None) -> MinMax:
     payoff = as_matrix(payoff, "payoff")
     uniform = tuple(np.full(size, 1 / size, payoff.dtype) for size in payoff.shape)
     p, q = uniform if start is None else _checked_start(start, payoff)
-    return MatrixGame(_expected_payoff, p, q, Simplex(), Simplex(), (payoff,))._knowing(_matrix_facts)
+    return MatrixGame(expected_payoff, p, q, Simplex(), Simplex(), (payoff,))._knowing(_matrix_facts)
 
 
 def random_matrix_game(key: jax.Array, rows: int = 100, columns: int | None = None) -> MinMax:
@@ -149,7 +149,7 @@ def _linear_term(term: Any, name: str, player: Any) -> Any:
     return term.astype(player.dtype)
 
 
-def _expected_payoff(p: jax.Array, q: jax.Array, payoff: Any) -> jax.Array:
+def expected_payoff(p: jax.Array, q: jax.Array, payoff: Any) -> jax.Array:
     return trees.vdot(p, payoff @ q)
 
 

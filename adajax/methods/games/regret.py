@@ -1,0 +1,136 @@
+"""Counterfactual regret minimisation."""
+
+import functools
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from adajax._base import trees
+from adajax._base.control import when
+from adajax._base.inputs import as_number, check_choice
+from adajax._base.players import joined_like, parts_of
+from adajax._base.trees import Point, Scalar
+from adajax.methods.core.averaging import Mean, Sum, start_sum, update_running_mean
+from adajax.methods.core.protocol import Method, build
+from adajax.methods.core.rule import Rule
+from adajax.methods.core.states import count_if, method_state, zero_count
+from adajax.sets.geometry import Geometry
+
+Variant = Literal["plain", "plus", "discounted", "predictive"]
+
+_GAMMAS = {"plain": 0.0, "plus": 1.0, "discounted": 2.0, "predictive": 2.0}
+
+
+def cfr(
+    variant: Variant = "discounted",
+    *,
+    alpha: Scalar | None = None,
+    beta: Scalar | None = None,
+    gamma: Scalar | None = None,
+    domain: Any = None,
+) -> Method:
+    """Counterfactual regret minimisation, for games on treeplexes or simplices. It has no step size and no projection.
+
+    Each information set keeps a regret R for each action. An update finds r, by which each action would have done
+    better than the set's strategy σ, counting all that follows it. N(u) is the positive part of u over its sum, or the
+    uniform strategy if there is none. The players alternate, so an iteration t = 1, 2, … of two players takes two
+    updates. The answer is the mean of their strategies in sequence form, with weights t^γ. In a zero-sum game its gap
+    falls at least as 1/√T, and often faster than 1/T.
+
+    | Variant | Rule | γ | Paper |
+    |---|---|---|---|
+    | `"plain"` | R ← R + r; σ = N(R) | 0 | Zinkevich, Johanson, Bowling, Piccione 2007 |
+    | `"plus"` | R ← max(R + r, 0); σ = N(R) | 1 | Tammelin 2014 |
+    | `"discounted"` | as `"plain"`, with R times t^α/(t^α + 1) where positive, else with β | 2 | Brown, Sandholm 2019 |
+    | `"predictive"` | R ← max(R + r, 0); σ = N(R + r) | 2 | Farina, Kroer, Sandholm 2021 |
+
+    Args:
+        variant: One of the four above.
+        alpha: α of `"discounted"`, by default 1.5.
+        beta: β of `"discounted"`, by default 0, which halves the negative regrets.
+        gamma: γ, by default as in the table.
+        domain: A treeplex or a simplex, or a product of them. Under `solve` and `sweep`, give it to the problem.
+
+    Examples:
+        >>> print(adajax.solve(problems.kuhn_poker(), adajax.cfr("predictive"), tol=1e-4).value.round(3))
+        -0.056
+    """
+    check_choice(variant, "variant", tuple(_GAMMAS))
+    if variant != "discounted" and not (alpha is None and beta is None):
+        raise ValueError(f'`alpha` and `beta` are for the variant "discounted", not "{variant}". Leave them out.')
+    alpha = as_number(1.5 if alpha is None else alpha, "alpha", minimum=-np.inf)
+    beta = as_number(0 if beta is None else beta, "beta", minimum=-np.inf)
+    gamma = as_number(_GAMMAS[variant] if gamma is None else gamma, "gamma")
+    return build(RegretMatching(variant, alpha, beta, gamma, domain=domain))
+
+
+@method_state()
+class RegretState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    turn: jax.Array
+    regrets: Point
+    strategy: Point  # σ: each action's probability within its information set
+    weight: jax.Array  # of all earlier iterations in the mean, over that of the latest
+    mean: Mean
+
+
+class _Player(NamedTuple):
+    x: Point
+    regrets: Point
+    strategy: Point
+    mean: Point
+    mean_error: Point
+
+
+class RegretMatching(Rule):
+    variant: str
+    alpha: Scalar
+    beta: Scalar
+    gamma: Scalar
+
+    name = "cfr"
+
+    def takes_penalty(self) -> bool:
+        return False
+
+    def init(self, x: Point) -> RegretState:
+        zero, zeros = zero_count(), optax.tree.zeros_like(x)
+        return RegretState(zero, zero, zeros, zeros, trees.scalar(0, x), Mean(*start_sum(x), None))
+
+    def step(self, g: Point, state: RegretState, x: Point, geometry: Geometry) -> tuple[Point, RegretState]:
+        if not geometry.has_regrets:
+            raise ValueError(
+                "`cfr` needs a `domain` that is a treeplex, a simplex or a product of them. Choose another method."
+            )
+        t = trees.scalar(state.count, x) + 1
+        weight = 1 + state.weight * jnp.where(t > 1, 1 - 1 / t, 1) ** self.gamma
+        whole = _Player(x, state.regrets, state.strategy, state.mean.value, state.mean.error)
+        geometries = geometry.split(x)
+        if geometries is None:
+            whole = self._moved(whole, g, geometry, t, weight)
+        else:
+            players = list(map(_Player, *(parts_of(field).values() for field in whole)))
+            for turn, (own, slope) in enumerate(zip(geometries, parts_of(g).values(), strict=True)):
+                move = functools.partial(self._moved, players[turn], slope, own, t, weight)
+                players[turn] = when(state.turn == turn, move, players[turn])
+            whole = _Player(*(joined_like(x, field) for field in zip(*players, strict=True)))
+        turn = (state.turn + 1) % len(geometries or [geometry])
+        count, weight = count_if(turn == 0, state.count), jnp.where(turn == 0, weight, state.weight)
+        mean = Mean(whole.mean, whole.mean_error, None)
+        return whole.x, RegretState(count, turn, whole.regrets, whole.strategy, weight, mean)
+
+    def _moved(self, player: _Player, g: Point, geometry: Geometry, t: jax.Array, weight: jax.Array) -> _Player:
+        strategy = when(t == 1, lambda: geometry.local_strategy(player.x), player.strategy)
+        latest = geometry.advantages(strategy, optax.tree.scale(-1, g))
+        regrets = jax.tree.map(functools.partial(self._discounted, t), optax.tree.add(player.regrets, latest))
+        strategy = geometry.local_strategy(optax.tree.add(regrets, latest) if self.variant == "predictive" else regrets)
+        mean = update_running_mean(Sum(player.mean, player.mean_error), player.x, 1 / weight)
+        return _Player(geometry.realized(strategy), regrets, strategy, *mean)
+
+    def _discounted(self, t: jax.Array, regrets: jax.Array) -> jax.Array:
+        if self.variant == "discounted":
+            return regrets * jnp.where(regrets > 0, 1 / (1 + t**-self.alpha), 1 / (1 + t**-self.beta))
+        return regrets if self.variant == "plain" else jnp.maximum(regrets, 0)

@@ -1,0 +1,1 @@
+"""Two-player games with a tree of moves and hidden information."""

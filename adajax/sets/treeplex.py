@@ -1,0 +1,131 @@
+"""The strategies of a player in a game with a tree of moves, in sequence form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from adajax._base import trees
+from adajax._base.inputs import is_traced
+from adajax._base.trees import PyTree
+from adajax.sets.base import Set, relative_metric
+from adajax.sets.levels import ByLevel, Tree, tree_of
+from adajax.sets.tree_projection import project_on_tree
+
+
+class Treeplex(Set):
+    """A player's strategies in sequence form: x ≥ 0, x[0] = 1, and each information set's actions sum to its parent.
+
+    Entry 0 belongs to the empty sequence. The actions of the information sets follow, in the order of the sets. An
+    entry is the probability that the player's own choices lead to that action and take it.
+
+    Args:
+        parents: For each information set, the index of the player's last action before it, or 0 if there is none.
+        sizes: For each information set, the number of its actions.
+
+    Examples:
+        >>> tree = sets.Treeplex(parents=[0, 1], sizes=[2, 2])  # a second choice follows the first action
+        >>> print(tree.project([1, 0.5, 0.5, 1, 0]).round(2))
+        [1.   0.67 0.33 0.67 0.  ]
+    """
+
+    _data = ("_tree",)
+    _static = ("_widest",)
+    _bounded = True
+    _has_entropy = _has_regrets = True
+
+    def __init__(self, parents: Any, sizes: Any) -> None:
+        parents, sizes = _as_whole_numbers(parents, "parents", 0), _as_whole_numbers(sizes, "sizes", 1)
+        if len(parents) != len(sizes):
+            raise ValueError(f"`parents` has {len(parents)} entries, and `sizes` {len(sizes)}. Give one for each set.")
+        if parents.max(initial=0) > sizes.sum():
+            raise ValueError(
+                f"`parents` form no tree: {parents.max()} is no sequence, as the last is {sizes.sum()}. Count the "
+                "actions from 1, in the order of the information sets."
+            )
+        self._tree = tree_of(parents, sizes)
+        self._widest = _most_differences(self._tree)
+
+    def _check_fits(self, x: PyTree) -> None:
+        if optax.tree.size(x) != len(self._tree.order):
+            raise ValueError(
+                f"The treeplex has {len(self._tree.order)} sequences, the empty one included, but the point has "
+                f"shapes {trees.describe(x)}. Give it one entry for each."
+            )
+
+    def _split_up(self, x: PyTree) -> tuple[ByLevel, Callable[[ByLevel], PyTree]]:
+        self._check_fits(x)
+        vector, to_tree = trees.ravel(x)
+        return self._tree.split(vector), lambda by_level: to_tree(self._tree.joined(by_level))
+
+    def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
+        self._check_fits(x)
+        vector, to_tree = trees.ravel(x)
+        weights = jnp.ones_like(vector) if metric is None else relative_metric(trees.ravel(metric)[0])
+        return to_tree(project_on_tree(self._tree, vector, weights, vector if near is None else trees.ravel(near)[0]))
+
+    def _support(self, g: PyTree) -> jax.Array:
+        return self._tree.best(self._split_up(g)[0])[0][0][0]
+
+    def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
+        return trees.scalar(self._widest**0.5 if ord == 2 else min(self._widest, 1), x)
+
+    def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
+        """By the dilated entropy with equal weights, whose logits are the logarithms of each set's own strategy."""
+        tree, (own, joined) = self._tree, self._split_up(logits)
+
+        def log_sum_exp(index: int, values: jax.Array) -> jax.Array:
+            level = tree.levels[index]
+            top = level.largest(jax.lax.stop_gradient(values))
+            return top + jnp.log(level.total(jnp.exp(values - level.spread(top))))
+
+        logarithms = tree.relative(*tree.backed_up(own, log_sum_exp))
+        return joined(tree.realized(list(map(jnp.exp, logarithms)))), optax.tree.sub(logits, joined(logarithms))
+
+    def _logits(self, logarithms: PyTree) -> PyTree:
+        own, joined = self._split_up(logarithms)
+        inherited = [level.inherited(above) for level, above in zip(self._tree.levels, own, strict=False)]
+        return joined(self._tree.relative(own, inherited))
+
+    def _local_strategy(self, weights: PyTree) -> PyTree:
+        own, joined = self._split_up(weights)
+        return joined(self._tree.shares(own))
+
+    def _realized(self, strategy: PyTree) -> PyTree:
+        own, joined = self._split_up(strategy)
+        return joined(self._tree.realized(own))
+
+    def _advantages(self, strategy: PyTree, utilities: PyTree) -> PyTree:
+        tree, shares, (own, joined) = self._tree, self._split_up(strategy)[0], self._split_up(utilities)
+        values, worths = tree.backed_up(own, lambda index, values: tree.levels[index].total(shares[index + 1] * values))
+        return joined(tree.relative(values, worths))
+
+    def __repr__(self) -> str:
+        count = sum(len(level.parents) for level in self._tree.levels)
+        return f"Treeplex of {count} information sets and {len(self._tree.order)} sequences"
+
+
+def _as_whole_numbers(value: Any, name: str, least: int) -> np.ndarray:
+    if is_traced(value):
+        raise TypeError(f"`{name}` fixes the compiled program and cannot be traced. Pass a list or a NumPy array.")
+    array = np.asarray(value)
+    if array.ndim != 1 or array.dtype.kind not in "iuf" or np.any(array % 1 != 0) or np.any(array < least):
+        hint = " The empty sequence is 0." * (name == "parents")
+        raise ValueError(f"`{name}` must be a list of whole numbers of at least {least}, one for each set.{hint}")
+    return array.astype(np.int64)
+
+
+def _most_differences(tree: Tree) -> int:
+    """The most entries in which two pure strategies differ. At each set they take the same action, or part ways."""
+    counts = [1, *(len(level.owners) for level in tree.levels)]
+    longest, widest = np.ones(counts[-1]), np.zeros(counts[-1])
+    for level, count_above in zip(tree.levels[::-1], counts[-2::-1], strict=True):
+        firsts, sizes = np.unique(level.owners, return_index=True, return_counts=True)[1:]
+        ranked = np.append(longest[np.lexsort((-longest, level.owners))], 0)
+        apart = np.where(sizes > 1, ranked[firsts] + ranked[firsts + 1], 0)
+        widest = np.bincount(level.parents, np.maximum(apart, np.maximum.reduceat(widest, firsts)), count_above)
+        longest = 1 + np.bincount(level.parents, ranked[firsts], count_above)
+    return int(widest[0])
