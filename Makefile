@@ -24,7 +24,7 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
-	for name in first_calls speed scale calls units noise soundness statuses solvers penalized programs nonlinear kinks markets; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in first_calls speed scale calls units noise soundness statuses solvers penalized programs nonlinear kinks markets poker; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

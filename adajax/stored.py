@@ -63,6 +63,7 @@ from adajax.methods.wrappers.restarted import Candidate, RestartedState
 from adajax.problems.sequential.problem import Policy
 from adajax.problems.training import ConstrainedState
 from adajax.sets.levels import Level, Tree
+from adajax.sets.tree_projection import PaddedTree
 from adajax.solving.solution import History, ObservedHistory, RunState, Solution
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:

@@ -42,7 +42,7 @@ def disparity(params, features, labels, group):
 def train(limit, data, held_out, steps):
     """The held-out disparity and accuracy, and the multiplier, after each fiftieth of the steps."""
     adam = optax.adam(optax.cosine_decay_schedule(0.02, steps))
-    opt = adajax.constrained(adam, adam, {"parity": adajax.Constraint(disparity, -limit, limit)}, data)
+    opt = adajax.constrained(adam, adam, {"parity": adajax.Constraint(disparity, -limit, limit)}, example=data)
 
     def step(carry, rows):
         params, state = carry

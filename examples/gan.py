@@ -47,11 +47,11 @@ def main(steps=6000, seeds=8):
     methods |= {"optimistic": adajax.optimistic(adam), "averaged": adajax.averaged(adam, 0.995)}
     starts, options = jax.random.split(jax.random.key(0), seeds), dict(key=jax.random.key(1), tol=0, metrics=quality)
     comparison = adajax.compare(game, methods, instances=starts, max_steps=steps, **options)
-    figure, axes = panels(4, width=3.5)
+    figure, axes = panels(4, width=3.1)
     for ax, (name, runs) in zip(axes, comparison.items(), strict=True):
         modes, near = " ".join(map(str, runs.metrics["modes"])), runs.metrics["near"]
         print(f"{name}: modes {modes}; {near.mean():.0%} of the points are near one")
-        ax.scatter(*runs.metrics["points"][np.argsort(near)[seeds // 2]].T, s=3, alpha=0.4)
+        ax.scatter(*runs.metrics["points"][np.lexsort((near, runs.metrics["modes"]))[seeds // 2]].T, s=3, alpha=0.4)
         ax.scatter(*CENTERS.T, marker="x", color="C3")
         ax.set(title=f"{name}, the median seed", xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
         ax.set_xlabel(f"modes by seed: {modes}\n{near.mean():.0%} of all points near a mode")

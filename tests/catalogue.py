@@ -104,6 +104,7 @@ CATALOGUE = {
     "nesterov": Entry(adajax.nesterov, RATE),
     "mirror_descent": Entry(adajax.mirror_descent, RATE, domain=sets.Simplex()),
     "mirror_prox": Entry(adajax.mirror_prox, RATE, domain=sets.Simplex()),
+    "cfr": Entry(adajax.cfr, "gamma", "game", sets.Simplex()),
     "newton": Entry(adajax.newton, RATE, domain=None),
     "cubic_newton": Entry(adajax.cubic_newton, "regularization", domain=None),
     "optimistic_gda": Entry(adajax.optimistic_gda, RATE, "game"),

@@ -38,19 +38,19 @@ def owners_of(point: Point) -> np.ndarray:
 
 
 def by_player(value: Any, name: str) -> tuple[Any, ...] | dict[Any, Any]:
-    """An argument that has one entry for each player, as a plain tuple or dict."""
+    """An argument that has one entry for each player, as a tuple or a plain dict."""
     if not isinstance(value, tuple | list | Mapping) or not len(value):
         found = "nothing" if isinstance(value, tuple | list | Mapping) else type(value).__name__
         remedy = f" If each player has one entry of the array, pass `tuple({name})`." if hasattr(value, "shape") else ""
         raise TypeError(f"`{name}` must be a tuple or a dict with one entry for each player, got {found}.{remedy}")
-    return dict(value) if isinstance(value, Mapping) else tuple(value)
+    return dict(value) if isinstance(value, Mapping) else value if isinstance(value, tuple) else tuple(value)
 
 
 def label(name: str) -> str:
     return name if name.isdigit() else repr(name)
 
 
-def check_same_players(names: Iterable[str], name: str, point: PyTree, point_name: str) -> None:
+def check_same_players(names: Iterable[str], name: str, point: PyTree, point_name: str, hint: str = "") -> None:
     """Raises unless the argument `name` has an entry for just the players of the point."""
     given, wanted = list(names), list(parts_of(point))
     if wanted == [""]:
@@ -60,7 +60,7 @@ def check_same_players(names: Iterable[str], name: str, point: PyTree, point_nam
     faults = [f"has nothing for the player {missing} of `{point_name}`"] * bool(missing)
     faults += [f"names the player {extra}, which `{point_name}` lacks"] * bool(extra)
     if faults:
-        raise ValueError(f"`{name}` {', and '.join(faults)}. Give both the same keys, or the same length.")
+        raise ValueError(f"`{name}` {', and '.join(faults)}. Give both the same keys, or the same length.{hint}")
 
 
 def checked_functions(functions: Any, name: str) -> tuple[Any, ...] | dict[Any, Any]:
@@ -89,13 +89,33 @@ def losses_of_replies(losses: Any, name: str, x: Point, replies: Point, /, *args
     """Each player's loss if it alone moves from x to its reply."""
     functions = parts_of(losses)
     check_same_players(functions, name, x, "x")
-    return [
-        as_objective(functions[player](with_part(x, player, reply), *args, **kwargs), f"{name}[{label(player)}]")
-        for player, reply in parts_of(replies).items()
-    ]
+
+    def loss_of(player: str, reply: Point) -> jax.Array:
+        own = f"{name}[{label(player)}]"
+        return as_objective(called(functions[player], f"`{own}`", with_part(x, player, reply), *args, **kwargs), own)
+
+    return [loss_of(player, reply) for player, reply in parts_of(replies).items()]
+
+
+def called(function: Callable[..., Any], subject: str, /, *args: Any, **kwargs: Any) -> Any:
+    """`function(point, *args)`, with advice if it does not take those arguments."""
+    try:
+        return function(*args, **kwargs)
+    except TypeError as error:
+        if error.__traceback__ is None or error.__traceback__.tb_next is not None:  # it arose inside the function
+            raise
+        raise TypeError(
+            f"{subject} cannot be called: {error}. It gets the whole point as one argument, which for two players is "
+            f"the pair (x, y), and then the {len(args) - 1} items of `args`."
+        ) from None
 
 
 def own_gradients(losses: Any, name: str, x: Point, /, *args: Any, **kwargs: Any) -> tuple[list[Any], Point]:
     """Each player's loss, and its gradient in that player's own variables."""
-    values, pull_back = jax.vjp(lambda replies: losses_of_replies(losses, name, x, replies, *args, **kwargs), x)
-    return values, pull_back([jnp.ones_like(value) for value in values])[0]
+
+    def together(replies: Point) -> tuple[jax.Array, list[Any]]:
+        values = losses_of_replies(losses, name, x, replies, *args, **kwargs)
+        return trees.total(trees.widen(values)), values
+
+    gradients, values = jax.grad(together, has_aux=True)(x)
+    return values, gradients

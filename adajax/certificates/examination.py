@@ -141,7 +141,10 @@ def _size_of_value(oracle: Oracle, measures: Measures, terms: scales.Terms) -> j
     if oracle.players is None:
         return trees.abs_vdot(terms.own, measures.x)
     stakes = oracle.players.sums(jax.tree.map(lambda terms, x: jnp.abs(terms * x), terms.own, measures.x))
-    return len(stakes) * jnp.nan_to_num(jnp.min(stakes, where=stakes > 0, initial=jnp.inf), posinf=0)
+    # A player at 0 has no stakes. It counts unless its domain holds it there.
+    moves = optax.tree.sub(oracle.primal_geometry.step(measures.x, measures.gradient, 1.0), measures.x)
+    counts = (stakes > 0) | (oracle.players.sums(jax.tree.map(jnp.abs, moves)) > 0)
+    return len(stakes) * jnp.nan_to_num(jnp.min(stakes, where=counts, initial=jnp.inf), posinf=0)
 
 
 def _for_rows(oracle: Oracle, tolerance: Tolerance, seeks_a_point: Any) -> Tolerance:

@@ -9,6 +9,7 @@ import optax
 
 from adajax._base import matrices, sparse, trees
 from adajax._base.inputs import as_entries, as_floats, as_matrix, is_number_list, is_traced, on_host_if_known
+from adajax._base.players import called
 from adajax._base.pytrees import Node, as_static_leaves, restore_static_leaves
 from adajax._base.trees import PyTree
 from adajax.sets import Box
@@ -157,7 +158,7 @@ class Constraint(GeneralConstraint):
 
     def _values(self, x: PyTree, args: tuple[Any, ...], key: jax.Array | None = None) -> PyTree:
         function, args = (self._fun, args) if key is None or self._estimate is None else (self._estimate, (key, *args))
-        found = _called(restore_static_leaves(function), x, args)
+        found = called(restore_static_leaves(function), "The `fun` of a `Constraint`", x, *args)
         if isinstance(found, list) and all(np.ndim(item) == 0 and hasattr(item, "dtype") for item in found):
             found = jnp.asarray(found)
         if not all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(found)):
@@ -165,18 +166,6 @@ class Constraint(GeneralConstraint):
                 "The `fun` of a `Constraint` must return real numbers, not a comparison. Give the bounds apart."
             )
         return trees.cast(found, trees.working_dtype(x))
-
-
-def _called(function: Any, x: PyTree, args: tuple[Any, ...]) -> PyTree:
-    try:
-        return function(x, *args)
-    except TypeError as error:
-        if error.__traceback__ is None or error.__traceback__.tb_next is not None:  # it arose inside the function
-            raise
-        raise TypeError(
-            f"The `fun` of a `Constraint` cannot be called: {error}. It gets the whole point as one argument, which "
-            f"for a `MinMax` is the pair (x, y), and then the problem's `args`."
-        ) from None
 
 
 def is_constraint(node: Any) -> bool:

@@ -1,6 +1,7 @@
 """A game of any number of players, each with a loss of its own."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -117,7 +118,7 @@ class Game(VariationalInequality):
         return trees.total(self.regrets(x))
 
     def _as_point(self, x: PyTree) -> PyTree:
-        return super()._as_point(tuple(x) if isinstance(x, list) else x)
+        return super()._as_point(players.by_player(x, "x") if isinstance(x, list | Mapping) else x)
 
     def _losses_of_replies(self, x: PyTree, replies: PyTree, args: tuple[Any, ...]) -> jax.Array:
         if self._fun is None:
@@ -153,6 +154,8 @@ def _joined(functions: Any, name: str, start: PyTree) -> Any:
 
 
 def _in_order(entries: Any, name: str, start: PyTree) -> PyTree:
+    if type(entries) is tuple and isinstance(start, tuple) and len(entries) == len(start):  # it may have named fields
+        return players.joined_like(start, entries)
     parts = players.parts_of(entries)
     players.check_same_players(parts, name, start, "x0")
     return players.joined_like(start, (parts[player] for player in players.parts_of(start)))
@@ -160,6 +163,10 @@ def _in_order(entries: Any, name: str, start: PyTree) -> PyTree:
 
 def _for_each(value: Any, name: str, start: PyTree, check: Any, operation: str) -> PyTree:
     """One object that has the `operation` stands for each player."""
+    if (
+        players.parts_of(getattr(value, "factors", None)).keys() == players.parts_of(start).keys()
+    ):  # a product by player
+        value = value.factors
     if value is None or hasattr(value, operation):
         return players.map_players(lambda _: check(value, name), start)
     return players.map_players(lambda own: check(own, name), _in_order(players.by_player(value, name), name, start))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.pytrees import find_all
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import Point, PyTree
 from adajax.methods.auto.defaults import SMALL_PROGRAM, RowHints, Sizes, first_penalties, precondition, working_set_size
@@ -16,6 +17,7 @@ from adajax.penalties import L1, ElasticNet
 from adajax.problems.base import LinearFit, Problem
 from adajax.problems.dense import dense_rows, dense_side
 from adajax.problems.oracle import Oracle
+from adajax.sets import Treeplex
 
 
 class Survey(NamedTuple):
@@ -47,7 +49,9 @@ def shortcuts(oracle: Oracle, survey: Survey) -> dict[str, Any]:
 
 def sizes(oracle: Oracle, is_batch: bool) -> Sizes:
     variables = optax.tree.size(oracle.split(oracle.x0)[0])
-    return Sizes(variables, working_set(oracle), dense_side(oracle), _may_have_kinks(oracle), is_batch)
+    return Sizes(
+        variables, working_set(oracle), dense_side(oracle), _may_have_kinks(oracle), _is_on_trees(oracle), is_batch
+    )
 
 
 def dense_entries(oracle: Oracle) -> int:
@@ -63,6 +67,12 @@ def working_set(oracle: Oracle) -> int:
     if oracle.has_rows or not (is_sparse_fit and issubclass(oracle.ready_made or Problem, LinearFit)):
         return 0
     return 0 if is_sparse(oracle.data[0]) else working_set_size(*oracle.data[0].shape)
+
+
+def _is_on_trees(oracle: Oracle) -> bool:
+    geometry = oracle.primal_geometry
+    has_tree = bool(find_all(geometry.domain, lambda node: isinstance(node, Treeplex)))
+    return has_tree and geometry.has_regrets and not geometry.has_penalty
 
 
 def _may_have_kinks(oracle: Oracle) -> bool:

@@ -5,7 +5,7 @@ can assume that of a game, so the loss is sampled on some lines, and one value b
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ import numpy as np
 from adajax._base import players, trees
 from adajax._base.flattening import Flattening
 from adajax._base.trees import Point
+from adajax._base.varying import vary_alike
 from adajax.sets.geometry import Geometry
 
 _DISTANCES = np.outer([1 / 32, 1 / 4, 1 / 2, 1, 2], [1, -1]).ravel()  # times a player's reach
+_SEARCH_STEPS, _MARGIN = 24, 1.25
 _ROUNDING = 256  # in units of ε
 
 
@@ -44,7 +46,7 @@ def standings(
     reaches = jnp.stack([trees.scalar(_reach(own, part), x) for own, part, _ in parts])
     losses = losses_of_replies(x, x)
     constants = jax.lax.stop_gradient((geometry, x, own_gradient, losses, reaches))
-    are_convex = _look_convex(lambda *points: jax.lax.stop_gradient(losses_of_replies(*points)), *constants)
+    are_convex = _look_convex(losses_of_replies, *constants)
     return Standings(losses + penalties, jnp.where(are_convex, gaps, jnp.inf), are_convex)
 
 
@@ -67,6 +69,9 @@ def _look_convex(
     def sums(entries: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(entries, owners, len(losses), indices_are_sorted=True)
 
+    def terms_of(found: jax.Array, move: jax.Array) -> jax.Array:
+        return jnp.abs(found) + sums(jnp.abs(slope) * (jnp.abs(move) + jnp.abs(vector)))
+
     def sample(number: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Every other sample moves the rivals too. That shows how large the terms are that cancel at x."""
         line, moves_rivals = number // 2, number % 2 == 1
@@ -75,8 +80,25 @@ def _look_convex(
         found = losses_of_replies(trees.select(moves_rivals, replies, x), replies)
         move = layout.to_vector(replies) - vector
         shortfall = jnp.where(moves_rivals, 0, losses + sums(slope * move) - found)
-        return shortfall, jnp.abs(found) + sums(jnp.abs(slope) * (jnp.abs(move) + jnp.abs(vector)))
+        return shortfall, terms_of(found, move)
 
     shortfalls, terms = jax.lax.map(sample, jnp.arange(2 * len(_DISTANCES), dtype=jnp.int32))
+
+    def search(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], Any]:
+        """Power iteration, toward the direction in which each player's own curvature is least."""
+        direction, steepest = carry
+        stride = trees.divide(reaches / 4, jnp.sqrt(sums(direction**2)))[owners] * direction
+        replies = geometry.project(layout.to_tree(vector + stride))
+        found, pull_back = jax.vjp(lambda replies: losses_of_replies(x, replies), replies)
+        move = layout.to_vector(replies) - vector
+        change = jnp.nan_to_num(layout.to_vector(pull_back(jnp.ones_like(found))[0]) - slope, posinf=0, neginf=0)
+        steepest = jnp.maximum(steepest, trees.divide(jnp.sqrt(sums(change**2)), jnp.sqrt(sums(move**2))))
+        following = move - trees.divide(change, _MARGIN * steepest[owners])
+        return (following, steepest), (losses + sums(slope * move) - found, terms_of(found, move))
+
+    if len(owners) > len(losses):  # a few lines can miss a direction only where there are several
+        start = vary_alike((trees.irregular_like(vector), jnp.zeros_like(losses)), (vector, losses))
+        searched = jax.lax.scan(search, start, length=_SEARCH_STEPS)[1]
+        shortfalls, terms = map(jnp.vstack, zip((shortfalls, terms), searched, strict=True))
     largest = jnp.abs(losses) + jnp.nan_to_num(terms, posinf=0).max(axis=0)
     return ~(shortfalls > _ROUNDING * trees.epsilon(x) * largest[None]).any(axis=0)

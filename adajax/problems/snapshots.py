@@ -37,7 +37,7 @@ def oracle_for(problem: Problem, allows_fast_steps: bool = False, axes: frozense
     if oracle.is_stochastic or any(estimate is not None for estimate in estimates):
         raise ValueError(
             "The problem has both `constraints` and an `estimate`. Solve `adajax.lagrangian(problem)`, which runs "
-            "on minibatches, or leave the `estimate` out."
+            "on minibatches, by `optax.adam` with a decaying step. Or leave the `estimate` out."
         )
     x0, y0 = vary_alike((oracle.x0, zero_multipliers(problem._constraints, problem.x0, problem.args)))
     rows = jax.tree.map(functools.partial(_rows_of, problem, oracle), problem._constraints, y0, is_leaf=is_constraint)

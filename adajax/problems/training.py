@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.inputs import as_data
+from adajax._base.inputs import as_data, is_number_list
 from adajax._base.trees import Point, PyTree
 from adajax.methods.core.protocol import Method, advance, as_method
 from adajax.methods.core.states import method_state, partial_answer, zero_count
-from adajax.methods.wrappers.base import method_and_domain
+from adajax.methods.wrappers.base import method_and_domain, with_geometry
 from adajax.methods.wrappers.projected import constrainable
 from adajax.penalties.composite import geometry_of
 from adajax.problems.constraints import checked_constraints, zero_multipliers
@@ -24,6 +24,7 @@ def constrained(
     constraints: Any,
     args: Any = (),
     *,
+    example: Any = None,
     domain: Any = None,
     penalty: Any = None,
 ) -> Method:
@@ -34,14 +35,15 @@ def constrained(
     weights descend. Both optimizers are ordinary ones, which minimise. The constraints hold on average, since the
     iterates oscillate about a bound, so let the steps decay or wrap it in `averaged`.
 
-    `update` takes the extra `args=`, which replaces the `args` given here, as with each new batch. With the extra
+    To train on batches, give one as the `example`, and pass each to `update` as the extra `args=`. With the extra
     `key=`, a `Constraint` that has an `estimate` uses that.
 
     Args:
         optimizer: Any optax optimizer or adajax method, for the weights.
         multiplier_optimizer: Another, for the multipliers.
         constraints: A list of `LinearConstraint` and `Constraint`, or a dict of them by name.
-        args: A tuple of data for the constraints. If each update brings its own, give one example here.
+        args: A tuple of data for the constraints, if it is the same in every update.
+        example: Such a tuple, of which only the shapes count. Every update must then bring its own `args=`.
         domain: A set for the weights to stay in. By default it is that of `optimizer`.
         penalty: A penalty on the weights. By default it is that of `optimizer`.
 
@@ -68,19 +70,29 @@ def constrained(
 
     def init(params: Point) -> ConstrainedState:
         x = trees.widen(params)
-        y = jax.tree.map(jnp.asarray, zero_multipliers(checked_constraints(listed, x), x, _as_args(args)))
+        y = jax.tree.map(
+            jnp.asarray,
+            zero_multipliers(checked_constraints(listed, x), x, _as_args(args if example is None else example)),
+        )
         states = (method.init(point) for method, point in zip(methods(x, y), (x, y), strict=True))
         return ConstrainedState(zero_count(), y, *states)
 
     def update(grads: Point, state: ConstrainedState, params: Point = None, **extra: Any) -> tuple[Point, Any]:
         _check_call(grads, params, extra)
+        if example is not None and "args" not in extra:
+            raise TypeError("`constrained` was given an `example`, so call `update(grads, state, params, args=batch)`.")
         x, data, key = trees.widen(params), _as_args(extra.pop("args", args)), extra.pop("key", None)
         excess, pull_back = jax.vjp(lambda x: excesses(listed, x, data, key), x)
+        if not trees.same_shapes(excess, state.multipliers):
+            raise ValueError(
+                f"With these `args`, the `constraints` have shapes {trees.describe(excess)}, but their multipliers "
+                f"have {trees.describe(state.multipliers)}. Let each return one shape for all batches, as a mean does."
+            )
         descent, ascent = methods(x, state.multipliers)
         falling = optax.tree.scale(-1, excess)
         y, dual_state = advance(ascent, falling, state.dual, state.multipliers, domain=dual_geometry)
         gradient = optax.tree.add(trees.cast_like(grads, x), pull_back(y)[0])
-        extra |= {} if primal_geometry.is_everything else {"domain": primal_geometry}
+        extra = with_geometry(extra, primal_geometry) | extra
         x_next, primal_state = advance(descent, gradient, state.inner, x, **extra)
         updates = trees.cast_like(optax.tree.sub(x_next, x), params)
         return updates, ConstrainedState(optax.safe_increment(state.count), y, primal_state, dual_state)
@@ -97,7 +109,9 @@ class ConstrainedState(NamedTuple):
 
 
 def _as_args(args: Any) -> tuple[Any, ...]:
-    return as_data(args if isinstance(args, tuple) else (args,), "args")
+    """A data loader gives its batch as a list of arrays."""
+    is_several = isinstance(args, tuple) or (isinstance(args, list) and not is_number_list(args))
+    return as_data(tuple(args) if is_several else (args,), "args")
 
 
 def _check_call(grads: Point, params: Point, extra: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from adajax._base.inputs import is_traced
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, relative_metric
 from adajax.sets.levels import ByLevel, Tree, tree_of
-from adajax.sets.tree_projection import project_on_tree
+from adajax.sets.tree_projection import padded, project_on_tree
 
 
 class Treeplex(Set):
@@ -32,7 +32,7 @@ class Treeplex(Set):
         [1.   0.67 0.33 0.67 0.  ]
     """
 
-    _data = ("_tree",)
+    _data = ("_tree", "_padded")
     _static = ("_widest",)
     _bounded = True
     _has_entropy = _has_regrets = True
@@ -47,6 +47,7 @@ class Treeplex(Set):
                 "actions from 1, in the order of the information sets."
             )
         self._tree = tree_of(parents, sizes)
+        self._padded = padded(self._tree)
         self._widest = _most_differences(self._tree)
 
     def _check_fits(self, x: PyTree) -> None:
@@ -65,7 +66,7 @@ class Treeplex(Set):
         self._check_fits(x)
         vector, to_tree = trees.ravel(x)
         weights = jnp.ones_like(vector) if metric is None else relative_metric(trees.ravel(metric)[0])
-        return to_tree(project_on_tree(self._tree, vector, weights, vector if near is None else trees.ravel(near)[0]))
+        return to_tree(project_on_tree(self._padded, vector, weights, vector if near is None else trees.ravel(near)[0]))
 
     def _support(self, g: PyTree) -> jax.Array:
         return self._tree.best(self._split_up(g)[0])[0][0][0]

@@ -165,8 +165,9 @@ class Staging:
             return has_stalled(state.method.standings[slot].progress, state.steps)
         if sign is Sign.GIVES_UP:
             return state.method.parts[slot].gives_up
-        if sign is Sign.OVERDUE:
-            return self.stops_early and state.method.parts[slot].count >= self.stages[index].patience
+        if sign in (Sign.OVERDUE, Sign.OPENING_ENDS):
+            applies = self.stops_early or sign is Sign.OPENING_ENDS
+            return applies and state.method.parts[slot].count >= self.stages[index].patience
         return sign is Sign.ALWAYS or (state.rays is not None and state.rays.has_descent_ray)
 
     def _entered(self, index: int, state: RunState, answer: Point) -> RunState:

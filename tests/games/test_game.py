@@ -1,5 +1,6 @@
 """Games of several players, against closed forms."""
 
+import collections
 import functools
 import pickle
 
@@ -46,6 +47,22 @@ def test_markets_in_any_units_and_currencies():
         expected = cournot_equilibrium(*market)[0]
         assert solution.converged
         assert np.abs(solution.params - expected).max() < 2e-4 * expected.max()
+
+
+def test_players_of_several_variables_in_any_units():
+    losses = [lambda x, a, b, at=at: x[at] @ (a[at] @ jnp.concatenate(x) + b[at]) for at in range(3)]
+    own = np.kron(np.eye(3), np.ones((2, 2)))
+    for rng in map(np.random.default_rng, range(60)):
+        square, units, stakes = rng.normal(size=(6, 6)), 10 ** rng.uniform(-2, 4, 6), 10 ** rng.uniform(-3, 5, 3)
+        jacobian = square @ square.T / 6 + np.eye(6) / 10 + (square - square.T) * (1 - own)
+        answer = rng.uniform(0.1, 1, 6) * (rng.random(6) < 0.7)
+        rows = np.repeat(stakes, 2) / units
+        a, b = rows[:, None] * jacobian * (1 - own / 2) / units, rows * ((answer == 0) - jacobian @ answer)
+        solution = adajax.solve(
+            Game(losses, [np.zeros(2)] * 3, sets.NonNegative(), (a.reshape(3, 2, 6), b.reshape(3, 2)))
+        )
+        assert solution.converged
+        assert_close(np.concatenate(solution.params) / units, answer, 1e-3)
 
 
 def test_fifty_firms():
@@ -164,6 +181,8 @@ def test_game_gradient_takes_losses():
         ("`losses` must be a tuple or a dict", lambda: Game(DUOPOLY["a"], START)),
         (r"pass `tuple\(x0\)`", lambda: Game(list(DUOPOLY.values()), np.zeros(2))),
         (r"`losses\[1\]` must return one number", lambda: adajax.solve(Game([sum, jnp.stack], (0, 0)))),
+        (r"`losses\[0\]` cannot be called", lambda: adajax.solve(Game([lambda x, y: x * y] * 2, (0, 0)))),
+        ("requires real", lambda: adajax.game_gradient([sum, sum])((1, 1))),
         ("not a Game of 3 players", lambda: adajax.solve(Game([sum] * 3, [0] * 3), adajax.competitive_gradient(0.1))),
         ("give them as a tuple", lambda: adajax.solve(Game(DUOPOLY, START), adajax.follow_the_ridge(0.1))),
         ("Read `solution.regrets`", lambda: duopoly(constraints=[adajax.LinearConstraint([1, 1], 0)]).regrets(START)),
@@ -187,3 +206,19 @@ def test_players_take_turns_under_solve():
     solution = adajax.solve(duopoly(), adajax.alternating({"b": optax.sgd(0.4), "a": optax.sgd(0.4)}))
     assert solution.converged
     assert_close(solution.params, [4, 1], 1e-3)
+
+
+def test_a_player_at_0_is_not_overlooked_beside_a_large_one():
+    losses = lambda x: (x[0] - 1) ** 2 + x[0] * x[1] / 1000, lambda x: (x[1] - 1000) ** 2 - 1000 * x[0] * x[1]
+    solution = adajax.solve(Game(losses, (0, 0), sets.Product((sets.Box(0, 10), sets.Box(0, 1e4)))))
+    assert solution.converged
+    assert_close(solution.params, [0.4, 1200], 1e-3)
+
+
+def test_a_saddle_of_a_players_own_loss_has_no_regret():
+    Pair = collections.namedtuple("Pair", "first second")
+    losses, start = [lambda x, a: x.first @ a @ x.first, lambda x, a: x.second**2], Pair(np.zeros(5), 0)
+    regrets = jax.jit(lambda a: Game(losses, start, sets.Box(-1, 1), a).regrets(start))
+    for rotation in np.linalg.qr(np.random.default_rng(0).normal(size=(20, 5, 5)))[0]:
+        assert regrets(rotation * [1, 1, 1, 1, -0.3] @ rotation.T) == (np.inf, 0)
+        assert regrets(rotation * [1, 1, 1, 1, 0] @ rotation.T) == (0, 0)

@@ -28,7 +28,7 @@ def test_the_river_basin():
 def test_markets_with_a_shared_capacity(is_wide):
     for rng in map(np.random.default_rng, range(20)):
         market, unit = generated.random_market(rng, 6), 10 ** rng.uniform(-3, 3)
-        capacity = generated.cournot_equilibrium(*market)[0].sum() * rng.uniform(0.1, 1.2)
+        capacity = generated.cournot_equilibrium(*market)[0].sum() * 10 ** rng.uniform(-5, 0.3)
         outputs, toll = generated.cournot_equilibrium(*market, capacity)
         with jax.enable_x64(is_wide):
             solution = jax.device_get(adajax.solve(generated.cournot(*market, capacity, unit=unit)))

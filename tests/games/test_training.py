@@ -53,6 +53,7 @@ def mean_of(path, decay):
 
 
 TOGETHER, IN_TURN = [tuple(START)] * 12, ([("generator",)] + [("critic",)] * 3) * 3
+ROW = Constraint(lambda x, rows: x["critic"][0] * rows, upper=1)
 TURNS = alternating({"generator": ADAM, "critic": ADAM}, {"critic": 3})
 
 
@@ -111,6 +112,12 @@ def test_penalties_and_domains_reach_each_player():
     assert_close(trained(alternating(dict.fromkeys(START, SGD), **options), 30)[0], expected, 1e-5)
 
 
+def test_an_outer_penalty_leaves_a_players_own_set():
+    clipped, l1 = {"critic": optimistic(SGD, sets.Box(-0.01, 0.01)), "generator": SGD}, penalties.L1(1e-3)
+    for opt in alternating(clipped, penalty=l1), averaged(alternating(clipped), penalty=l1):
+        assert np.abs(trained(opt, 6)[0]["critic"]).max() < 0.0101
+
+
 def test_on_xy_simultaneous_steps_spiral_out_alternating_ones_circle_and_optimistic_ones_converge():
     def radii(opt):
         return np.hypot(*trained(opt, 400, adajax.game_gradient(jnp.multiply), (jnp.ones(()), jnp.zeros(())))[0])
@@ -135,7 +142,9 @@ def test_flax():
 
 def test_constrained_is_dual_ascent_and_then_descent():
     rows = {"disc": Constraint(lambda x, r: x @ x - r, upper=0), "floor": LinearConstraint([0, 1], lower=0.5)}
-    path, state = trained(constrained(SGD, optax.sgd(0.1), rows, (9.0,)), 20, lambda x: x - 3, jnp.zeros(2), args=1.0)
+    path, state = trained(
+        constrained(SGD, optax.sgd(0.1), rows, example=9.0), 20, lambda x: x - 3, jnp.zeros(2), args=1.0
+    )
     x, disc, floor = np.zeros(2), 0, 0
     for found in path:
         disc, floor = max(disc + 0.1 * (x @ x - 1), 0), max(floor + 0.1 * (0.5 - x[1]), 0)
@@ -172,6 +181,9 @@ def test_each_kind_of_bound_gets_the_right_sign(row, expected):
         ("`optimizers` has nothing for the player 'generator'", lambda: alternating({"critic": SGD}).init(START)),
         ("`params` is one array", lambda: alternating((SGD, SGD)).init(jnp.ones(2))),
         ("couples them", lambda: trained(TURNS, 1, domain=sets.Ball(1))),
+        ("Put `MultiSteps` around it", lambda: optimistic(optax.MultiSteps(SGD, 2)).init(START)),
+        ("params, args=batch", lambda: trained(constrained(SGD, SGD, [ROW], example=[1, 2]), 1, batch=[1, 2])),
+        ("one shape for all batches", lambda: trained(constrained(SGD, SGD, [ROW], example=[1, 2]), 1, args=[1])),
         ("`decay` must be below 1", lambda: averaged(SGD, 1)),
         ("put `optimistic` inside it", lambda: optimistic(optax.chain(optax.clip(1), TURNS)).init(START)),
         ("`multiplier_optimizer` must be an optax", lambda: constrained(SGD, 0.1, [])),

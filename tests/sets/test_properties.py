@@ -50,6 +50,13 @@ SETS = {
         lambda: sets.Product({"a": sets.Simplex(), "b": sets.Box(0, 2)}),
         [equal(HALVES[0], 1), at_most(-EYE, 0), at_most(EYE, 2)],
     ),
+    "treeplex": (
+        lambda: sets.Treeplex([4, 0, 1], [2, 2, 1]),
+        [
+            equal([[1, 0, 0, 0, 0, 0], [0, 1, 1, 0, -1, 0], [-1, 0, 0, 1, 1, 0], [0, -1, 0, 0, 0, 1]], [1, 0, 0, 0]),
+            at_most(-EYE, 0),
+        ],
+    ),
     "halfspace": (lambda: sets.Halfspace(tree(NORMAL), 0.3), [at_most(NORMAL, 0.3)]),
     "hyperplane": (lambda: sets.Hyperplane(tree(NORMAL), 0.3), [equal(NORMAL, 0.3)]),
     "affine": (lambda: sets.Affine(np.r_[MATRIX, MATRIX[:1]], [1, 2, 1]), [equal(MATRIX, [1, 2])]),

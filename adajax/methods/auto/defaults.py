@@ -16,6 +16,7 @@ from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.stages import Sign, Stage
 from adajax.methods.descent.distance_over_gradients import DistanceOverGradients
 from adajax.methods.descent.r_algorithm import r_algorithm
+from adajax.methods.games.regret import cfr
 from adajax.methods.interior.josephy import JosephyNewton
 from adajax.methods.interior.method import InteriorPoint, interior_point
 from adajax.methods.interior.sequential import SequentialQuadratic
@@ -47,6 +48,7 @@ SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
 _FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
 _NONLINEAR_PATIENCE, _GAME_PATIENCE = 1000, 300
 _LARGE_GAME = 1000
+_REGRET_STEPS = 1000
 # Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
 _SMALL_KINKED, _SMALL_KINKED_IN_A_BATCH = 200, 40
 _CALLS_FOR_A_VARIABLE = 200  # `r_algorithm` rarely needs half as many
@@ -61,6 +63,7 @@ class Sizes(NamedTuple):
     working_set: int  # of one that pays
     dense_side: int  # of the matrix that `interior_point` would factorise
     may_have_kinks: bool  # and has the values and slopes that `r_algorithm` needs
+    is_on_trees: bool  # with regrets for both players, and a treeplex for at least one
     is_batch: bool
 
 
@@ -75,6 +78,8 @@ def stages_for(
         return _with_search_for_a_point(listed or [Stage(first)], first)
     if kind in ("Game", "constrained game") and method is None and not is_stochastic:
         return tuple(_for_games(first, kind == "constrained game", sizes))
+    if kind == "bilinear game" and method is None and sizes.is_on_trees:
+        return Stage(cfr(), {Sign.OPENING_ENDS: 1}, patience=_REGRET_STEPS), Stage(first)
     # On an unbounded game the subgradient method can spiral away.
     may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:

@@ -201,7 +201,7 @@ def _check_domain(rule: Rule, geometry: Geometry) -> None:
     if not (rule.takes_domain or geometry.is_everything):
         raise ValueError(
             f"`{rule.name}` has no constrained form and cannot take a `domain`. "
-            "Use a method that projects, such as `auto_lbfgs` or `auto_extragradient`."
+            "Use a method that projects, such as `auto_lbfgs` to minimise or `auto_extragradient` for a game."
         )
 
 

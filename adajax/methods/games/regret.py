@@ -126,7 +126,9 @@ class RegretMatching(Rule):
         strategy = when(t == 1, lambda: geometry.local_strategy(player.x), player.strategy)
         latest = geometry.advantages(strategy, optax.tree.scale(-1, g))
         regrets = jax.tree.map(functools.partial(self._discounted, t), optax.tree.add(player.regrets, latest))
-        strategy = geometry.local_strategy(optax.tree.add(regrets, latest) if self.variant == "predictive" else regrets)
+        weights = optax.tree.add(regrets, latest) if self.variant == "predictive" else regrets
+        has_learnt = trees.max_abs((regrets, latest)) != 0  # or it would forget its start for no reason
+        strategy = trees.select(has_learnt, geometry.local_strategy(weights), strategy)
         mean = update_running_mean(Sum(player.mean, player.mean_error), player.x, 1 / weight)
         return _Player(geometry.realized(strategy), regrets, strategy, *mean)
 

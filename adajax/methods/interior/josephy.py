@@ -94,7 +94,10 @@ class JosephyNewton(Rule):
             jacobian = _jacobian(lambda x: self._vectors(self.extras.operator(point(x, prices)))[0], here.x)
             prediction, y = _predicted(here, jacobian, prices, rows)
             answer, operator = point(here.x, y), point(here.gradient_with(y), -here.rows[: len(y)])
-            return prediction, with_residual(state.attempt._replace(answer=answer), geometry.residual(answer, operator))
+            attempt = with_residual(state.attempt._replace(answer=answer), geometry.residual(answer, operator))
+            # The rounding of one player's gradient can outweigh the whole residual of another.
+            has_arrived = trees.max_abs(prediction.move) <= trees.epsilon(y) ** 0.5 * trees.max_abs(here.x)
+            return prediction, attempt._replace(best=trees.select(has_arrived, answer, attempt.best))
 
         is_kept = trees.all_finite(here) & _is_as_predicted(last, here)
         prediction, attempt = when(is_kept, moved_on, (last._replace(share=_SHORTENING * last.share), state.attempt))

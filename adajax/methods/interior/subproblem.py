@@ -14,7 +14,7 @@ from adajax._base.trees import Point
 from adajax.methods.interior.mehrotra import iteration
 from adajax.methods.interior.program import DenseProgram, Iterate, first_iterate
 
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS, _AGREEMENT = 30, 0.1
 _PRICE_OF_VIOLATION = 1e4  # times what the objective could change by
 
 
@@ -93,7 +93,10 @@ def best_move(
         iterate, (solution, multipliers) = iteration(program, last.iterate, frame.scale, is_symmetric)
         move = Move(solution[:-1], multipliers, solution[-1])
         change = trees.max_abs(root * (move.direction - last.move.direction))
-        is_settled = change <= eps**0.5 * trees.max_abs(root * move.direction) + eps * trees.max_abs(root * at.x)
+        length, size = trees.max_abs(root * move.direction), trees.max_abs(root * at.x)
+        is_settled = change <= eps**0.5 * length + eps * size
+        # A wrong guess at the active bounds can stay the same too, while the iterate is still far from it.
+        is_settled &= trees.max_abs(root * (move.direction - iterate.x[:-1])) <= _AGREEMENT * length + eps**0.5 * size
         is_settled &= trees.vdot(iterate.slacks, iterate.prices) <= eps**0.5 * trees.vdot(first.slacks, first.prices)
         is_finite = trees.all_finite(move)
         goes_on = is_finite & ~is_settled & (last.count < _MOST_ITERATIONS)

@@ -15,6 +15,7 @@ from adajax._base.trees import Point
 from adajax.methods.core.protocol import Method, advance, as_method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, partial_answer, zero_count
+from adajax.methods.wrappers.base import with_geometry
 from adajax.methods.wrappers.projected import constrainable
 from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
@@ -81,7 +82,9 @@ class Alternating(Rule):
     name = "alternating"
 
     def init(self, x: Point) -> AlternatingState:
-        players.check_same_players(self.names, "optimizers", x, "params")
+        is_pair = isinstance(x, tuple) and len(x) == 2
+        hint = " Under `constraints`, the pair is the point and its multipliers, which need an optimizer too." * is_pair
+        players.check_same_players(self.names, "optimizers", x, "params", hint)
         states = (self._method(name, part).init(part) for name, part in players.parts_of(x).items())
         return AlternatingState(zero_count(), zero_count(), players.joined_like(x, states))
 
@@ -109,12 +112,8 @@ class Alternating(Rule):
 
     def _extras_of(self, name: str, x: Point, geometry: Geometry) -> dict[str, Any]:
         """To the player whose turn it is, the others are constants."""
-        given, extras = self.extras, dict(self.extras.keywords)
+        given, extras = self.extras, with_geometry(self.extras.keywords, geometry)
         extras.pop("change_fn", None)
-        if "problem_kind" in extras or not geometry.is_everything:
-            extras["domain"] = geometry
-        else:
-            extras.pop("domain", None)  # its optimizer keeps its own
         if extras.get("grad") is not None:
             extras["grad"] = players.parts_of(extras["grad"])[name]
         if extras.get("value_fn") is not None:

@@ -9,7 +9,7 @@ from adajax._base.trees import Point
 from adajax.methods.core.protocol import Method, as_method, ready_for_penalty, rule_of, stays_feasible
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_states
-from adajax.penalties.composite import geometry_of, penalized
+from adajax.penalties.composite import Composite, geometry_of, penalized
 from adajax.sets.geometry import Geometry
 
 
@@ -22,6 +22,15 @@ def method_and_domain(method: Any, domain: Any, penalty: Any, name: str = "metho
     return inner if penalty is None else ready_for_penalty(inner), penalized(domain, penalty)
 
 
+def with_geometry(extras: dict[str, Any], geometry: Geometry) -> dict[str, Any]:
+    """A wrapped method's extras. Outside a run, it keeps its own domain or penalty if the wrapper has none."""
+    if "problem_kind" in extras or type(geometry) not in (Geometry, Composite):
+        return extras | {"domain": geometry}
+    given = {} if geometry.without_penalty().is_everything else {"domain": geometry.domain}
+    given |= {"penalty": geometry.penalty} if geometry.has_penalty else {}
+    return {name: extra for name, extra in extras.items() if name != "domain"} | given
+
+
 class Wrapper(Rule):
     inner: Method
 
@@ -32,8 +41,7 @@ class Wrapper(Rule):
         return state
 
     def inner_extras(self, geometry: Geometry) -> dict[str, Any]:
-        """The wrapped method keeps its own domain, unless the wrapper has one."""
-        return self.extras.keywords | ({} if geometry.is_everything else {"domain": geometry})
+        return with_geometry(self.extras.keywords, geometry)
 
     def ready_for_penalty(self) -> Rule:
         return self.with_options(inner=ready_for_penalty(restore_static_leaves(self.inner)))

@@ -6,7 +6,7 @@ import jax
 import optax
 
 from adajax._base import trees
-from adajax._base.pytrees import restore_static_leaves
+from adajax._base.pytrees import find_all, restore_static_leaves
 from adajax._base.trees import Point
 from adajax.methods.core.averaging import Average, Mean
 from adajax.methods.core.protocol import Method, build, rule_of
@@ -62,7 +62,10 @@ class Optimism(AroundOptimizer):
     name = "optimistic"
 
     def init(self, x: Point) -> OptimismState:
-        return OptimismState(zero_count(), optax.tree.zeros_like(x), self.start_optimizer(x), self.start_mean(x))
+        inner = self.start_optimizer(x)
+        if find_all(inner, lambda node: isinstance(node, optax.MultiStepsState)):
+            raise TypeError("`optimistic` needs an `optimizer` that moves at every update. Put `MultiSteps` around it.")
+        return OptimismState(zero_count(), optax.tree.zeros_like(x), inner, self.start_mean(x))
 
     def step(self, g: Point, state: OptimismState, x: Point, geometry: Geometry) -> tuple[Point, OptimismState]:
         def lead(move: Point) -> Point:

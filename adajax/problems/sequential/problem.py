@@ -90,7 +90,8 @@ def sequential_game(game: Any, *, max_states: int = 2_000_000) -> SequentialGame
     form = sequence_form(game, as_count(max_states, "max_states"))
     shape = form.decisions[0].sequences, form.decisions[1].sequences
     entries, indices = sparse.summed(np.asarray(form.payoffs), np.asarray(form.sequences).reshape(-1, 2), shape)
-    payoff = as_matrix(sparse.bcoo(entries, indices, shape), "game")
+    is_kept = (entries != 0) | (not entries.any())
+    payoff = as_matrix(sparse.bcoo(entries[is_kept], indices[is_kept], shape), "game")
     starts = [_uniform(own).astype(payoff.dtype) for own in form.decisions]
     domains = [
         Treeplex([own.parent for own in player.sets.values()], [len(own.actions) for own in player.sets.values()])

@@ -1,0 +1,225 @@
+"""Games with a tree of moves. OpenSpiel is the judge."""
+
+import dataclasses
+import pickle
+
+import jax
+import numpy as np
+import pyspiel
+import pytest
+from open_spiel.python.algorithms import exploitability
+
+import adajax
+from adajax import problems
+
+from helpers import assert_close, flat, scanned
+
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates(every=3)]
+always = pytest.mark.rotates(every=1)
+
+GOOFSPIEL = "turn_based_simultaneous_game(game=goofspiel(num_cards=3,imp_info=True,returns_type=point_difference))"
+
+
+def nash_conv(game, policy):
+    return pyspiel.nash_conv(game, {name: list(chances.items()) for name, chances in policy.items()})
+
+
+def average_after(problem, method, iterations):
+    def run():
+        return scanned(method, problem.operator, problem.x0, 2 * iterations, domain=problem.domain)[1]
+
+    return jax.tree.map(lambda rows: rows[-1], jax.jit(run)())
+
+
+@always
+@pytest.mark.parametrize(
+    ("build", "name"),
+    [
+        (problems.kuhn_poker, "kuhn_poker"),
+        (problems.leduc_poker, "leduc_poker"),
+        (lambda: problems.liars_dice(3), "liars_dice(dice_sides=3)"),
+    ],
+)
+def test_our_rules_are_those_of_openspiel(build, name):
+    ours, theirs = build(), problems.sequential_game(pyspiel.load_game(name))
+    assert list(ours.policy(ours.x0).items()) == list(theirs.policy(theirs.x0).items())
+    assert_close(ours.args, theirs.args, 1e-15)
+
+
+@always
+def test_the_size_of_leduc():
+    problem = problems.leduc_poker()
+    assert repr(problem) == "Sequential game of 936 information sets, with 1093 and 1093 sequences"
+    assert np.linalg.norm(problem.args[0].todense(), 2) <= problem.known.lipschitz
+
+
+@pytest.mark.parametrize(("variant", "solver"), [("plain", pyspiel.CFRSolver), ("plus", pyspiel.CFRPlusSolver)])
+@pytest.mark.parametrize("name", ["kuhn_poker", "leduc_poker"])
+def test_cfr_has_the_average_policy_of_openspiel(name, variant, solver):
+    game = pyspiel.load_game(name)
+    problem, theirs = problems.sequential_game(game), solver(game)
+    for _ in range(10):
+        theirs.evaluate_and_update_policy()
+    params = average_after(problem, adajax.cfr(variant), 10)
+    policy, expected = problem.policy(params), theirs.tabular_average_policy().policy_table()
+    assert_close(dict(policy), {name: dict(pairs) for name, pairs in expected.items()}, 1e-9)
+    assert jax.jit(problem.gap)(params) == pytest.approx(nash_conv(game, policy), abs=1e-12)
+
+
+@pytest.mark.parametrize("variant", ["plain", "plus", "discounted", "predictive"])
+def test_cfr_on_simplices_follows_its_rule(variant):
+    payoff = np.random.default_rng(0).normal(size=(4, 5))
+    options = dict(alpha=2.0, beta=-0.5, gamma=3.0) if variant == "discounted" else {}
+    gamma = {"plain": 0, "plus": 1, "discounted": 3, "predictive": 2}[variant]
+    x, regrets, sums = [np.ones(4) / 4, np.ones(5) / 5], [0, 0], [0, 0]
+    for t in np.arange(1.0, 21):
+        for own in 0, 1:
+            values = -x[0] @ payoff if own else payoff @ x[1]
+            latest, sums[own] = values - x[own] @ values, sums[own] + t**gamma * x[own]
+            total = regrets[own] + latest
+            discounted = total * np.where(total > 0, t**2 / (t**2 + 1), t**-0.5 / (t**-0.5 + 1))
+            regrets[own] = {"plain": total, "discounted": discounted}.get(variant, np.maximum(total, 0))
+            weights = np.maximum(regrets[own] + (variant == "predictive") * latest, 0)
+            x[own] = weights / weights.sum()
+    found = average_after(problems.matrix_game(payoff), adajax.cfr(variant, **options), 20)
+    assert_close(found, [total / total.sum() for total in sums], 1e-12)
+
+
+def test_kuhn_in_float32_with_default_options():
+    with jax.enable_x64(False):
+        problem = problems.kuhn_poker()
+        solution = adajax.solve(problem)
+        assert solution.certified and solution.value == pytest.approx(-1 / 18, abs=1e-5)
+    policy = pickle.loads(pickle.dumps(problem.policy(solution.params)))
+    assert exploitability.nash_conv(pyspiel.load_game("kuhn_poker"), policy) <= solution.gap + 1e-7
+    assert policy["2"][1] == pytest.approx(3 * policy["0"][1], abs=1e-3)
+
+
+@pytest.mark.optimized
+def test_leduc_to_high_accuracy():
+    problem = problems.leduc_poker()
+    solution = adajax.solve(problem, tol=1e-8)
+    assert solution.certified and solution.value == pytest.approx(problem.known.value, abs=1e-8)
+    assert nash_conv(pyspiel.load_game("leduc_poker"), problem.policy(solution.params)) <= 1e-8
+
+
+def test_a_game_that_we_did_not_write():
+    game = pyspiel.load_game(GOOFSPIEL)
+    problem = problems.sequential_game(game)
+    solution = adajax.solve(problem, tol=1e-3)
+    assert solution.certified
+    assert solution.gap == pytest.approx(nash_conv(game, problem.policy(solution.params)), abs=1e-12)
+
+
+def test_the_discounts_can_be_swept():
+    problem = problems.kuhn_poker()
+    result = adajax.sweep(problem, adajax.cfr, grid={"alpha": [1.5, 3.0], "beta": [0.0, 1.0]}, max_steps=60, tol=0)
+    assert_close(result[1, 1].params, average_after(problem, adajax.cfr(alpha=3, beta=1), 30), 1e-9)
+    assert len(set(flat(result.gap))) == 4
+
+
+@pytest.mark.rotates
+@pytest.mark.parametrize(
+    "method", [adajax.ada_peg(), adajax.universal_extragradient(per_coordinate=True), adajax.mirror_prox(2.0)]
+)
+def test_first_order_methods_run_on_treeplexes(method):
+    problem = problems.kuhn_poker()
+    assert problem.gap(average_after(problem, method, 1000)) < 0.01
+
+
+@dataclasses.dataclass
+class Written:
+    """A game and its state. A node is a pair of returns, a list of (chance, node), or (player, name, *nodes)."""
+
+    node: object
+
+    def num_players(self):
+        return 2
+
+    def new_initial_state(self):
+        return self
+
+    def is_chance_node(self):
+        return isinstance(self.node, list)
+
+    def is_terminal(self):
+        return not self.is_chance_node() and not isinstance(self.node[1], str)
+
+    def returns(self):
+        return self.node
+
+    def chance_outcomes(self):
+        return [(at, chance) for at, (chance, _) in enumerate(self.node)]
+
+    def current_player(self):
+        return self.node[0]
+
+    def information_state_string(self, player):
+        return self.node[1]
+
+    def legal_actions(self):
+        return range(len(self.node) - 2)
+
+    def child(self, action):
+        return Written(self.node[action][1] if self.is_chance_node() else self.node[2 + action])
+
+
+def test_a_single_action_a_player_who_never_moves_chance_in_mid_game_and_a_constant_sum():
+    gamble = [(0.25, (0, "lucky", (9, 1))), (0.75, (0, "unlucky", (1, 9), (3, 7)))]
+    problem = problems.sequential_game(Written((0, "first", gamble, (0, "unreached", (4, 6), (0, 10)))))
+    solution = adajax.solve(problem, tol=1e-9)
+    assert solution.certified and solution.value == pytest.approx(4.5)
+    policy = problem.policy(jax.tree.map(np.round, solution.params))
+    assert policy == {"first": {0: 1, 1: 0}, "lucky": {0: 1}, "unlucky": {0: 0, 1: 1}, "unreached": {0: 0.5, 1: 0.5}}
+
+
+FORGETFUL = (0, "again", (1, -1), (0, 0))
+
+
+@always
+@pytest.mark.parametrize(
+    ("message", "game"),
+    [
+        ("not a two-player game: it has 3", "kuhn_poker(players=3)"),
+        ("neither zero-sum nor constant-sum", "turn_based_simultaneous_game(game=matrix_pd())"),
+        ("convert_to_turn_based", "matrix_rps"),
+        ("too large for `max_states=2,000,000`", "chess"),
+        (
+            "lacks perfect recall: player 0 reaches the information state 'again'",
+            Written((0, "a", FORGETFUL, FORGETFUL)),
+        ),
+        ("has the actions", Written([(0.5, FORGETFUL), (0.5, FORGETFUL[:3])])),
+        ("must sum to 1", Written([(0.5, FORGETFUL)])),
+        ("must have OpenSpiel's methods", None),
+    ],
+)
+def test_games_that_are_refused(message, game):
+    with pytest.raises((TypeError, ValueError), match=message):
+        problems.sequential_game(pyspiel.load_game(game) if isinstance(game, str) else game)
+
+
+def shared_name():
+    problem = problems.sequential_game(Written((0, "again", (1, *FORGETFUL[1:]))))
+    assert problem.policy(problem.x0, player=0) == {"again": {0: 1}}
+    problem.policy(problem.x0)
+
+
+@always
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        (
+            "too large for `max_states=50`",
+            lambda: problems.sequential_game(pyspiel.load_game("kuhn_poker"), max_states=50),
+        ),
+        ("`sides=8` makes too large a tree", lambda: problems.liars_dice(8)),
+        ("`params` of one run", lambda: problems.kuhn_poker().policy(np.ones((2, 3, 13)))),
+        ("one `player` at a time", shared_name),
+        ("`variant` must be one of", lambda: adajax.cfr("fast")),
+        ('are for the variant "discounted"', lambda: adajax.cfr("plus", alpha=2)),
+        ("`cfr` needs a `domain`", lambda: adajax.solve(problems.bilinear_game([[1.0]]), adajax.cfr())),
+    ],
+)
+def test_bad_input(message, call):
+    with pytest.raises(ValueError, match=message):
+        call()
