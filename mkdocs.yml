@@ -20,6 +20,7 @@ nav:
   - choosing.md
   - methods.md
   - games.md
+  - sequential.md
   - optax.md
   - sets.md
   - constraints.md

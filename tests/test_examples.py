@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, linprog, minimize
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 
-from adajax import Status
+from adajax import Status, problems
 
 from helpers import ROOT, assert_close, flat
 
@@ -91,6 +91,12 @@ def test_taking_turns(run):
     distances = run()
     assert distances["simultaneous"] > 4 and 1.2 < distances["alternating"] < 1.6
     assert distances["optimistic"] < 0.2 and distances["alternating, averaged"] < 0.2
+
+
+def test_poker(run):
+    policy, comparison = run(problems.kuhn_poker, steps=400, variants=("plain", "predictive"))
+    assert policy["0b"][1] < 1e-3 and policy["1b"][1] == pytest.approx(1 / 3, abs=1e-3)
+    assert comparison["auto_bilinear"].gap < comparison["CFR, plain"].gap / 100
 
 
 def test_traffic(run):

@@ -20,7 +20,7 @@ def parts_of(point: PyTree) -> dict[str, Any]:
 
 def joined_like(point: PyTree, parts: Iterable[Any]) -> PyTree:
     """The parts, in the container of `point`."""
-    return jax.tree.structure(point, is_leaf=lambda node: node is not point).unflatten(parts)
+    return jax.tree.unflatten(jax.tree.structure(point, is_leaf=lambda node: node is not point), parts)
 
 
 def with_part(point: PyTree, name: str, part: Any) -> PyTree:

@@ -52,7 +52,7 @@ class Problem(Node):
     """
 
     _data = ("x0", "domain", "_args", "_fun", "_estimate", "_aux", "_penalty", "_lower_bound", "_constraints")
-    _static = ("_facts",)
+    _static: ClassVar[tuple[str, ...]] = ("_facts",)
     _is_smooth = True  # it counts only for a ready-made problem
     _kind: ClassVar[str]
     _fun_name: ClassVar[str] = "fun"

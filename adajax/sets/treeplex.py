@@ -122,7 +122,8 @@ def _as_whole_numbers(value: Any, name: str, least: int) -> np.ndarray:
 def _most_differences(tree: Tree) -> int:
     """The most entries in which two pure strategies differ. At each set they take the same action, or part ways."""
     counts = [1, *(len(level.owners) for level in tree.levels)]
-    longest, widest = np.ones(counts[-1]), np.zeros(counts[-1])
+    longest: np.ndarray = np.ones(counts[-1])
+    widest: np.ndarray = np.zeros(counts[-1])
     for level, count_above in zip(tree.levels[::-1], counts[-2::-1], strict=True):
         firsts, sizes = np.unique(level.owners, return_index=True, return_counts=True)[1:]
         ranked = np.append(longest[np.lexsort((-longest, level.owners))], 0)

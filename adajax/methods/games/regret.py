@@ -113,9 +113,9 @@ class RegretMatching(Rule):
             whole = self._moved(whole, g, geometry, t, weight)
         else:
             players = list(map(_Player, *(parts_of(field).values() for field in whole)))
-            for turn, (own, slope) in enumerate(zip(geometries, parts_of(g).values(), strict=True)):
-                move = functools.partial(self._moved, players[turn], slope, own, t, weight)
-                players[turn] = when(state.turn == turn, move, players[turn])
+            for index, (own, slope) in enumerate(zip(geometries, parts_of(g).values(), strict=True)):
+                move = functools.partial(self._moved, players[index], slope, own, t, weight)
+                players[index] = when(state.turn == index, move, players[index])
             whole = _Player(*(joined_like(x, field) for field in zip(*players, strict=True)))
         turn = (state.turn + 1) % len(geometries or [geometry])
         count, weight = count_if(turn == 0, state.count), jnp.where(turn == 0, weight, state.weight)

@@ -83,7 +83,7 @@ class JosephyNewton(Rule):
     def _advanced(
         self, rows: DenseRows, g: Point, state: JosephyNewtonState, z: Point, geometry: Geometry
     ) -> tuple[Point, JosephyNewtonState]:
-        here = linearized(*((z, g) if self.has_rows else ((z, ()), (g, ()))), 0.0, rows)
+        here = linearized(z, g, 0.0, rows) if self.has_rows else linearized((z, ()), (g, ()), 0.0, rows)
         last, to_tree = state.prediction, trees.ravel(z)[1]
 
         def point(x: jax.Array, y: jax.Array) -> Point:

@@ -1,0 +1,81 @@
+"""Sequential games against OpenSpiel's C++ CFR+, and against LiteEFG's if that is installed. All are in float64.
+
+A peer's time leaves out its own tests of the gap. Ours includes them.
+"""
+
+import functools
+import importlib.util
+import resource
+
+import jax
+import pyspiel
+
+import adajax
+from adajax import problems
+
+from harness import main, race, report, seconds
+
+
+def until(goal, iterate, gap, period):
+    """The time and the number of the iterations that bring the gap down to the goal."""
+    total = count = 0
+    while not count or gap() > goal:
+        total += sum(seconds(iterate)[0] for _ in range(period))
+        count += period
+    return total, count
+
+
+def openspiel(game, goal):
+    solver = pyspiel.CFRPlusSolver(game)
+    return until(goal, solver.evaluate_and_update_policy, lambda: pyspiel.nash_conv(game, solver.average_policy()), 20)
+
+
+def lite_efg(game, goal):
+    import LiteEFG
+    from LiteEFG.baselines import CFRplus
+
+    graph, environment = CFRplus.graph(), LiteEFG.OpenSpielEnv(game, traverse_type="Enumerate")
+    environment.set_graph(graph)
+
+    def iterate():
+        graph.update_graph(environment)
+        environment.update_strategy(graph.current_strategy())
+
+    return until(goal, iterate, lambda: sum(environment.exploitability(graph.strategy, "linear-avg-iterate")), 20)
+
+
+def against_peers(name, build, goal, target):
+    building, problem = seconds(build)
+    ((time, compiling, solution),) = race(functools.partial(adajax.solve, problem, tol=goal), repeats=3)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    game, policy = pyspiel.load_game(name), problem.policy(solution.params)
+    judged = pyspiel.nash_conv(game, {state: list(chances.items()) for state, chances in policy.items()})
+    assert solution.certified and abs(judged - solution.gap) < 1e-12
+    print(f"  {name}: built in {building:.1f} s; {solution.steps} steps in {time:.3f} s; compiled in {compiling:.1f} s")
+    report(f"{name}: peak memory of the process", peak, 2, at_most=True, unit=" GB")
+    peers = {"OpenSpiel": openspiel} | ({"LiteEFG": lite_efg} if importlib.util.find_spec("LiteEFG") else {})
+    for peer, solver in peers.items():
+        theirs, count = solver(game, goal)
+        detail = f"{count} iterations in {theirs:.2f} s; {theirs / (time + compiling):.2f}x with our compilation"
+        report(
+            f"{name} to {goal:g}, against {peer}", theirs / time, target if solver is openspiel else None, detail=detail
+        )
+
+
+def leduc():
+    against_peers("leduc_poker", problems.leduc_poker, 5e-4, 100)
+
+
+def leduc_precisely():
+    ((time, _, solution),) = race(functools.partial(adajax.solve, problems.leduc_poker(), tol=1e-8), repeats=1)
+    assert solution.certified
+    report("leduc_poker to 1e-8: steps", solution.steps, 150_000, at_most=True, unit="", detail=f"{time:.2f} s")
+
+
+def liars_dice():
+    against_peers("liars_dice", problems.liars_dice, 1e-4, 50)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main(leduc, liars_dice, leduc_precisely)
