@@ -163,10 +163,9 @@ def _in_order(entries: Any, name: str, start: PyTree) -> PyTree:
 
 def _for_each(value: Any, name: str, start: PyTree, check: Any, operation: str) -> PyTree:
     """One object that has the `operation` stands for each player."""
-    if (
-        players.parts_of(getattr(value, "factors", None)).keys() == players.parts_of(start).keys()
-    ):  # a product by player
-        value = value.factors
+    factors = getattr(value, "factors", None)
+    if players.parts_of(factors).keys() == players.parts_of(start).keys():  # a product with a factor for each
+        value = factors
     if value is None or hasattr(value, operation):
         return players.map_players(lambda _: check(value, name), start)
     return players.map_players(lambda own: check(own, name), _in_order(players.by_player(value, name), name, start))

@@ -10,7 +10,17 @@ import pytest
 from jax.experimental.ode import odeint
 
 import adajax
-from adajax import Constraint, LinearConstraint, Minimization, MinMax, VariationalInequality, penalties, problems, sets
+from adajax import (
+    Constraint,
+    Game,
+    LinearConstraint,
+    Minimization,
+    MinMax,
+    VariationalInequality,
+    penalties,
+    problems,
+    sets,
+)
 from adajax._base.checksum import digest, unreadable_parts
 from adajax.experiments.experiment import Experiment, Options
 from adajax.problems.snapshots import oracle_for
@@ -67,6 +77,7 @@ VALUES = {
     sets.SecondOrderCone: dict(axis=AXES),
     sets.Simplex: dict(total=TWO, axis=AXES),
     sets.Spectraplex: dict(trace=TWO),
+    sets.Treeplex: dict(parents=([0, 0], [0, 1]), sizes=([2, 1], [1, 2])),
     penalties.L1: dict(weight=TWO),
     penalties.ElasticNet: dict(l1=TWO, l2=TWO),
     penalties.GroupL2: dict(weight=TWO, groups=([[0, 1]], [[0, 2]], [[0], [1]])),
@@ -104,6 +115,17 @@ VALUES = {
         estimate=(None, lambda x, key, a: x),
         penalty=PENALTIES,
     ),
+    Game: dict(
+        losses=([lambda x, a: played(*x)] * 2, [lambda x, a: played(*x), lambda x, a: -played(*x)]),
+        x0=[(X0, X0)],
+        domains=DOMAINS,
+        args=TWO,
+        estimate=(None, [lambda x, key, a: noisy(x[0], key)] * 2),
+        penalties=PENALTIES,
+    ),
+    problems.kuhn_poker: {},
+    problems.leduc_poker: {},
+    problems.liars_dice: dict(sides=TWO),
     problems.bilinear_game: dict(
         matrix=MATRICES, b=TWO, c=TWO, x_domain=DOMAINS, y_domain=DOMAINS, x_penalty=PENALTIES, y_penalty=PENALTIES
     ),
@@ -146,7 +168,7 @@ def as_problem(built):
 
 def test_every_argument_is_varied():
     public = {getattr(space, name) for space in (sets, penalties, problems) for name in space.__all__}
-    assert public - VALUES.keys() == {problems.nesterov_worst}  # its only argument is the shape of the point
+    assert public - VALUES.keys() == {problems.nesterov_worst, problems.sequential_game}  # a shape, and `liars_dice`
     for build, values in VALUES.items():
         left = set(inspect.signature(build).parameters) - NOT_VARIED - values.keys()
         assert left == ({"estimate"} if build is Constraint else set()), build
