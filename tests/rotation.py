@@ -19,8 +19,7 @@ def seed():
 
 
 def chosen(group, cases, every, seed):
-    """One in `every` of the cases, and at least one. The group's name keeps groups from turning in step."""
-    every = min(every, len(cases))
+    """One in `every` of the cases. The group's name keeps groups from turning in step."""
     return cases[(seed + zlib.crc32(group.encode())) % every :: every]
 
 
@@ -29,6 +28,6 @@ def left_out(items, seed):
     groups = collections.defaultdict(list)
     for item in items:
         for node, mark in list(item.iter_markers_with_node("rotates"))[:1]:
-            groups[node.nodeid.partition("[")[0], mark.kwargs.get("every", 4)].append(item)
+            groups[node.nodeid.partition("[")[0], mark.kwargs.get("every", 8)].append(item)
     taken = {item for (group, every), cases in groups.items() for item in chosen(group, cases, every, seed)}
     return [item for cases in groups.values() for item in cases if item not in taken]

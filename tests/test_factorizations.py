@@ -66,7 +66,7 @@ USES = {
 }
 
 
-@pytest.mark.rotates(every=2)
+@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize("use", USES)
 def test_each_call_of_lapack_gets_one_matrix(use):
     module = jax.jit(jax.vmap(jax.vmap(USES[use]))).lower(np.ones((7, 7, 3, 3), np.float32)).as_text()

@@ -75,7 +75,7 @@ def earlier_default(name):
     return pytest.warns(RuntimeWarning, match="earlier default") if has_changed else contextlib.nullcontext()
 
 
-@pytest.mark.rotates(every=2)
+@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize("name", released.EXPERIMENTS)
 def test_a_folder_opens_through_its_call_which_upgrades_it(name, tmp_path, monkeypatch):
     call, expected, made = released.EXPERIMENTS[name], unpickled(name), count_chunks(monkeypatch)

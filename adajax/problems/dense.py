@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.scipy.linalg import block_diag
 
 from adajax._base import trees
 from adajax._base.inputs import as_dense
@@ -47,7 +48,7 @@ def _domain(geometry: Geometry, x: Point) -> _Domain | None:
     if not factors or any(factor is None for factor in factors):
         return None
     bounds, blocks, row_bounds = zip(*factors, strict=True)
-    return _Domain(jnp.hstack(bounds), jax.scipy.linalg.block_diag(*blocks), jnp.hstack(row_bounds))
+    return _Domain(jnp.hstack(bounds), block_diag(*blocks), jnp.hstack(row_bounds))
 
 
 def dense_rows(oracle: Oracle) -> DenseRows:

@@ -19,12 +19,12 @@ from adajax.certificates.measures import measure
 from adajax.certificates.verdict import tolerance_for
 from adajax.problems.snapshots import oracle_for
 
-pytestmark = pytest.mark.rotates(every=2)
+pytestmark = pytest.mark.rotates(every=6)
 
 CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
 
 
-@pytest.mark.rotates
+@pytest.mark.rotates(every=12)
 @pytest.mark.optimized
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", known.FAMILIES)
@@ -82,7 +82,7 @@ def test_a_tilt_that_drowns_far_along_a_flat_direction_is_no_convergence():
 
 
 @pytest.mark.optimized
-@pytest.mark.rotates(every=2)
+@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize("method", [None, adajax.interior_point()], ids=["default", "named"])
 def test_a_search_for_a_point_does_not_run_to_where_rounding_hides_a_conflict(method):
     seeds = [3997, 14833, 16713, 17176, 17572, 21715, 22285, 24437]

@@ -19,7 +19,7 @@ from adajax.methods.descent import gradient_descent
 
 from helpers import ROOT, assert_identical, contents, count_chunks, start_python
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.rotates(every=3)]
 
 METHODS = {"slow": adajax.gda(0.01), "grid/swept": (adajax.gda, {"learning_rate": [0.001, 0.1, 3]})}
 

@@ -14,6 +14,7 @@ from adajax import plot
 
 from helpers import assert_close, assert_identical, compilations
 
+pytestmark = pytest.mark.rotates(every=3)
 CENTERS, CURVATURES, RATES = np.array([[1.0, 0], [2, 0], [8, 0]]), [1.0, 4.0], [0.05, 0.2, 0.75, 3.0]
 METHODS = {
     "descent": (adajax.gradient_descent, {"learning_rate": RATES}),

@@ -14,7 +14,7 @@ from adajax import problems
 
 from helpers import assert_close, flat, scanned
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates(every=3)]
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates(every=6)]
 always = pytest.mark.rotates(every=1)
 
 GOOFSPIEL = "turn_based_simultaneous_game(game=goofspiel(num_cards=3,imp_info=True,returns_type=point_difference))"

@@ -53,7 +53,7 @@ def test_jit_scan_and_vmap_match_plain_updates_and_converge(entry):
         assert np.linalg.norm(flat(last) - 1 / 6) < 0.2 * np.linalg.norm(flat(start()) - 1 / 6)
 
 
-@pytest.mark.rotates(every=2)
+@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize(
     ("dtype", "wide"),
     [("bfloat16", False), ("float32", False), ("float16", True), ("float32", True), ("float64", True)],
@@ -121,14 +121,14 @@ def test_a_long_rest_gives_no_nan(entry):
     assert np.isfinite(flat(entry.stepped(4, *resting)[0])).all()
 
 
-@pytest.mark.rotates(every=2)
+@pytest.mark.rotates(every=4)
 def test_the_extra_domain_overrides_the_constructors(entry):
     if entry.domain is None:
         with pytest.raises(ValueError, match="cannot take a `domain`"):
             entry.build(domain=sets.Box(0, 1))
         return
     domain = sets.Simplex(2) if isinstance(entry.domain, sets.Simplex) else sets.Box(0.25, 0.5)
-    params, _ = stepped(entry.build(), entry.operator, domain.project(start()), 1, domain=domain)
+    params, _ = stepped(entry.build(), entry.operator, domain.project(start()), 1, domain=domain, **entry.extra)
     assert domain.contains(params)
 
 

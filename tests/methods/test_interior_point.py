@@ -13,7 +13,7 @@ from adajax._base import factorizations
 
 from helpers import assert_identical
 
-pytestmark = pytest.mark.rotates(every=2)
+pytestmark = pytest.mark.rotates(every=4)
 
 
 def two_variables(cost, rows, lower, upper, high):

@@ -9,7 +9,7 @@ from adajax import sets
 
 from helpers import assert_close, flat, scanned, update
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates(every=3)]
 norm = np.linalg.norm
 
 

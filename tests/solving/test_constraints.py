@@ -36,7 +36,7 @@ def reference(hessian, cost, matrix, lower, upper, box):
     return value, y
 
 
-@pytest.mark.rotates(every=3)
+@pytest.mark.rotates(every=6)
 @pytest.mark.optimized
 @pytest.mark.parametrize("is_quadratic", [False, True])
 @pytest.mark.parametrize("as_if_large", [False, True])

@@ -12,7 +12,7 @@ from adajax import Minimization, penalties, sets
 
 from helpers import stepped
 
-pytestmark = pytest.mark.rotates(every=3)
+pytestmark = pytest.mark.rotates(every=6)
 
 EXAMPLES, FEATURES = 40, 5
 

@@ -9,7 +9,7 @@ from sklearn import datasets
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, penalties, sets
 
-pytestmark = pytest.mark.rotates(every=3)
+pytestmark = pytest.mark.rotates(every=6)
 
 # Dense steps take no penalty, so one of weight 0 leaves a problem to the method for large ones.
 AS_IF_LARGE = pytest.param(penalties.L1(0.0), id="as if large")

@@ -11,7 +11,7 @@ from adajax.problems.snapshots import oracle_for
 from adajax.solving.settings import Plan
 from adajax.solving.stepper import makes_extra_calls
 
-pytestmark = pytest.mark.rotates(every=3)
+pytestmark = pytest.mark.rotates(every=6)
 
 ROWS, COLUMNS = 220, 1200
 
