@@ -1,11 +1,13 @@
 """Sequential games against OpenSpiel's C++ CFR+, and against LiteEFG's if that is installed. All are in float64.
 
-A peer's time leaves out its own tests of the gap. Ours includes them.
+A peer's time leaves out its own tests of the gap. Ours includes them. On Liar's dice the peers take many minutes, so
+OpenSpiel's time is scaled from its first 100 iterations, unless `--full` is given.
 """
 
 import functools
 import importlib.util
 import resource
+import sys
 
 import jax
 import pyspiel
@@ -30,6 +32,13 @@ def openspiel(game, goal):
     return until(goal, solver.evaluate_and_update_policy, lambda: pyspiel.nash_conv(game, solver.average_policy()), 20)
 
 
+def openspiel_by_a_sample(problem, game, goal, sample=100):
+    """The time of its first iterations, scaled to the number that our own CFR+ needs."""
+    count = int(adajax.solve(problem, adajax.cfr("plus"), tol=goal).steps) // 2
+    solver = pyspiel.CFRPlusSolver(game)
+    return count / sample * sum(seconds(solver.evaluate_and_update_policy)[0] for _ in range(sample)), count
+
+
 def lite_efg(game, goal):
     import LiteEFG
     from LiteEFG.baselines import CFRplus
@@ -44,7 +53,7 @@ def lite_efg(game, goal):
     return until(goal, iterate, lambda: sum(environment.exploitability(graph.strategy, "linear-avg-iterate")), 20)
 
 
-def against_peers(name, build, goal, target):
+def against_peers(name, build, goal, target, is_slow=False):
     building, problem = seconds(build)
     ((time, compiling, solution),) = race(functools.partial(adajax.solve, problem, tol=goal), repeats=3)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
@@ -54,11 +63,13 @@ def against_peers(name, build, goal, target):
     print(f"  {name}: built in {building:.1f} s; {solution.steps} steps in {time:.3f} s; compiled in {compiling:.1f} s")
     report(f"{name}: peak memory of the process", peak, 2, at_most=True, unit=" GB")
     peers = {"OpenSpiel": openspiel} | ({"LiteEFG": lite_efg} if importlib.util.find_spec("LiteEFG") else {})
+    if is_slow and "--full" not in sys.argv:
+        peers = {"OpenSpiel, by a sample": functools.partial(openspiel_by_a_sample, problem)}
     for peer, solver in peers.items():
         theirs, count = solver(game, goal)
         detail = f"{count} iterations in {theirs:.2f} s; {theirs / (time + compiling):.2f}x with our compilation"
         report(
-            f"{name} to {goal:g}, against {peer}", theirs / time, target if solver is openspiel else None, detail=detail
+            f"{name} to {goal:g}, against {peer}", theirs / time, None if peer == "LiteEFG" else target, detail=detail
         )
 
 
@@ -73,7 +84,7 @@ def leduc_precisely():
 
 
 def liars_dice():
-    against_peers("liars_dice", problems.liars_dice, 1e-4, 50)
+    against_peers("liars_dice", problems.liars_dice, 1e-4, 50, is_slow=True)
 
 
 if __name__ == "__main__":

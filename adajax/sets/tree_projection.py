@@ -18,7 +18,7 @@ from adajax._base.control import any_run, while_loop
 from adajax._base.varying import vary_alike
 from adajax.sets.levels import Level, Tree
 
-_MOST_PASSES = 100  # no proof bounds them. Random points and metrics take up to a dozen, and a good guess one
+_USUAL_PASSES, _MOST_PASSES = 8, 100  # no proof bounds them. Random points take up to a dozen, and a good guess one
 _ROUNDING = 4  # in units of ε
 
 
@@ -54,6 +54,7 @@ class _Face(NamedTuple):
 
     masses: jax.Array  # some may be negative
     prices: jax.Array  # of each action's set
+    slopes: jax.Array  # of those prices, by the mass that reaches the set
     are_reached: jax.Array  # whether all actions on the way to that set are used
 
 
@@ -96,7 +97,7 @@ def _solved(levels: Level, x: jax.Array, metric: jax.Array, are_used: jax.Array)
         rough = (level.spread(intercept + slope * reaching) - intercepts) * rates
         # A tiny weight magnifies the rounding of the price. One more step makes the sum right.
         masses = rough + level.spread((reaching - level.total(rough)) * slope) * rates
-        face = _Face(masses, level.spread(intercept + slope * jnp.maximum(reaching, 0)), level.spread(is_reached))
+        face = _Face(masses, *map(level.spread, (intercept + slope * jnp.maximum(reaching, 0), slope, is_reached)))
         return (masses, face.are_reached & is_used), face
 
     models = _scan(up, jnp.zeros((x.shape[1], 2), x.dtype), (levels, x, metric, are_used), reverse=True)
@@ -122,8 +123,11 @@ def _search(tree: PaddedTree, x: jax.Array, metric: jax.Array, near: jax.Array) 
     first_prices, are_first = _first_prices(tree.levels, targets, weights)
 
     def one_pass(last: _Search) -> _Search:
-        masses, prices, are_reached = _solved(tree.levels, targets, weights, last.are_used)
-        is_close = jnp.abs(prices - first_prices) <= _ROUNDING * trees.epsilon(x) * jnp.abs(first_prices)
+        masses, prices, slopes, are_reached = _solved(tree.levels, targets, weights, last.are_used)
+        # At a tie, rounding can turn an action on and off for ever. So what counts as one widens in a long search.
+        widening = 2 ** trees.scalar(jnp.maximum(last.passes - _USUAL_PASSES, 0), x)
+        noise = _ROUNDING * trees.epsilon(x) * widening * (jnp.abs(first_prices) + slopes)
+        is_close = jnp.abs(prices - first_prices) <= noise
         are_used = is_real & (are_first | jnp.where(is_close, last.are_used, prices > first_prices))
         has_changed = (are_reached & (are_used != last.are_used)).any()
         return _Search(last.passes + 1, are_used, masses, has_changed & (last.passes < _MOST_PASSES))

@@ -48,7 +48,7 @@ SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
 _FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
 _NONLINEAR_PATIENCE, _GAME_PATIENCE = 1000, 300
 _LARGE_GAME = 1000
-_REGRET_STEPS = 1000
+_REGRET_ITERATIONS = 2000  # Leduc poker and Liar's dice reach a gap of 1e-4 within them
 # Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
 _SMALL_KINKED, _SMALL_KINKED_IN_A_BATCH = 200, 40
 _CALLS_FOR_A_VARIABLE = 200  # `r_algorithm` rarely needs half as many
@@ -79,7 +79,7 @@ def stages_for(
     if kind in ("Game", "constrained game") and method is None and not is_stochastic:
         return tuple(_for_games(first, kind == "constrained game", sizes))
     if kind == "bilinear game" and method is None and sizes.is_on_trees:
-        return Stage(cfr(), {Sign.OPENING_ENDS: 1}, patience=_REGRET_STEPS), Stage(first)
+        return Stage(cfr(), {Sign.OPENING_ENDS: 1}, patience=_REGRET_ITERATIONS), Stage(first)
     # On an unbounded game the subgradient method can spiral away.
     may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:

@@ -83,7 +83,7 @@ class Rule(_Options):
     alternates: ClassVar[bool] = False
     extras: ClassVar[Extras]
     reads_all_of_grads: ClassVar[bool] = True  # if not, XLA skips computing the rest, unless a wrapper reads it
-    check_every: ClassVar[int | None] = None  # if its steps cost so much that the usual period is too long
+    check_every: ClassVar[int | None] = None  # if its steps cost far more or less than a check
 
     def __init_subclass__(cls) -> None:
         cls.name = vars(cls).get("name", cls.__name__)

@@ -91,7 +91,7 @@ class RegretMatching(Rule):
     beta: Scalar
     gamma: Scalar
 
-    name = "cfr"
+    name, check_every = "cfr", 100  # the projection in a check costs as much as dozens of steps
 
     def takes_penalty(self) -> bool:
         return False
