@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from adajax._base import trees
 from adajax._base.flattening import Flattening
@@ -97,6 +98,7 @@ def _aux_of(problem: Problem, x0: Point, data: PyTree) -> Snapshot | None:
 
 
 def _call(kind: Static, function: Any, name: Static, x: Point, key: jax.Array | None, data: PyTree) -> Any:
+    x = jax.tree.map(jnp.asarray, x)  # NumPy would read a sparse matrix beside it entry by entry
     args = restore_static_leaves(data if key is None else (key, *data))
     return trees.cast(kind.value._call(restore_static_leaves(function), name.value, x, args), trees.working_dtype(x))
 

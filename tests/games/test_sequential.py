@@ -11,6 +11,7 @@ from open_spiel.python.algorithms import exploitability
 
 import adajax
 from adajax import problems
+from adajax.problems.snapshots import oracle_for
 
 from helpers import assert_close, flat, scanned
 
@@ -109,6 +110,13 @@ def test_a_game_that_we_did_not_write():
     solution = adajax.solve(problem, tol=1e-3)
     assert solution.certified
     assert solution.gap == pytest.approx(nash_conv(game, problem.policy(solution.params)), abs=1e-12)
+
+
+@always
+def test_a_numpy_start_leaves_the_payoff_sparse():
+    """`compare` calls the operator at the start as it was given."""
+    oracle = oracle_for(problems.kuhn_poker())
+    assert len(jax.make_jaxpr(lambda: oracle.evaluate(oracle.x0))().eqns) < 20
 
 
 def test_the_discounts_can_be_swept():
