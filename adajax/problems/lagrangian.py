@@ -46,8 +46,10 @@ def lagrangian(problem: Problem) -> Any:
     y0, listed = zero_multipliers(constraints, problem.x0, problem.args), find_all(constraints, is_constraint)
     is_noisy = problem._estimate is not None or any(getattr(own, "_estimate", None) is not None for own in listed)
     parts = problem._fun, problem._estimate, problem._aux, constraints, Static(type(problem))
-    function = _value if isinstance(problem, Minimization) else _operator
-    exact = None if problem._fun is None else jax.tree_util.Partial(_exact, Static(function), parts)
+    function, without_key = (
+        (_value, _exact_value) if isinstance(problem, Minimization) else (_operator, _exact_operator)
+    )
+    exact = None if problem._fun is None else jax.tree_util.Partial(without_key, parts)
     options: dict[str, Any] = dict(
         estimate=jax.tree_util.Partial(function, parts) if is_noisy else None, has_aux=problem._aux is not None
     )
@@ -101,9 +103,12 @@ def excesses(constraints: Any, x: PyTree, args: tuple[Any, ...], key: jax.Array 
     return jax.tree.map(excess, constraints, is_leaf=is_constraint)
 
 
-def _exact(function: Any, parts: Any, *point_and_args: Any) -> Any:
-    size = 2 if function is _value else 1
-    return function(parts, *point_and_args[:size], None, *point_and_args[size:])
+def _exact_value(parts: Any, x: PyTree, y: PyTree, *args: Any) -> Any:
+    return _value(parts, x, y, None, *args)
+
+
+def _exact_operator(parts: Any, z: PyTree, *args: Any) -> Any:
+    return _operator(parts, z, None, *args)
 
 
 def _value(parts: Any, x: PyTree, y: PyTree, key: jax.Array | None, *args: Any) -> Any:

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -131,15 +132,10 @@ class Oracle(Node):
 
     def flattened(self, flat: Flattening) -> Self:
         """The same problem of one vector, as far as an inquiry needs it. It must have no rows."""
-
-        def exact(x: jax.Array, key: None, data: PyTree) -> tuple[Any, jax.Array]:
-            value, g = self.functions["exact"](flat.to_tree(x), key, data)
-            return value, flat.to_vector(g)
-
         return self.replace(
             x0=flat.to_vector(trees.widen(self.x0)),
             primal_geometry=Flat(self.primal_geometry, flat),
-            functions=self.functions | {"exact": exact},
+            functions=self.functions | {"exact": functools.partial(flat.call, self.functions["exact"])},
             players=self.players and self.players.on_one_vector(),
         )
 

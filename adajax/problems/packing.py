@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 
-from adajax._base.flattening import Flattening
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
 from adajax.problems.oracle import Oracle
@@ -38,6 +37,4 @@ def packed(oracle: Oracle) -> Oracle:
 
 
 def _on_a_vector(layout: Static, function: Any, x: jax.Array, *others: PyTree) -> tuple[PyTree, jax.Array]:
-    flattening: Flattening = layout.value
-    values, gradient = function(flattening.to_tree(x), *others)
-    return values, flattening.to_vector(gradient)
+    return layout.value.call(function, x, *others)

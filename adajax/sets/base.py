@@ -10,7 +10,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.inputs import as_float_tree, require
-from adajax._base.players import parts_of
+from adajax._base.players import joined_like, parts_of
 from adajax._base.pytrees import Node
 from adajax._base.trees import PyTree
 
@@ -238,22 +238,13 @@ def align(spec: PyTree, x: PyTree, is_leaf: Callable[[Any], bool], filler: Any, 
         return filler
     if is_leaf(spec):
         return spec
-
-    def children(node: Any) -> tuple[list[str], list[Any], Any]:
-        pairs, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
-        return (
-            [jax.tree_util.keystr(path, simple=True) for path, _ in pairs],
-            [v for _, v in pairs],
-            structure,
-        )
-
-    (spec_keys, specs, _), (keys, parts, structure) = children(spec), children(x)
-    if spec_keys != keys:
+    specs, parts = parts_of(spec), parts_of(x)
+    if list(specs) != list(parts):
         raise ValueError(
-            f"`{name}` has the parts {spec_keys}, which do not fit a point of shapes {trees.describe(x)}. "
+            f"`{name}` has the parts {list(specs)}, which do not fit a point of shapes {trees.describe(x)}. "
             f"Give `{name}` the structure of the point."
         )
-    return structure.unflatten(align(s, p, is_leaf, filler, name) for s, p in zip(specs, parts, strict=True))
+    return joined_like(x, (align(specs[key], part, is_leaf, filler, name) for key, part in parts.items()))
 
 
 def split_parameter(parameter: PyTree, x: PyTree, name: str) -> list[PyTree]:

@@ -76,10 +76,6 @@ class Tree(NamedTuple):
             values[index] = level.passed_up(worths[-1], values[index])
         return values, worths[::-1]
 
-    def best(self, own: ByLevel) -> tuple[ByLevel, ByLevel]:
-        """`backed_up`, under the best response."""
-        return self.backed_up(own, lambda index, values: self.levels[index].largest(values))
-
     def relative(self, values: ByLevel, worths: ByLevel) -> ByLevel:
         """How far each action's value is above the worth of its set."""
         pairs = zip(self.levels, values[1:], worths, strict=True)

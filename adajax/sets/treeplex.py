@@ -69,7 +69,9 @@ class Treeplex(Set):
         return to_tree(project_on_tree(self._padded, vector, weights, vector if near is None else trees.ravel(near)[0]))
 
     def _support(self, g: PyTree) -> jax.Array:
-        return self._tree.best(self._split_up(g)[0])[0][0][0]
+        tree = self._tree
+        values, _ = tree.backed_up(self._split_up(g)[0], lambda index, values: tree.levels[index].largest(values))
+        return values[0][0]  # of the empty sequence
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         return trees.scalar(self._widest**0.5 if ord == 2 else min(self._widest, 1), x)

@@ -106,7 +106,7 @@ def _for_programs(pdhg: Method, sizes: Sizes) -> list[Stage]:
             Stage(pdhg, starts_afresh=True),
             Stage(pdhg, {Sign.OVERDUE: 0}, opens_rough_runs=True, patience=_LEAST_PATIENCE),
         ]
-    patience = max(_LEAST_PATIENCE, sizes.dense_side**2 // _ENTRIES_FOR_A_STEP)
+    patience = _patience(_LEAST_PATIENCE, sizes)
     return _rescued(pdhg, build(InteriorPoint(is_rescue=True)), patience) if sizes.dense_side <= _LARGE_PROGRAM else []
 
 
@@ -116,6 +116,10 @@ def _for_functions(lagrangian: Method, sizes: Sizes) -> list[Stage]:
     if sizes.variables > _FEW_VARIABLES:
         return _rescued(lagrangian, build(SequentialQuadratic()), _NONLINEAR_PATIENCE)
     return [Stage(build(SequentialQuadratic()), {Sign.GIVES_UP: 1}), Stage(lagrangian, starts_afresh=True)]
+
+
+def _patience(least: int, sizes: Sizes) -> int:
+    return max(least, sizes.dense_side**2 // _ENTRIES_FOR_A_STEP)
 
 
 def _rescued(cheap: Method, dense: Method, patience: int) -> list[Stage]:
@@ -136,7 +140,7 @@ def _for_games(cheap: Method, has_rows: bool, sizes: Sizes) -> list[Stage]:
     """There is no subgradient stage, since its mean need not be an equilibrium of a general-sum game."""
     stages = []
     if 0 < sizes.dense_side <= (SMALL_PROGRAM if sizes.is_batch else _LARGE_GAME):
-        patience = max(_GAME_PATIENCE, sizes.dense_side**2 // _ENTRIES_FOR_A_STEP)
+        patience = _patience(_GAME_PATIENCE, sizes)
         stages.append(Stage(cheap, {Sign.OVERDUE: 1, Sign.STALLED: 1}, is_provisional=True, patience=patience))
         stages.append(Stage(build(JosephyNewton(has_rows)), {Sign.GIVES_UP: 2}, starts_afresh=True))
     if has_rows:  # a conflict among them shows far sooner to a minimiser that has nothing else to do

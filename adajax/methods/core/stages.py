@@ -21,9 +21,7 @@ class Sign(enum.Enum):
     STALLED_OUTSIDE = enum.auto()  # the judge sees no progress, and the answer violates the constraints
     FEASIBLE = enum.auto()
     GIVES_UP = enum.auto()  # the state of its method says so, in a field of that name
-    OVERDUE = (
-        enum.auto()
-    )  # its method has made `patience` updates. With `tol=0` it never holds, since no rescue can follow
+    OVERDUE = enum.auto()  # its method has made `patience` updates, and a rescue can follow, so `tol` is not 0
     OPENING_ENDS = enum.auto()  # its method has made `patience` iterations
     DESCENT_RAY = enum.auto()
 

@@ -1,11 +1,14 @@
 """A dense method either ends in a few steps or not at all. When it gives up, it leaves its best answer to the next."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adajax._base import trees
+from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.methods.core.states import zero_count
 
@@ -41,6 +44,15 @@ def with_answer(attempt: Attempt, answer: Point, is_resting: Any, has_failed: An
     rest = jnp.where(is_resting, attempt.rest + 1, 0)
     gives_up = has_failed | trees.could_overflow(answer) | (rest >= _LONGEST_REST)
     return attempt._replace(answer=trees.select(gives_up, attempt.best, answer), rest=rest, gives_up=gives_up)
+
+
+def attempted(state: Any, z: Point, advance: Callable[[], tuple[Point, Any]] | None) -> tuple[Point, Any]:
+    """One counted update of a state that has an `attempt`. With no way to `advance`, it gives up."""
+    count = optax.safe_increment(state.count)
+    if advance is None:
+        return z, state._replace(count=count, attempt=state.attempt._replace(gives_up=jnp.asarray(True)))
+    query, state = when(~state.attempt.gives_up, advance, (z, state))
+    return query, state._replace(count=count)
 
 
 def is_within_rounding(new: Point, old: Point) -> jax.Array:

@@ -17,7 +17,14 @@ from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
-from adajax.methods.interior.attempt import Attempt, is_within_rounding, start_attempt, with_answer, with_residual
+from adajax.methods.interior.attempt import (
+    Attempt,
+    attempted,
+    is_within_rounding,
+    start_attempt,
+    with_answer,
+    with_residual,
+)
 from adajax.methods.interior.program import typical
 from adajax.methods.interior.subproblem import DenseRows, Linearization, best_move, linearized, without_noise
 from adajax.sets.geometry import Geometry
@@ -69,12 +76,11 @@ class JosephyNewton(Rule):
     def step(
         self, g: Point, state: JosephyNewtonState, z: Point, geometry: Geometry
     ) -> tuple[Point, JosephyNewtonState]:
-        dense_rows, count = self.extras.keywords.get("dense_rows"), optax.safe_increment(state.count)
+        dense_rows = self.extras.keywords.get("dense_rows")
         if dense_rows is None or not _has_derivative(self.extras.operator, z):
-            return z, state._replace(count=count, attempt=state.attempt._replace(gives_up=jnp.asarray(True)))
+            return attempted(state, z, None)
         given = jax.lax.stop_gradient((g, state, z, geometry))
-        query, state = when(~state.gives_up, lambda: self._advanced(dense_rows(), *given), (z, state))
-        return query, state._replace(count=count)
+        return attempted(state, z, lambda: self._advanced(dense_rows(), *given))
 
     def _vectors(self, z: Point) -> tuple[jax.Array, jax.Array]:
         x, y = jnp.split(trees.ravel(z)[0], [optax.tree.size(z[0] if self.has_rows else z)])

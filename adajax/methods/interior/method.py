@@ -13,7 +13,14 @@ from adajax._base.trees import Point
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
-from adajax.methods.interior.attempt import Attempt, is_within_rounding, start_attempt, with_answer, with_residual
+from adajax.methods.interior.attempt import (
+    Attempt,
+    attempted,
+    is_within_rounding,
+    start_attempt,
+    with_answer,
+    with_residual,
+)
 from adajax.methods.interior.mehrotra import iteration
 from adajax.methods.interior.program import DenseProgram, Frame, Iterate, first_iterate
 from adajax.sets.geometry import Geometry
@@ -87,8 +94,7 @@ class InteriorPoint(Rule):
         advanced = jax.checkpoint(_advanced)
         if self.is_rescue:
             advanced = _one_run_at_a_time
-        query, state = when(~state.gives_up, lambda: advanced(program_fn, g, state, z, geometry), (z, state))
-        return query, state._replace(count=optax.safe_increment(state.count))
+        return attempted(state, z, lambda: advanced(program_fn, g, state, z, geometry))
 
 
 def _one_run_at_a_time(*arguments: Any) -> tuple[Point, InteriorPointState]:

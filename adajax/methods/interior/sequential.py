@@ -15,7 +15,14 @@ from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
-from adajax.methods.interior.attempt import Attempt, is_within_rounding, start_attempt, with_answer, with_residual
+from adajax.methods.interior.attempt import (
+    Attempt,
+    attempted,
+    is_within_rounding,
+    start_attempt,
+    with_answer,
+    with_residual,
+)
 from adajax.methods.interior.program import typical
 from adajax.methods.interior.subproblem import Linearization, Move, best_move, linearized, without_noise
 from adajax.sets.geometry import Geometry
@@ -73,17 +80,16 @@ class SequentialQuadratic(Rule):
     def step(
         self, g: Point, state: SequentialQuadraticState, z: Point, geometry: Geometry
     ) -> tuple[Point, SequentialQuadraticState]:
-        dense_rows, count = self.extras.keywords.get("dense_rows"), optax.safe_increment(state.count)
+        dense_rows = self.extras.keywords.get("dense_rows")
         if dense_rows is None:
-            return z, state._replace(count=count, attempt=state.attempt._replace(gives_up=jnp.asarray(True)))
+            return attempted(state, z, None)
 
         def advanced() -> tuple[Point, SequentialQuadraticState]:
             rows = dense_rows()
             here = linearized(z, g, self.extras.value, rows)
             return _advanced(*jax.lax.stop_gradient((here, state, rows.bounds, z, geometry)))
 
-        query, state = when(~state.gives_up, advanced, (z, state))
-        return query, state._replace(count=count)
+        return attempted(state, z, advanced)
 
 
 def _advanced(
