@@ -199,10 +199,11 @@ def as_number(value: Any, name: str, *, minimum: float = 0, strict: bool = False
         raise ValueError(f"`{name}` must be one number, got shape {array.shape}. To try several, use `adajax.sweep`.")
     number = as_floats(array, name) if is_traced(array) else float(array)
     shown = "" if is_traced(array) else f", got {number}"
+    bound = "" if minimum == -math.inf else f" {'above' if strict else 'of at least'} {minimum:g}"
     return require(
         number,
         lambda xp, v: (v > minimum if strict else v >= minimum) & xp.isfinite(v),
-        f"`{name}` must be a finite number {'above' if strict else 'of at least'} {minimum:g}{shown}.",
+        f"`{name}` must be a finite number{bound}{shown}.",
     )
 
 

@@ -12,7 +12,7 @@ from adajax._base import trees
 from adajax._base.inputs import is_traced
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, relative_metric
-from adajax.sets.levels import ByLevel, Tree, tree_of
+from adajax.sets.levels import Level, Tree, tree_of
 from adajax.sets.tree_projection import padded, project_on_tree
 
 
@@ -38,7 +38,8 @@ class Treeplex(Set):
     _has_entropy = _has_regrets = True
 
     def __init__(self, parents: Any, sizes: Any) -> None:
-        parents, sizes = _as_whole_numbers(parents, "parents", 0), _as_whole_numbers(sizes, "sizes", 1)
+        parents = _as_whole_numbers(parents, "parents", 0)
+        sizes = _as_whole_numbers(sizes, "sizes", 1)
         if len(parents) != len(sizes):
             raise ValueError(f"`parents` has {len(parents)} entries, and `sizes` {len(sizes)}. Give one for each set.")
         if parents.max(initial=0) > sizes.sum():
@@ -57,58 +58,58 @@ class Treeplex(Set):
                 f"shapes {trees.describe(x)}. Give it one entry for each."
             )
 
-    def _split_up(self, x: PyTree) -> tuple[ByLevel, Callable[[ByLevel], PyTree]]:
+    def _as_vector(self, x: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
         self._check_fits(x)
-        vector, to_tree = trees.ravel(x)
-        return self._tree.split(vector), lambda by_level: to_tree(self._tree.joined(by_level))
+        return trees.ravel(x)
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
-        self._check_fits(x)
-        vector, to_tree = trees.ravel(x)
+        vector, to_tree = self._as_vector(x)
         weights = jnp.ones_like(vector) if metric is None else relative_metric(trees.ravel(metric)[0])
-        return to_tree(project_on_tree(self._padded, vector, weights, vector if near is None else trees.ravel(near)[0]))
+        guess = vector if near is None else trees.ravel(near)[0]
+        return to_tree(project_on_tree(self._padded, vector, weights, guess))
 
     def _support(self, g: PyTree) -> jax.Array:
-        tree = self._tree
-        values, _ = tree.backed_up(self._split_up(g)[0], lambda index, values: tree.levels[index].largest(values))
-        return values[0][0]  # of the empty sequence
+        values = self._tree.backed_up(self._as_vector(g)[0], Level.largest)
+        return values[0]  # of the empty sequence
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         return trees.scalar(self._widest**0.5 if ord == 2 else min(self._widest, 1), x)
 
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
         """By the dilated entropy with equal weights, whose logits are the logarithms of each set's own strategy."""
-        tree, (own, joined) = self._tree, self._split_up(logits)
-
-        def log_sum_exp(index: int, values: jax.Array) -> jax.Array:
-            level = tree.levels[index]
-            top = level.largest(jax.lax.stop_gradient(values))
-            return top + jnp.log(level.total(jnp.exp(values - level.spread(top))))
-
-        logarithms = tree.relative(*tree.backed_up(own, log_sum_exp))
-        return joined(tree.realized(list(map(jnp.exp, logarithms)))), optax.tree.sub(logits, joined(logarithms))
+        vector, to_tree = self._as_vector(logits)
+        whole = self._tree.whole
+        values = self._tree.backed_up(vector, Level.log_sum_exp)
+        logarithms = values - whole.spread(whole.log_sum_exp(values))
+        return to_tree(self._tree.realized(jnp.exp(logarithms))), to_tree(vector - logarithms)
 
     def _logits(self, logarithms: PyTree) -> PyTree:
-        own, joined = self._split_up(logarithms)
-        inherited = [level.inherited(above) for level, above in zip(self._tree.levels, own, strict=False)]
-        return joined(self._tree.relative(own, inherited))
+        vector, to_tree = self._as_vector(logarithms)
+        whole = self._tree.whole
+        return to_tree(vector - whole.spread(whole.inherited(vector)))
 
     def _local_strategy(self, weights: PyTree) -> PyTree:
-        own, joined = self._split_up(weights)
-        return joined(self._tree.shares(own))
+        vector, to_tree = self._as_vector(weights)
+        return to_tree(self._tree.whole.shares(vector))
 
     def _realized(self, strategy: PyTree) -> PyTree:
-        own, joined = self._split_up(strategy)
-        return joined(self._tree.realized(own))
+        vector, to_tree = self._as_vector(strategy)
+        return to_tree(self._tree.realized(vector))
 
     def _advantages(self, strategy: PyTree, utilities: PyTree) -> PyTree:
-        tree, shares, (own, joined) = self._tree, self._split_up(strategy)[0], self._split_up(utilities)
-        values, worths = tree.backed_up(own, lambda index, values: tree.levels[index].total(shares[index + 1] * values))
-        return joined(tree.relative(values, worths))
+        vector, to_tree = self._as_vector(utilities)
+        shares = trees.ravel(strategy)[0]
+        whole = self._tree.whole
+        values = self._tree.backed_up(vector, _expected, shares)
+        return to_tree(values - whole.spread(_expected(whole, values, shares)))
 
     def __repr__(self) -> str:
-        count = sum(len(level.parents) for level in self._tree.levels)
+        count = len(self._tree.whole.parents) - 1
         return f"Treeplex of {count} information sets and {len(self._tree.order)} sequences"
+
+
+def _expected(level: Level, values: jax.Array, shares: jax.Array) -> jax.Array:
+    return level.total(shares * values)
 
 
 def _as_whole_numbers(value: Any, name: str, least: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Counterfactual regret minimisation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -49,8 +50,8 @@ def cfr(
 
     Args:
         variant: One of the four above.
-        alpha: α of `"discounted"`, by default 1.5.
-        beta: β of `"discounted"`, by default 0, which halves the negative regrets.
+        alpha: α of `"discounted"`, by default 1.5. With `inf`, positive regrets are kept whole.
+        beta: β of `"discounted"`, by default 0, which halves the negative regrets. With `-inf`, they are dropped.
         gamma: γ, by default as in the table.
         domain: A treeplex or a simplex, or a product of them. Under `solve` and `sweep`, give it to the problem.
 
@@ -61,10 +62,16 @@ def cfr(
     check_choice(variant, "variant", tuple(_GAMMAS))
     if variant != "discounted" and not (alpha is None and beta is None):
         raise ValueError(f'`alpha` and `beta` are for the variant "discounted", not "{variant}". Leave them out.')
-    alpha = as_number(1.5 if alpha is None else alpha, "alpha", minimum=-np.inf)
-    beta = as_number(0 if beta is None else beta, "beta", minimum=-np.inf)
+    alpha = _as_exponent(1.5 if alpha is None else alpha, "alpha")
+    beta = _as_exponent(0 if beta is None else beta, "beta")
     gamma = as_number(_GAMMAS[variant] if gamma is None else gamma, "gamma")
     return build(RegretMatching(variant, alpha, beta, gamma, domain=domain))
+
+
+def _as_exponent(value: Scalar, name: str) -> Scalar:
+    if isinstance(value, float) and np.isinf(value):
+        return value
+    return as_number(value, name, minimum=-np.inf)
 
 
 @method_state()
@@ -78,6 +85,8 @@ class RegretState(NamedTuple):
 
 
 class _Player(NamedTuple):
+    """What changes in a player's turn."""
+
     x: Point
     regrets: Point
     strategy: Point
@@ -91,48 +100,70 @@ class RegretMatching(Rule):
     beta: Scalar
     gamma: Scalar
 
-    name, check_every = "cfr", 100  # the projection in a check costs as much as dozens of steps
+    name = "cfr"
+    check_every = 100  # the projection in a check costs as much as dozens of steps
 
     def takes_penalty(self) -> bool:
         return False
 
     def init(self, x: Point) -> RegretState:
-        zero, zeros = zero_count(), optax.tree.zeros_like(x)
-        return RegretState(zero, zero, zeros, zeros, trees.scalar(0, x), Mean(*start_sum(x), None))
+        zeros = optax.tree.zeros_like(x)
+        mean = Mean(*start_sum(x), weight=None)
+        return RegretState(zero_count(), zero_count(), zeros, zeros, trees.scalar(0, x), mean)
 
     def step(self, g: Point, state: RegretState, x: Point, geometry: Geometry) -> tuple[Point, RegretState]:
         if not geometry.has_regrets:
             raise ValueError(
-                "`cfr` needs a `domain` that is a treeplex, a simplex or a product of them. Choose another method."
+                "`cfr` needs a `domain` that is a treeplex, a simplex or a product of them. In your own loop, pass "
+                "`domain=problem.domain`. On any other set, choose another method."
             )
         t = trees.scalar(state.count, x) + 1
         weight = 1 + state.weight * jnp.where(t > 1, 1 - 1 / t, 1) ** self.gamma
-        whole = _Player(x, state.regrets, state.strategy, state.mean.value, state.mean.error)
-        geometries = geometry.split(x)
-        if geometries is None:
-            whole = self._moved(whole, g, geometry, t, weight)
-        else:
-            players = list(map(_Player, *(parts_of(field).values() for field in whole)))
-            for index, (own, slope) in enumerate(zip(geometries, parts_of(g).values(), strict=True)):
-                move = functools.partial(self._moved, players[index], slope, own, t, weight)
-                players[index] = when(state.turn == index, move, players[index])
-            whole = _Player(*(joined_like(x, field) for field in zip(*players, strict=True)))
-        turn = (state.turn + 1) % len(geometries or [geometry])
-        count, weight = count_if(turn == 0, state.count), jnp.where(turn == 0, weight, state.weight)
-        mean = Mean(whole.mean, whole.mean_error, None)
-        return whole.x, RegretState(count, turn, whole.regrets, whole.strategy, weight, mean)
+        move = functools.partial(self._moved, t, weight)
+        before = _Player(x, state.regrets, state.strategy, state.mean.value, state.mean.error)
+        after, turn = _take_turn(move, before, g, geometry, state.turn)
+        ends_iteration = turn == 0
+        return after.x, RegretState(
+            count=count_if(ends_iteration, state.count),
+            turn=turn,
+            regrets=after.regrets,
+            strategy=after.strategy,
+            weight=jnp.where(ends_iteration, weight, state.weight),
+            mean=Mean(after.mean, after.mean_error, weight=None),
+        )
 
-    def _moved(self, player: _Player, g: Point, geometry: Geometry, t: jax.Array, weight: jax.Array) -> _Player:
+    def _moved(self, t: jax.Array, weight: jax.Array, player: _Player, g: Point, geometry: Geometry) -> _Player:
         strategy = when(t == 1, lambda: geometry.local_strategy(player.x), player.strategy)
         latest = geometry.advantages(strategy, optax.tree.scale(-1, g))
         regrets = jax.tree.map(functools.partial(self._discounted, t), optax.tree.add(player.regrets, latest))
         weights = optax.tree.add(regrets, latest) if self.variant == "predictive" else regrets
-        has_learnt = trees.max_abs((regrets, latest)) != 0  # or it would forget its start for no reason
+        evidence = jax.tree.map(lambda total, last: jnp.abs(total) + jnp.abs(last), regrets, latest)
+        has_learnt = trees.max_abs(evidence) != 0  # or it would forget its start for no reason
         strategy = trees.select(has_learnt, geometry.local_strategy(weights), strategy)
         mean = update_running_mean(Sum(player.mean, player.mean_error), player.x, 1 / weight)
         return _Player(geometry.realized(strategy), regrets, strategy, *mean)
 
     def _discounted(self, t: jax.Array, regrets: jax.Array) -> jax.Array:
         if self.variant == "discounted":
-            return regrets * jnp.where(regrets > 0, 1 / (1 + t**-self.alpha), 1 / (1 + t**-self.beta))
+            return regrets * jnp.where(regrets > 0, _discount(t, self.alpha), _discount(t, self.beta))
         return regrets if self.variant == "plain" else jnp.maximum(regrets, 0)
+
+
+def _discount(t: jax.Array, exponent: Scalar) -> jax.Array:
+    return jnp.where(jnp.isinf(exponent), trees.scalar(exponent > 0, t), 1 / (1 + t**-exponent))
+
+
+def _take_turn(
+    move: Callable[[_Player, Point, Geometry], _Player], whole: _Player, g: Point, geometry: Geometry, turn: jax.Array
+) -> tuple[_Player, jax.Array]:
+    """All players once the one whose turn it is has moved, and the next turn. A point with no parts is one player."""
+    geometries = geometry.split(whole.x)
+    if geometries is None:
+        return move(whole, g, geometry), turn
+    players = map(_Player, *(parts_of(field).values() for field in whole))
+    moved = [
+        when(turn == index, functools.partial(move, player, slope, own), player)
+        for index, (player, slope, own) in enumerate(zip(players, parts_of(g).values(), geometries, strict=True))
+    ]
+    fields = (joined_like(whole.x, field) for field in zip(*moved, strict=True))
+    return _Player(*fields), (turn + 1) % len(moved)
