@@ -66,7 +66,7 @@ def _plan(oracle: Oracle, x: Point, looks_onward: bool) -> list[_Probe]:
     if oracle.has_values and oracle.values_match_operator and oracle.ready_made is None:
         near = np.geomspace(trees.epsilon(x) ** 0.6, _FARTHEST_NEAR, _NEAR_RUNGS)
         for kind, distances in (_Kind.WIDE, [1.0]), (_Kind.NEAR, near), (_Kind.BLIND, _BLIND_RUNGS):
-            players = range(1 + oracle.is_game)
+            players = range(2 if oracle.is_game and kind != _Kind.WIDE else 1)
             probes += [_Probe(kind, sign * d, player) for d in distances for sign in (1, -1) for player in players]
     return probes
 
@@ -143,8 +143,9 @@ class _Prober:
         )
         units = trees.select(probe.kind == _Kind.WIDE, optax.tree.full_like(x, self.length), units)
         direction = optax.tree.mul(units, trees.irregular_like(x))
-        if self.oracle.is_game:
-            direction = tuple(optax.tree.scale(probe.choice == player, part) for player, part in enumerate(direction))
+        if self.oracle.is_game:  # at a mixed equilibrium, only a move of both players shows how large values are
+            moves = [(probe.choice == player) | (probe.kind == _Kind.WIDE) for player in range(2)]
+            direction = tuple(map(optax.tree.scale, moves, direction))
         if self.onward is None:
             return direction
         onward = optax.tree.scale(self.length, trees.take(self.onward, probe.choice))

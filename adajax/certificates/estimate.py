@@ -61,10 +61,32 @@ def estimate(
     value_terms = trees.abs_vdot(all_terms, x) + (0 if measures.value is None else jnp.abs(measures.value))
     errors = trees.take((excess, reaching), Level.AT_FLOOR)
     raw_errors = jax.tree.map(jnp.abs, split.residual), split.slackness
-    return Estimate(
+    found = Estimate(
         error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split.residual, inflation),
         shortfall=largest_share(errors, (optax.tree.add(all_terms, terms.pulls_so_far), value_terms)),
         roundings=largest_share(raw_errors, (all_terms, split.slackness_terms)) / trees.epsilon(x),
+    )
+    return _with_best_replies(oracle, measures, terms, found)
+
+
+def _with_best_replies(oracle: Oracle, measures: Measures, terms: Terms, found: Estimate) -> Estimate:
+    """In a zero-sum game of probabilities, the error is at most what best replies gain beyond their payoffs' rounding.
+
+    That needs no step, whose projection spreads the rounding of some entries to others that have none.
+    """
+    geometry = oracle.primal_geometry
+    if not (oracle.is_game and geometry.has_regrets) or geometry.has_penalty or oracle.has_rows:
+        return found
+
+    def gain(rounding: Point) -> jax.Array:
+        as_played = trees.vdot(optax.tree.sub(measures.gradient, rounding), measures.x)
+        return as_played - geometry.lowest(optax.tree.add(measures.gradient, rounding))
+
+    gains = jax.vmap(gain)(jax.tree.map(roundings, terms.own))
+    one_rounding = (gains[Level.EXACT] - gains[Level.STALLED]) / FORGIVEN[Level.STALLED]
+    return found._replace(
+        error=jnp.fmin(found.error, jnp.maximum(gains, 0)),
+        roundings=jnp.fmin(found.roundings, trees.divide(measures.gap, one_rounding, jnp.inf)),
     )
 
 
@@ -77,21 +99,33 @@ def _split(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, s
     """Takes one long backward step. Without curvature, it moves an entry by a multiple of its own size."""
     x, g, geometry = measures.x, measures.gradient, oracle.primal_geometry
 
-    def root_of_metric(curvature: jax.Array, g: jax.Array, pulls: jax.Array, length: jax.Array) -> jax.Array:
-        metric = pulls / length + jnp.where(curvature > 0, curvature, jnp.abs(g) / length)
-        return jnp.sqrt(jnp.clip(metric, jnp.finfo(g.dtype).tiny ** 0.75, jnp.finfo(g.dtype).max ** 0.75))
+    def own_metric(curvature: jax.Array, g: jax.Array, pulls: jax.Array, length: jax.Array) -> jax.Array:
+        return pulls / length + jnp.where(curvature > 0, curvature, jnp.abs(g) / length)
 
-    scale = jax.tree.map(root_of_metric, curvature, g, terms.pulls, lengths(sizes))
-    scale = power_of_two(geometry.usable_scale(scale))
+    def root(metric: jax.Array) -> jax.Array:
+        return jnp.sqrt(jnp.clip(metric, jnp.finfo(metric.dtype).tiny ** 0.75, jnp.finfo(metric.dtype).max ** 0.75))
+
+    metric = jax.tree.map(own_metric, curvature, g, terms.pulls, lengths(sizes))
+    scale = power_of_two(geometry.usable_scale(jax.tree.map(root, metric)))
     u = optax.tree.mul(x, scale)
     reached = geometry.scaled(scale).step(u, optax.tree.div(g, scale), _LONG_STEP)
     residual = optax.tree.mul(optax.tree.scale(1 / _LONG_STEP, optax.tree.sub(u, reached)), scale)
+    residual = _without_idle_entries(residual, metric, scale)
     move = optax.tree.div(optax.tree.sub(u, reached), scale)
     pressing = optax.tree.sub(g, residual)
     penalty = geometry.penalty_at(x)
     saved = trees.vdot(pressing, move) + penalty - geometry.penalty_at(optax.tree.div(reached, scale))
     blurred = trees.abs_vdot(optax.tree.add(terms.own, terms.pulls), move)
     return _Split(residual, pressing, jnp.maximum(saved, 0), jnp.abs(penalty) + trees.abs_vdot(pressing, x) + blurred)
+
+
+def _without_idle_entries(residual: Point, metric: Point, scale: Point) -> Point:
+    """An entry with no slope and no curvature has no residual, if the step could move it freely.
+
+    It only follows the penalty or the domain. What that saves is counted in full, as slackness.
+    """
+    negligible = trees.epsilon(scale) ** 0.5 * trees.max_abs(scale)
+    return jax.tree.map(lambda r, m, s: jnp.where((m == 0) & (s <= negligible), 0, r), residual, metric, scale)
 
 
 def _complementarity(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array:

@@ -64,8 +64,8 @@ _OF_REASON = {
         "here. State it with differentiable operations, or start elsewhere."
     ),
     Reason.RUNNING_AWAY: (
-        "{ending}. The gradient is small, but the objective still falls far from this point, so there may be no "
-        "solution. Bound the domain, or tighten the tolerance."
+        "{ending}. The objective still falls far from this point, so there may be no solution. Bound the domain. If "
+        "the solution is only far away, tighten the tolerance."
     ),
     Reason.NON_SMOOTH: (
         "{ending}, and the problem looks non-smooth: its gradient does not settle. The error then falls only as "

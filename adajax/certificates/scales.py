@@ -15,6 +15,7 @@ from adajax.problems.oracle import Oracle
 
 _MOST_LOPSIDED = 4  # a response that is this much larger on one side comes from a kink or a wall
 _FURTHER = 256
+_NUDGES = 3
 
 
 class Terms(NamedTuple):
@@ -42,24 +43,24 @@ def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
 
 
 def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
-    """|F| + |Jacobian|·magnitudes, from F's responses to two nudges in both directions, near and further."""
+    """|F| + |Jacobian|·magnitudes, from F's responses to a few nudges in both directions, near and further."""
     if oracle.is_program:
         hessian, cost, _ = oracle.data
         return jnp.abs(trees.scalar(cost, x)) + (0 if hessian is None else matrices.term_sums(hessian, magnitudes))
     share, domain = relative_probe(x), oracle.primal_geometry.without_penalty()
     metric = None if oracle.is_minimization else domain.usable_metric(_stiffness(magnitudes))
 
-    lengths = trees.scalar(share * np.tile([1, -1, _FURTHER, -_FURTHER], 2), x)
+    lengths = trees.scalar(share * np.tile([1, -1, _FURTHER, -_FURTHER], _NUDGES), x)
 
     def response(number: jax.Array) -> Point:
         length = lengths[number]
-        nudge = optax.tree.mul(trees.signs_like(x, number // 4), magnitudes)
+        nudge = optax.tree.mul(_shares_of_nudge(x, number // 4), magnitudes)
         nudged = domain.backward(optax.tree.add_scale(x, length, nudge), 0, metric, x, is_usable=metric is not None)
         change = optax.tree.sub(oracle.objective(nudged)[1], g)
         return jax.tree.map(lambda leaf: jnp.nan_to_num(jnp.abs(leaf), posinf=0) / jnp.abs(length), change)
 
     def combined(g: jax.Array, responses: jax.Array) -> jax.Array:
-        near, far = jnp.moveaxis(responses.reshape(2, 2, 2, *g.shape), 1, 0)
+        near, far = jnp.moveaxis(responses.reshape(_NUDGES, 2, 2, *g.shape), 1, 0)
         # A response that does not grow with the distance comes from kinks. A bound may hide the further one.
         pairs = jnp.where(far > 0, jnp.minimum(near, _MOST_LOPSIDED * far), near)
         smaller, larger = pairs.min(axis=1), pairs.max(axis=1)
@@ -67,7 +68,12 @@ def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
         most = jnp.where(smaller > 0, _MOST_LOPSIDED * smaller, jnp.abs(g)[None] / trees.epsilon(x) ** 0.5)
         return jnp.abs(g) + jnp.minimum(larger, most).max(axis=0)
 
-    return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(8, dtype=jnp.int32)))
+    return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(len(lengths), dtype=jnp.int32)))
+
+
+def _shares_of_nudge(x: Point, number: jax.Array) -> Point:
+    """Signs show the terms at their full size, but two terms that cancel in F may do so in those responses too."""
+    return trees.select(number < _NUDGES - 1, trees.signs_like(x, number), trees.irregular_like(x, number))
 
 
 def _stiffness(magnitudes: Point) -> Point:

@@ -17,6 +17,7 @@ from adajax.certificates.verdict import Reason, Status, reason_of_older
 from adajax.methods.core.progress import Progress
 
 FORMAT = 3
+_WITHOUT_TOL = Reason.ESTIMATE, Reason.ROUNDING, Reason.CUTS  # there `tol` only repeats the gap or the residual
 _MOST_PLAYERS_SHOWN = 8
 
 
@@ -170,7 +171,9 @@ class Solution:
             return f"{name}(shape={shape})"
         if shape:
             return f"{name} of {' × '.join(map(str, shape))} runs: {self.message}"
-        numbers = f"gap {self.gap:.3g}, residual {self.residual:.3g}, tol {self.tol:.3g}"
+        numbers = f"gap {self.gap:.3g}, residual {self.residual:.3g}"
+        if Reason(int(self._reason_code)) not in _WITHOUT_TOL:
+            numbers += f", tol {self.tol:.3g}"
         numbers = f"value {self.value:.7g}, {numbers}" if self.losses is None else numbers
         if has_only_estimates(self):
             numbers = "There is no value or gap, since the problem has only an `estimate`. `metrics=` can score it."

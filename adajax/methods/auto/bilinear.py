@@ -20,6 +20,7 @@ from adajax.penalties.composite import penalized
 from adajax.sets.geometry import Geometry
 
 _GROWTH, _MOST_BALANCE = 1.3, 2.0**12
+_STILL = 8  # roundings. An epoch that has travelled further makes progress, however short its steps are
 
 
 def auto_bilinear(*, initial_step: Scalar | None = None, domain: Any = None, penalty: Any = None) -> Method:
@@ -94,7 +95,8 @@ class AutoBilinear(Rule):
         worst = jnp.maximum(coupling, state.worst_coupling)
         unstable = coupling > 0.999
         due = restart_is_due(error, first_error, state.epoch_length + 1, state.count)
-        restart = due | unstable | state.step.warming_up | ~usable
+        is_noise = ~state.step.warming_up & _is_noise(state, ends[1].point, error)
+        restart = due | is_noise | unstable | state.step.warming_up | ~usable
         anchor = trees.select(restart & usable, image, state.anchor)
         if is_rough:
             anchor = anchor._replace(
@@ -107,6 +109,7 @@ class AutoBilinear(Rule):
             limit = jnp.where(state.step.warming_up, reach, state.step.size * factor)
             # The coupling levels off near 1, so it cannot tell a far too long step from one that is just too long.
             limit = jnp.where(unstable, jnp.minimum(limit, reach), limit)
+            limit = jnp.where(is_noise, jnp.minimum(limit, state.step.size), limit)  # noise shows no coupling
             balance = _rebalance(state.balance, state.anchor.point, anchor.point)
             balance = jnp.where(unstable | state.step.warming_up, state.balance, balance)
             step = local_step.adapt(state.step, limit, _GROWTH, usable)
@@ -149,6 +152,15 @@ class AutoBilinear(Rule):
         )
         y_next = geometry.step((absent, y), (absent, extrapolated), step.size * balance**2)[1]
         return (x_next, y_next), gy_next, step
+
+
+def _is_noise(state: AutoBilinearState, image: Point, error: jax.Array) -> jax.Array:
+    """Whether the epoch has moved by little more than its roundings, which add up until a restart clears them."""
+    steps = trees.scalar(state.epoch_length, image)
+    rounding = trees.epsilon(image) / 2 * jnp.sqrt(steps * trees.vdot(image, image))
+    travel = optax.tree.sub(image, _balanced(state.anchor.point, state.balance))
+    is_still = trees.vdot(travel, travel) < (_STILL * rounding) ** 2
+    return is_still & (error > 0) & (error <= rounding) & jnp.isfinite(rounding)
 
 
 def _balanced(pair: Point, factor: jax.Array) -> Point:
