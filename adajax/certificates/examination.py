@@ -52,7 +52,7 @@ class _Relative(NamedTuple):
 def no_findings(measures: Measures, tolerance: Tolerance, evidence: Evidence) -> Findings:
     zero, yes = jnp.zeros_like(tolerance.absolute), jnp.asarray(True)
     expected = jnp.maximum(evidence.default_tol, 0) if tolerance.is_relative else zero
-    return Findings(code(Reason.UNKNOWN), measures, zero, expected, yes, yes, ~yes, zero)
+    return Findings(code(Reason.UNKNOWN), measures, tolerance.absolute, expected, yes, yes, ~yes, zero)
 
 
 def is_due(
@@ -63,7 +63,7 @@ def is_due(
     if tolerance.is_relative:
         expected = jnp.maximum(expected, jnp.where(evidence.default_tol >= 0, evidence.default_tol, jnp.inf))
     if tolerance.is_relative and measures.value is not None:
-        proving = jnp.maximum(expected, tolerance.relative * jnp.abs(measures.value))
+        proving = jnp.maximum(expected, tolerance.relative * oracle.size_of(measures.value))
         expected = trees.select(has_gap(oracle, measures), proving, expected)
     # An early prediction can be far too small, so it is renewed each time that the run has tripled.
     age = moment.steps - evidence.probed_at
@@ -137,7 +137,7 @@ def with_kink(found: Findings, measures: Measures, kink: Kink, tolerance: Tolera
 def _size_of_value(oracle: Oracle, measures: Measures, terms: scales.Terms) -> jax.Array:
     """What the relative tolerance is a share of. Players' losses have no common unit, so the least stakes count."""
     if measures.value is not None:
-        return jnp.abs(measures.value)
+        return oracle.size_of(measures.value)
     if oracle.players is None:
         return trees.abs_vdot(terms.own, measures.x)
     stakes = oracle.players.sums(jax.tree.map(lambda terms, x: jnp.abs(terms * x), terms.own, measures.x))

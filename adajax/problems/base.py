@@ -201,6 +201,10 @@ class Problem(Node):
         return part_of(name, function, index)
 
     @staticmethod
+    def _size_of(value: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+        return jnp.abs(value)
+
+    @staticmethod
     def _rough_copy(args: tuple[Any, ...]) -> PyTree:
         """For an affine F, data from which `_rough_change` is cheaper than F and less precise, or None."""
         return None

@@ -171,6 +171,10 @@ class Oracle(Node):
         """The value without the penalty."""
         return self.objective(x)[0]
 
+    def size_of(self, value: jax.Array) -> jax.Array:
+        """What a relative tolerance is a share of."""
+        return jnp.abs(value) if self.ready_made is None else self.ready_made._size_of(value, self.data)
+
     def has_gap(self, x: Point) -> Any:
         """Whether the gap is the error that `tol` applies to. It is a Python bool unless only traced values can tell.
 

@@ -43,7 +43,7 @@ class Staging:
 
         self.stops_early = plan.fixed_steps is None
         extras = hints.shortcuts(oracle, survey) if self.stops_early else {}  # the steps' derivatives cannot take one
-        extras |= hints.hints_on_rows(oracle, survey)
+        extras |= hints.hints_on_rows(oracle, survey) | hints.hints_on_trees(oracle)
         self.steppers = [
             owner.method if isinstance(owner.method, Stepper) else stepper_for(owner.method, oracle, plan, **extras)
             for owner in owners

@@ -1,6 +1,6 @@
 """Games with a tree of moves. OpenSpiel is the judge."""
 
-import dataclasses
+import itertools
 import pickle
 
 import jax
@@ -14,6 +14,7 @@ from adajax import problems
 from adajax.problems.snapshots import oracle_for
 
 from helpers import assert_close, flat, scanned
+from written_games import Written, gain_of_replies, random_game
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates(every=6)]
 always = pytest.mark.rotates(every=1)
@@ -135,43 +136,6 @@ def test_first_order_methods_run_on_treeplexes(method):
     assert problem.gap(average_after(problem, method, 1000)) < 0.01
 
 
-@dataclasses.dataclass
-class Written:
-    """A game and its state. A node is a pair of returns, a list of (chance, node), or (player, name, *nodes)."""
-
-    node: object
-
-    def num_players(self):
-        return 2
-
-    def new_initial_state(self):
-        return self
-
-    def is_chance_node(self):
-        return isinstance(self.node, list)
-
-    def is_terminal(self):
-        return not self.is_chance_node() and not isinstance(self.node[1], str)
-
-    def returns(self):
-        return self.node
-
-    def chance_outcomes(self):
-        return [(at, chance) for at, (chance, _) in enumerate(self.node)]
-
-    def current_player(self):
-        return self.node[0]
-
-    def information_state_string(self, player):
-        return self.node[1]
-
-    def legal_actions(self):
-        return range(len(self.node) - 2)
-
-    def child(self, action):
-        return Written(self.node[action][1] if self.is_chance_node() else self.node[2 + action])
-
-
 def test_a_single_action_a_player_who_never_moves_chance_in_mid_game_and_a_constant_sum():
     gamble = [(0.25, (0, "lucky", (9, 1))), (0.75, (0, "unlucky", (1, 9), (3, 7)))]
     problem = problems.sequential_game(Written((0, "first", gamble, (0, "unreached", (4, 6), (0, 10)))))
@@ -181,7 +145,53 @@ def test_a_single_action_a_player_who_never_moves_chance_in_mid_game_and_a_const
     assert policy == {"first": {0: 1, 1: 0}, "lucky": {0: 1}, "unlucky": {0: 0, 1: 1}, "unreached": {0: 0.5, 1: 0.5}}
 
 
+@pytest.mark.optimized
+@pytest.mark.rotates(every=2)
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_the_default_solves_games_with_uneven_payoffs_and_any_constant_sum(is_wide):
+    with jax.enable_x64(is_wide):
+        for seed, spread, constant in itertools.product(range(6), (0, 2, 4), (0, 1e4)):
+            game = random_game(seed, spread, constant)
+            problem = problems.sequential_game(game)
+            solution = adajax.solve(problem)
+            assert solution.converged
+            gain = gain_of_replies(game, problem.policy(solution.params))
+            assert gain <= solution.gap + 1e-10
+            assert gain <= (1e-7 if is_wide else 1e-4) * max(abs(float(solution.value) - constant), 0.1)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    "rules", ["goofspiel(num_cards=4,imp_info=True,points_order=descending)", "oshi_zumo(coins=5,size=1,min_bid=1)"]
+)
+def test_a_symmetric_game_converges_although_its_value_is_0(rules):
+    game = pyspiel.convert_to_turn_based(pyspiel.load_game(rules))
+    with jax.enable_x64(False):
+        problem = problems.sequential_game(game)
+        solution = adajax.solve(problem)
+    assert solution.converged and nash_conv(game, problem.policy(solution.params)) < 2e-6
+
+
+def test_the_default_never_returns_a_worse_answer_than_its_regret_steps_found():
+    problem = problems.sequential_game(random_game(0, spread=6))
+    gaps = adajax.solve(problem, tol=1e-30, max_steps=4400, record_every=40).history.gap
+    assert gaps[100:].max() <= gaps[99] * (1 + 1e-9) and gaps[-1] < gaps[99] / 10
+
+
+def test_infinite_discounts_give_cfr_plus():
+    problem, limits = problems.kuhn_poker(), adajax.cfr(alpha=np.inf, beta=-np.inf, gamma=1)
+    assert_close(average_after(problem, limits, 20), average_after(problem, adajax.cfr("plus"), 20), 1e-12)
+
+
+@always
+@pytest.mark.parametrize("third", [1 / 3, np.float32(1 / 3)])
+def test_a_sum_may_be_off_by_rounding(third):
+    problem = problems.sequential_game(Written((0, "a", (third, 1 - third), (100 + third - 100, 1 - third), (1, 0))))
+    assert problem.args[1] == pytest.approx(0.5, abs=1e-5)
+
+
 FORGETFUL = (0, "again", (1, -1), (0, 0))
+COMMON_INTEREST = (1, "b", (3, 3), (2, 2))
 
 
 @always
@@ -197,7 +207,14 @@ FORGETFUL = (0, "again", (1, -1), (0, 0))
             Written((0, "a", FORGETFUL, FORGETFUL)),
         ),
         ("has the actions", Written([(0.5, FORGETFUL), (0.5, FORGETFUL[:3])])),
-        ("must sum to 1", Written([(0.5, FORGETFUL)])),
+        ("neither zero-sum nor constant-sum", Written((0, "a", (-1e9, 1e9), COMMON_INTEREST))),
+        ("neither zero-sum nor constant-sum", Written((0, "a", COMMON_INTEREST, (-1e9, 1e9)))),
+        ("neither zero-sum nor constant-sum", Written((0, "a", (1e9 + 1, 1e9), (1e9, 1e9)))),
+        ("one finite number for each of two players", Written((0, "a", (np.inf, -np.inf)))),
+        ("one finite number for each of two players", Written((0, "a", (1, -1, 0)))),
+        ("player 0 has no legal action in the information state 'a'", Written((0, "a"))),
+        ("at least 0, and sum to 1", Written([(0.5, FORGETFUL)])),
+        ("at least 0, and sum to 1", Written([(-0.5, FORGETFUL), (1.5, FORGETFUL)])),
         ("must have OpenSpiel's methods", None),
     ],
 )
@@ -223,11 +240,13 @@ def shared_name():
         ("`sides=8` makes too large a tree", lambda: problems.liars_dice(8)),
         ("`params` of one run", lambda: problems.kuhn_poker().policy(np.ones((2, 3, 13)))),
         ("one `player` at a time", shared_name),
+        ("cannot be traced", lambda: jax.grad(lambda stake: problems.sequential_game(Written((stake, -stake))))(1.0)),
+        ("too large for float32", jax.enable_x64(False)(lambda: problems.sequential_game(Written((1e40, -1e40))))),
         ("`variant` must be one of", lambda: adajax.cfr("fast")),
         ('are for the variant "discounted"', lambda: adajax.cfr("plus", alpha=2)),
         ("`cfr` needs a `domain`", lambda: adajax.solve(problems.bilinear_game([[1.0]]), adajax.cfr())),
     ],
 )
 def test_bad_input(message, call):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         call()

@@ -79,7 +79,7 @@ def stages_for(
     if kind in ("Game", "constrained game") and method is None and not is_stochastic:
         return tuple(_for_games(first, kind == "constrained game", sizes))
     if kind == "bilinear game" and method is None and sizes.is_on_trees:
-        return Stage(cfr(), {Sign.OPENING_ENDS: 1}, patience=_REGRET_ITERATIONS), Stage(first)
+        return _for_trees()
     # On an unbounded game the subgradient method can spiral away.
     may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:
@@ -97,6 +97,12 @@ def stages_for(
         opening.append(Stage(build(WorkingSet(sizes.working_set)), {Sign.GIVES_UP: 1, Sign.STALLED: 1}))
     smooth = Stage(first, {Sign.STALLED: len(opening) + 1})
     return *opening, smooth, Stage(at_kinks, {Sign.ALWAYS: len(opening)}, keeps_lower_bounds=True)
+
+
+def _for_trees() -> tuple[Stage, ...]:
+    """The gap of PDHG can rise for long. The regret method keeps its answer, and takes turns with a stalled PDHG."""
+    opening = Stage(cfr(), {Sign.OPENING_ENDS: 1}, patience=_REGRET_ITERATIONS)
+    return opening, Stage(equilibrated(auto_bilinear(), after=1), {Sign.STALLED: 0})
 
 
 def _for_programs(pdhg: Method, sizes: Sizes) -> list[Stage]:

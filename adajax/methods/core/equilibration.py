@@ -21,6 +21,7 @@ from adajax.sets.geometry import Geometry
 _BATCH, _MOST_BATCHES = 3, 8  # by default three probes estimate the rows' lengths, and then the scale is updated
 # In logarithms of the rows' lengths. Three probes spread them by about 0.55, and rarely make one far too short.
 _MOST_SPREAD, _MOST_ABOVE, _MOST_BELOW = 0.8, 2.3, 4.6
+_RARE = 1e-3  # a move counts as at least this likely, or one that is out of play could never come back
 
 
 class Equilibration(NamedTuple):
@@ -79,6 +80,20 @@ def take_in(
     is_done = ends_batch & (is_level(logs, squares, trees.scalar(most_spread, g)) | (probes >= batch * _MOST_BATCHES))
     scale, squares = trees.select(ends_batch, (scale, optax.tree.zeros_like(g)), (search.scale, squares))
     return jax.lax.stop_gradient(Equilibration(probes, scale, squares)), is_done
+
+
+def scale_of_strategies(x: Point, term_sums: Callable[[Point], Point]) -> Point:
+    """A scale for probabilities x, where `term_sums(w)` is |J|·w for the Jacobian J.
+
+    With s² = |J|·w / w, the scaled Jacobian has a norm of at most 1 for any w > 0, by Schur's test. Weights that grow
+    with x keep the payoffs of a move that is hardly played, however large, from shortening the steps of the others.
+    """
+    weights = jax.tree.map(lambda leaf: jnp.sqrt(jnp.maximum(leaf, 0) + _RARE * leaf.max()), x)
+    squares = optax.tree.div(term_sums(weights), weights)
+    # An entry with no terms only follows the others, so it should not hold them back.
+    entries = trees.ravel(squares)[0]
+    least = jnp.min(entries, where=entries > 0, initial=entries.max())
+    return jax.lax.stop_gradient(jax.tree.map(lambda leaf: jnp.sqrt(jnp.maximum(leaf, least)), squares))
 
 
 def is_level(logs: Point, counted: Point, most_spread: Scalar) -> jax.Array:

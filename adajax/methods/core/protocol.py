@@ -20,7 +20,7 @@ from adajax.sets.geometry import Geometry
 Method: TypeAlias = optax.GradientTransformationExtraArgs
 
 # What `solve` passes besides the extras that optax knows.
-OWN_EXTRAS = ("domain", "operator_fn", "change_fn", "program_fn", "problem_kind")
+OWN_EXTRAS = ("domain", "operator_fn", "change_fn", "term_sums_fn", "program_fn", "problem_kind")
 
 
 @jax.tree_util.register_dataclass

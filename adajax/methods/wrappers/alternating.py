@@ -113,7 +113,8 @@ class Alternating(Rule):
     def _extras_of(self, name: str, x: Point, geometry: Geometry) -> dict[str, Any]:
         """To the player whose turn it is, the others are constants."""
         given, extras = self.extras, with_geometry(self.extras.keywords, geometry)
-        extras.pop("change_fn", None)
+        for of_all_players in "change_fn", "term_sums_fn":
+            extras.pop(of_all_players, None)
         if extras.get("grad") is not None:
             extras["grad"] = players.parts_of(extras["grad"])[name]
         if extras.get("value_fn") is not None:

@@ -33,6 +33,8 @@ def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None, penalt
     starts again from its answer in the new coordinates. The measurement is repeated each time the run has become
     four times as long. F must be smooth and free of noise, and the method should adapt its own step size.
 
+    On a sequential game, `solve` lets it compute the scale from the payoffs and the current strategies, with no calls.
+
     Args:
         method: An adajax method, alone or inside optax wrappers.
         after: The number of updates before the first measurement.
@@ -105,12 +107,12 @@ class Equilibrated(Wrapper):
         query, inner = trees.select(state.searching, (state.inner_query, state.inner), moved)
         state = state._replace(count=optax.safe_increment(state.count), inner=inner, inner_query=query)
         is_due = count >= jnp.maximum(self.after, _REFRESH_GROWTH * trees.scalar(state.last_search, x))
-        return when(
-            state.searching | is_due, lambda: self._search(g, state, x, geometry), (optax.tree.div(query, scale), state)
-        )
+        measure = self._search if self.extras.keywords.get("term_sums_fn") is None else self._compute
+        unchanged = optax.tree.div(query, scale), state
+        return when(state.searching | is_due, lambda: measure(g, state, x, geometry), unchanged)
 
     def _scaled_extras(self, scale: Point) -> dict[str, Any]:
-        extras = dict(self.extras.keywords)
+        extras = {name: extra for name, extra in self.extras.keywords.items() if name != "term_sums_fn"}
         for name in (name for name in ("operator_fn", "change_fn") if extras.get(name) is not None):
             function = self.extras.operator if name == "operator_fn" else extras[name]
             extras[name] = functools.partial(_in_coordinates, scale, function)
@@ -119,6 +121,25 @@ class Equilibrated(Wrapper):
         if extras.get("grad") is not None:
             extras["grad"] = optax.tree.div(extras["grad"], scale)
         return extras
+
+    def _rescaled(self, state: EquilibratedState, found: Point, is_due: Any) -> EquilibratedState:
+        """The state in which the inner method starts again in the scale `found`, if that differs from its own."""
+        scale = equilibration.normalized(found)
+        restart = optax.tree.mul(_answer(state), scale)
+        scale, inner, query = trees.select(
+            is_due & equilibration.differs(found, state.scale),
+            (scale, self.inner.init(restart), restart),
+            (state.scale, state.inner, state.inner_query),
+        )
+        return state._replace(scale=scale, inner=inner, inner_query=query)
+
+    def _compute(
+        self, g: Point, state: EquilibratedState, x: Point, geometry: Geometry
+    ) -> tuple[Point, EquilibratedState]:
+        """Finds the scale from the problem's own entries, with no probes."""
+        found = equilibration.scale_of_strategies(_answer(state), self.extras.keywords["term_sums_fn"])
+        state = self._rescaled(state, equilibration.power_of_two(geometry.usable_scale(found)), is_due=True)
+        return optax.tree.div(state.inner_query, state.scale), state._replace(last_search=state.count)
 
     def _search(
         self, g: Point, state: EquilibratedState, x: Point, geometry: Geometry
@@ -138,14 +159,10 @@ class Equilibrated(Wrapper):
         is_done = jnp.where(state.searching, is_done, ~trees.all_finite(g))
 
         found = equilibration.power_of_two(geometry.usable_scale(search.scale))
-        adopt = is_done & state.searching & equilibration.differs(found, state.scale)
-        scale = equilibration.normalized(found)
-        restart = optax.tree.mul(_answer(state), scale)
-        old = state.scale, state.inner, state.inner_query
-        scale, inner, query = trees.select(adopt, (scale, self.inner.init(restart), restart), old)
+        state = self._rescaled(state, found, is_done & state.searching)
 
         probe = equilibration.perturbed(search, point, equilibration.probe_length(search, point, operator, None))
         probe = optax.tree.div(geometry.scaled(found).project(optax.tree.mul(probe, found)), found)
         last_search = jnp.where(is_done & state.searching, state.count, state.last_search)
-        state = EquilibratedState(state.count, last_search, ~is_done, scale, inner, query, pause)
-        return trees.select(is_done, optax.tree.div(query, scale), probe), state
+        state = state._replace(last_search=last_search, searching=~is_done, pause=pause)
+        return trees.select(is_done, optax.tree.div(state.inner_query, state.scale), probe), state

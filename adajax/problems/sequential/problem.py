@@ -11,7 +11,7 @@ from adajax._base.inputs import as_count, as_matrix, is_traced
 from adajax._base.trees import PyTree
 from adajax.problems.base import Known, MinMax
 from adajax.problems.gallery.bilinear import MatrixGame, expected_payoff
-from adajax.problems.sequential.walk import Decisions, sequence_form
+from adajax.problems.sequential.walk import Decisions, SequenceForm, sequence_form
 from adajax.sets import Treeplex
 
 
@@ -29,10 +29,25 @@ class Policy(dict[str, dict[Any, float]]):
 
 
 class SequentialGame(MatrixGame):
-    """What `sequential_game` builds. A point is the pair of both players' strategies in sequence form."""
+    """What `sequential_game` builds. A point is the pair (x, y) of both players' strategies in sequence form.
+
+    Its `args` are a sparse matrix A and a constant c, which is half the sum of the returns. The first player expects
+    c + xᵀAy, and the second c − xᵀAy.
+    """
 
     _static = (*MatrixGame._static, "_decisions")
     _decisions: tuple[Decisions, Decisions]
+
+    @staticmethod
+    def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
+        payoff, constant = args
+        value, operator = MatrixGame._call(function, name, x, (payoff,))
+        return value + constant, operator
+
+    @staticmethod
+    def _size_of(value: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+        """A constant-sum game gets the tolerance of the zero-sum game that it amounts to."""
+        return jnp.abs(value - trees.scalar(args[1], value))
 
     def policy(self, params: PyTree, player: int | None = None) -> Policy:
         """Each information state's probabilities of its actions. They are uniform where the player never gets to it.
@@ -88,18 +103,33 @@ def sequential_game(game: Any, *, max_states: int = 2_000_000) -> SequentialGame
         max_states: The most states that the tree may have.
     """
     form = sequence_form(game, as_count(max_states, "max_states"))
-    shape = form.decisions[0].sequences, form.decisions[1].sequences
-    entries, indices = sparse.summed(np.asarray(form.payoffs), np.asarray(form.sequences).reshape(-1, 2), shape)
-    is_kept = (entries != 0) | (not entries.any())
-    payoff = as_matrix(sparse.bcoo(entries[is_kept], indices[is_kept], shape), "game")
+    payoff = _payoff_of(form)
     starts = [_uniform(own).astype(payoff.dtype) for own in form.decisions]
-    domains = [
-        Treeplex([own.parent for own in player.sets.values()], [len(own.actions) for own in player.sets.values()])
-        for player in form.decisions
-    ]
-    problem = SequentialGame(expected_payoff, starts[0], starts[1], domains[0], domains[1], (payoff,))
+    domains = [_treeplex_of(own) for own in form.decisions]
+    args = payoff, np.asarray(form.constant, payoff.dtype)
+    problem = SequentialGame(_expected_return, starts[0], starts[1], domains[0], domains[1], args)
     problem._decisions = form.decisions
     return problem._knowing(bilinear_facts)
+
+
+def _payoff_of(form: SequenceForm) -> Any:
+    shape = form.decisions[0].sequences, form.decisions[1].sequences
+    entries, indices = sparse.summed(np.asarray(form.payoffs), np.asarray(form.sequences).reshape(-1, 2), shape)
+    dtype = jnp.result_type(float)
+    if not max(np.abs(entries).max(), abs(form.constant)) <= jnp.finfo(dtype).max:
+        raise ValueError(f"`game` has returns that are too large for {dtype}. State them in a larger unit.")
+    is_kept = (entries != 0) | (not entries.any())
+    return as_matrix(sparse.bcoo(entries[is_kept], indices[is_kept], shape), "game")
+
+
+def _expected_return(x: jax.Array, y: jax.Array, payoff: Any, constant: jax.Array) -> jax.Array:
+    return expected_payoff(x, y, payoff) + constant
+
+
+def _treeplex_of(decisions: Decisions) -> Treeplex:
+    return Treeplex(
+        [own.parent for own in decisions.sets.values()], [len(own.actions) for own in decisions.sets.values()]
+    )
 
 
 def _uniform(decisions: Decisions) -> np.ndarray:
@@ -111,6 +141,7 @@ def _uniform(decisions: Decisions) -> np.ndarray:
 
 def bilinear_facts(game: MinMax) -> Known:
     """‖A‖² is at most the largest row sum of |A|ᵀ|A|."""
-    (payoff,), ones = game.args, jnp.ones_like(game.x0[1])
-    sums: jax.Array = matrices.term_sums(payoff, matrices.term_sums(payoff, ones), transposed=True)
+    payoff = game.args[0]
+    row_sums = matrices.term_sums(payoff, jnp.ones_like(game.x0[1]))
+    sums = matrices.term_sums(payoff, row_sums, transposed=True)
     return Known(lipschitz=jnp.sqrt(sums.max()), strong_monotonicity=0.0)

@@ -2,12 +2,20 @@
 
 import array
 import dataclasses
+import functools
+import math
 import random
 from typing import Any, NamedTuple
+
+import numpy as np
+
+from adajax._base.inputs import is_traced
 
 _PROBES = 7
 _FAR_TOO_MANY = 100  # times the limit. By Markov's inequality, most probes hardly ever overrate a tree by so much
 _MOST_CHARACTERS = 200  # for each state that is allowed, in the names of all information sets
+_ROUNDING = 16  # of a sum of returns, in units of ε
+_LEAST_ROUNDING = 1e-12  # as a share of them. A return is often the difference of two larger sums of money
 _SIMULTANEOUS = -2  # OpenSpiel's number for that player
 
 
@@ -37,20 +45,38 @@ class Decisions:
                 f"`game` lacks perfect recall: player {player} reaches the information state {name!r} after different "
                 "moves or knowledge of its own. Let that string hold all that the player has seen and done."
             )
-        if known.actions != actions or not actions:
+        if not actions:
+            raise ValueError(
+                f"In `game`, player {player} has no legal action in the information state {name!r}. Give it one, or "
+                "make that state terminal."
+            )
+        if known.actions != actions:
             raise ValueError(
                 f"In `game`, player {player} has the actions {known.actions} and also {actions} in the information "
-                f"state {name!r}. Give each information state one list of legal actions, with at least one in it."
+                f"state {name!r}. Give each information state one list of legal actions."
             )
         return known.first
 
 
 class SequenceForm(NamedTuple):
-    """For each leaf, both players' last sequences, and the first player's payoff times the chance of getting there."""
-
     decisions: tuple[Decisions, Decisions]
-    sequences: array.array
-    payoffs: array.array
+    sequences: array.array  # for each leaf, both players' last ones
+    payoffs: array.array  # for each leaf, the first player's return above `constant`, times the chance of getting there
+    constant: float = 0.0  # half the sum of the returns
+
+
+class _Leaf(NamedTuple):
+    returns: tuple[float, float]
+    rounding: float  # of their sum
+
+
+class _Path(NamedTuple):
+    """A state that is made only when its turn comes, so that few are alive at once."""
+
+    before: Any  # None for the first state
+    action: Any
+    chance: float
+    sequences: tuple[int, int]
 
 
 def sequence_form(game: Any, max_states: int) -> SequenceForm:
@@ -60,28 +86,36 @@ def sequence_form(game: Any, max_states: int) -> SequenceForm:
     if sum(_seems_larger(root, _FAR_TOO_MANY * max_states, rng) for _ in range(_PROBES)) > _PROBES // 2:
         raise _too_large(max_states)
     form = SequenceForm((Decisions(), Decisions()), array.array("i"), array.array("d"))
-    # A state is made only when its turn comes, so that few are alive at once.
-    waiting: list[tuple[Any, Any, float, tuple[int, int]]] = [(None, None, 1.0, (0, 0))]
-    first_returns, states = None, 0
+    waiting = [_Path(None, None, 1.0, (0, 0))]
+    most_exact = None
+    states = 0
     while waiting:
-        before, action, chance, sequences = waiting.pop()
-        state, states = root if before is None else before.child(action), states + 1
+        path = waiting.pop()
+        state = root if path.before is None else path.before.child(path.action)
+        states += 1
         if states > max_states or sum(own.characters for own in form.decisions) > _MOST_CHARACTERS * max_states:
             raise _too_large(max_states)
         if state.is_terminal():
-            returns = tuple(state.returns())
-            first_returns = first_returns or returns
-            _check_sum(returns, first_returns)
-            form.sequences.extend(sequences)
-            form.payoffs.append(chance * returns[0])
-        elif state.is_chance_node():
-            waiting += [(state, outcome, chance * share, sequences) for outcome, share in _outcomes(state)[::-1]]
+            leaf = _leaf_of(state)
+            most_exact = _more_exact(leaf, most_exact or leaf)
+            form.sequences.extend(path.sequences)
+            form.payoffs.append(path.chance * (leaf.returns[0] / 2 - leaf.returns[1] / 2))
         else:
-            player, actions = _mover(state), tuple(state.legal_actions())
-            first = form.decisions[player].visit(_name(state, player), sequences[player], actions, player)
-            for own, action in reversed(list(enumerate(actions, first))):
-                waiting.append((state, action, chance, (sequences[0], own) if player else (own, sequences[1])))
-    return form
+            waiting += reversed(_continuations(state, path, form.decisions))
+    assert most_exact is not None
+    return form._replace(constant=sum(most_exact.returns) / 2)
+
+
+def _continuations(state: Any, path: _Path, decisions: tuple[Decisions, Decisions]) -> list[_Path]:
+    if state.is_chance_node():
+        return [_Path(state, outcome, path.chance * share, path.sequences) for outcome, share in _outcomes(state)]
+    player = _mover(state)
+    actions = tuple(state.legal_actions())
+    first = decisions[player].visit(_name(state, player), path.sequences[player], actions, player)
+    return [
+        _Path(state, action, path.chance, (path.sequences[0], own) if player else (own, path.sequences[1]))
+        for own, action in enumerate(actions, first)
+    ]
 
 
 def _check_kind(game: Any) -> None:
@@ -116,16 +150,39 @@ def _outcomes(state: Any) -> list[tuple[Any, float]]:
     outcomes = list(state.chance_outcomes())
     shares = [share for _, share in outcomes]
     if not (abs(sum(shares) - 1) <= 1e-6 and min(shares) >= 0):
-        raise ValueError(f"In `game`, `chance_outcomes` gave the probabilities {shares}. They must sum to 1.")
+        raise ValueError(
+            f"In `game`, `chance_outcomes` gave the probabilities {shares}. They must be at least 0, and sum to 1."
+        )
     return outcomes
 
 
-def _check_sum(returns: tuple[float, ...], first: tuple[float, ...]) -> None:
-    if not abs(sum(returns) - sum(first)) <= 1e-6 * sum(map(abs, returns + first)):
-        raise ValueError(
-            f"`game` is neither zero-sum nor constant-sum: it can end with the returns {first} and {returns}. "
-            "For a general-sum game, state each player's loss in an `adajax.Game`."
+def _leaf_of(state: Any) -> _Leaf:
+    given = list(state.returns())
+    if is_traced(given):
+        raise TypeError(
+            "The returns of `game` cannot be traced, since its tree is walked in Python. Build it outside `jit`, and "
+            "give a traced matrix and its two treeplexes to `problems.bilinear_game`."
         )
+    if len(given) != 2 or not all(map(math.isfinite, given)):
+        raise ValueError(f"In `game`, `returns` gave {given}. It must give one finite number for each of two players.")
+    returns = float(given[0]), float(given[1])
+    epsilon = max(_epsilon_of(getattr(own, "dtype", None)) for own in given)
+    return _Leaf(returns, max(_ROUNDING * epsilon, _LEAST_ROUNDING) * max(map(abs, returns)))
+
+
+@functools.cache
+def _epsilon_of(dtype: np.dtype | None) -> float:
+    return float(np.finfo(dtype if dtype is not None and dtype.kind == "f" else float).eps)
+
+
+def _more_exact(leaf: _Leaf, other: _Leaf) -> _Leaf:
+    """The leaf that shows the sum of the returns better. Raises if the two sums differ by more than rounding."""
+    if abs(sum(leaf.returns) - sum(other.returns)) > leaf.rounding + other.rounding:
+        raise ValueError(
+            f"`game` is neither zero-sum nor constant-sum: it can end with the returns {other.returns} and "
+            f"{leaf.returns}. For a general-sum game, state each player's loss in an `adajax.Game`."
+        )
+    return leaf if leaf.rounding < other.rounding else other
 
 
 def _seems_larger(state: Any, size: int, rng: random.Random) -> bool:

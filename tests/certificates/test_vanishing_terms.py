@@ -1,0 +1,56 @@
+"""Problems whose value, or whose gradient in some entry, is 0 at the answer, so that it gives no scale."""
+
+import itertools
+
+import cvxpy
+import numpy as np
+import pytest
+
+import adajax
+from adajax import problems, sets
+
+pytestmark = [pytest.mark.optimized, pytest.mark.rotates(every=3)]
+
+
+def written_out(payoff):
+    start = np.full(len(payoff), 1 / len(payoff))
+    return adajax.MinMax(lambda p, q, a: -p @ a @ q, start, start, sets.Simplex(), sets.Simplex(), (payoff,))
+
+
+def gaps_where_converged(build, payoffs):
+    for payoff in payoffs:
+        solution = adajax.solve(build(payoff))
+        p, q = (np.asarray(part, float) for part in solution.params)
+        if solution.converged:
+            yield (payoff @ q).max() - (p @ payoff).min()
+
+
+@pytest.mark.parametrize("build", [problems.matrix_game, written_out])
+def test_rock_paper_scissors_with_any_stakes(build):
+    stakes = itertools.product([1.0, 2, 3, 5], repeat=3)
+    payoffs = np.array([[[0, -a, b], [a, 0, -c], [-b, c, 0]] for a, b, c in stakes])
+    gaps = list(gaps_where_converged(build, payoffs))
+    assert len(gaps) == 64 and max(gaps) < 1e-5
+
+
+def test_random_symmetric_games():
+    entries = np.random.default_rng(0).integers(-5, 6, (64, 10, 10)).astype(float)
+    payoffs = entries - entries.transpose(0, 2, 1)
+    gaps = list(gaps_where_converged(problems.matrix_game, payoffs))
+    assert len(gaps) >= 62 and max(gaps) < 2e-5
+
+
+def test_denoising_with_missing_entries():
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        signal, is_seen = rng.normal(size=12) + np.repeat([0, 5, 2], 4), rng.permutation(12) >= 2
+        solution = adajax.solve(problems.total_variation_denoising(np.where(is_seen, signal, np.nan), 0.7))
+        x = cvxpy.Variable(12)
+        least = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares((x - signal)[is_seen]) / 2 + 0.7 * cvxpy.tv(x))).solve()
+        assert solution.converged and solution.value == pytest.approx(least, rel=1e-4)
+        assert "tol" not in repr(solution).splitlines()[1]  # no gap or residual was held against one
+
+
+def test_an_unfinished_run_shows_the_tolerance_that_was_asked_for():
+    solution = adajax.solve(problems.matrix_game([[3, 0], [1, 2]]), adajax.gda(0.01), tol=1e-3, max_steps=20)
+    assert not solution.converged and solution.tol == pytest.approx(1e-3)
