@@ -2,6 +2,8 @@
 
 A peer's time leaves out its own tests of the gap. Ours includes them. On Liar's dice the peers take many minutes, so
 OpenSpiel's time is scaled from its first 100 iterations, unless `--full` is given.
+
+Install LiteEFG with `--no-deps`, since it asks for an older JAX that its C++ solver does not use.
 """
 
 import functools
@@ -61,6 +63,7 @@ def against_peers(name, build, goal, target, is_slow=False):
     judged = pyspiel.nash_conv(game, {state: list(chances.items()) for state, chances in policy.items()})
     assert solution.certified and abs(judged - solution.gap) < 1e-12
     print(f"  {name}: built in {building:.1f} s; {solution.steps} steps in {time:.3f} s; compiled in {compiling:.1f} s")
+    print(f"  {name}: value {solution.value:.5f}")
     report(f"{name}: peak memory of the process", peak, 2, at_most=True, unit=" GB")
     peers = {"OpenSpiel": openspiel} | ({"LiteEFG": lite_efg} if importlib.util.find_spec("LiteEFG") else {})
     if is_slow and "--full" not in sys.argv:
@@ -87,6 +90,26 @@ def liars_dice():
     against_peers("liars_dice", problems.liars_dice, 1e-4, 50, is_slow=True)
 
 
+OTHER_GAMES = {
+    "Leduc poker": "leduc_poker",
+    "Goofspiel": "turn_based_simultaneous_game(game=goofspiel(num_cards=4,imp_info=True))",
+    "Battleship": "battleship(board_width=2,board_height=2,ship_sizes=[2],ship_values=[1],num_shots=3,"
+    "allow_repeated_shots=False)",
+}
+
+
+def methods(goals=(1e-3, 1e-5, 1e-8), every=100):
+    """The steps to each gap, as a share of the first one."""
+    rivals = {"default": None, "discounted": adajax.cfr(), "predictive, gamma=4": adajax.cfr("predictive", gamma=4)}
+    for name, rules in OTHER_GAMES.items():
+        problem = problems.sequential_game(pyspiel.load_game(rules))
+        first = jax.jit(problem.gap)(problem.x0)
+        for rival, method in rivals.items():
+            gaps = adajax.solve(problem, method, tol=goals[-1] * first, record_every=every).history.gap / first
+            steps = [int(every * ((gaps <= goal).argmax() + 1)) if (gaps <= goal).any() else None for goal in goals]
+            print(f"  {name}, {rival}: {steps} steps to {goals}", flush=True)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(leduc, liars_dice, leduc_precisely)
+    main(leduc, liars_dice, leduc_precisely, methods)

@@ -202,6 +202,7 @@ class Problem(Node):
 
     @staticmethod
     def _size_of(value: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+        """What a relative tolerance is a share of."""
         return jnp.abs(value)
 
     @staticmethod

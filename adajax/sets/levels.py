@@ -97,9 +97,12 @@ def tree_of(parents: np.ndarray, sizes: np.ndarray) -> Tree:
     whole = Level(owners.astype(np.int32), np.append(0, parents).astype(np.int32))
     sequences = [np.zeros(1, int)]
     levels = []
-    while len((below := _below(whole, sequences[-1]))[0]):
-        sequences.append(below[0])
-        levels.append(below[1])
+    while True:
+        following, level = _below(whole, sequences[-1])
+        if not len(following):
+            break
+        sequences.append(following)
+        levels.append(level)
     order = np.concatenate(sequences)
     if len(unreached := np.setdiff1d(owners, owners[order])):
         raise ValueError(

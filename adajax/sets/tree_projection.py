@@ -18,7 +18,9 @@ from adajax._base.control import any_run, while_loop
 from adajax._base.varying import vary_alike
 from adajax.sets.levels import Level, Tree
 
-_USUAL_PASSES, _MOST_PASSES = 8, 100  # no proof bounds them. Random points take up to a dozen, and a good guess one
+# No proof bounds the passes. Random points take up to a dozen, and a good guess one.
+_USUAL_PASSES = 8
+_MOST_PASSES = 100
 _ROUNDING = 4  # in units of ε
 
 
@@ -42,9 +44,8 @@ def padded(tree: Tree) -> PaddedTree:
 
     owners = rows((level.owners for level in tree.levels), width, sets - 1)
     parents = rows((level.parents for level in tree.levels), sets, width - 1)
-    sequences = rows(
-        np.split(tree.order[1:], np.cumsum([len(level.owners) for level in tree.levels], dtype=int)), width, 0
-    )
+    ends = np.cumsum([len(level.owners) for level in tree.levels], dtype=int)
+    sequences = rows(np.split(tree.order[1:], ends), width, 0)
     places = np.argsort(sequences.ravel())[sequences.size - len(tree.order) + 1 :]
     return PaddedTree(Level(owners, parents), sequences, places.astype(np.int32))
 
@@ -82,6 +83,7 @@ def _first_prices(levels: Level, x: jax.Array, metric: jax.Array) -> tuple[jax.A
 
 
 def _solved(levels: Level, x: jax.Array, metric: jax.Array, are_used: jax.Array) -> _Face:
+    """The pass up finds each set's price as a line in the mass that reaches it. The pass down hands out the mass."""
 
     def up(from_below: jax.Array, row: Any) -> tuple[jax.Array, Any]:
         level, target, weight, is_used = row
@@ -93,7 +95,8 @@ def _solved(levels: Level, x: jax.Array, metric: jax.Array, are_used: jax.Array)
 
     def down(above: Any, row: Any) -> tuple[Any, _Face]:
         level, is_used, intercepts, rates, lines = row
-        (intercept, slope), (reaching, is_reached) = lines.T, map(level.inherited, above)
+        intercept, slope = lines.T
+        reaching, is_reached = map(level.inherited, above)
         rough = (level.spread(intercept + slope * reaching) - intercepts) * rates
         # A tiny weight magnifies the rounding of the price. One more step makes the sum right.
         masses = rough + level.spread((reaching - level.total(rough)) * slope) * rates
@@ -119,7 +122,9 @@ def _as_point(tree: PaddedTree, masses: jax.Array) -> jax.Array:
 
 @jax.jit
 def _search(tree: PaddedTree, x: jax.Array, metric: jax.Array, near: jax.Array) -> tuple[jax.Array, jax.Array]:
-    targets, weights, is_real = x[tree.sequences], metric[tree.sequences], tree.sequences > 0
+    targets = x[tree.sequences]
+    weights = metric[tree.sequences]
+    is_real = tree.sequences > 0
     first_prices, are_first = _first_prices(tree.levels, targets, weights)
 
     def one_pass(last: _Search) -> _Search:

@@ -117,7 +117,7 @@ def _as_whole_numbers(value: Any, name: str, least: int) -> np.ndarray:
         raise TypeError(f"`{name}` fixes the compiled program and cannot be traced. Pass a list or a NumPy array.")
     array = np.asarray(value)
     if array.ndim != 1 or array.dtype.kind not in "iuf" or np.any(array % 1 != 0) or np.any(array < least):
-        hint = " The empty sequence is 0." * (name == "parents")
+        hint = " The empty sequence is 0." if name == "parents" else ""
         raise ValueError(f"`{name}` must be a list of whole numbers of at least {least}, one for each set.{hint}")
     return array.astype(np.int64)
 

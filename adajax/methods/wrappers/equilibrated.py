@@ -107,9 +107,10 @@ class Equilibrated(Wrapper):
         query, inner = trees.select(state.searching, (state.inner_query, state.inner), moved)
         state = state._replace(count=optax.safe_increment(state.count), inner=inner, inner_query=query)
         is_due = count >= jnp.maximum(self.after, _REFRESH_GROWTH * trees.scalar(state.last_search, x))
-        measure = self._search if self.extras.keywords.get("term_sums_fn") is None else self._compute
         unchanged = optax.tree.div(query, scale), state
-        return when(state.searching | is_due, lambda: measure(g, state, x, geometry), unchanged)
+        if (term_sums := self.extras.keywords.get("term_sums_fn")) is not None:
+            return when(is_due, lambda: self._compute(term_sums, state, geometry), unchanged)
+        return when(state.searching | is_due, lambda: self._search(g, state, x, geometry), unchanged)
 
     def _scaled_extras(self, scale: Point) -> dict[str, Any]:
         extras = {name: extra for name, extra in self.extras.keywords.items() if name != "term_sums_fn"}
@@ -134,10 +135,10 @@ class Equilibrated(Wrapper):
         return state._replace(scale=scale, inner=inner, inner_query=query)
 
     def _compute(
-        self, g: Point, state: EquilibratedState, x: Point, geometry: Geometry
+        self, term_sums: Callable[[Point], Point], state: EquilibratedState, geometry: Geometry
     ) -> tuple[Point, EquilibratedState]:
         """Finds the scale from the problem's own entries, with no probes."""
-        found = equilibration.scale_of_strategies(_answer(state), self.extras.keywords["term_sums_fn"])
+        found = equilibration.scale_of_strategies(_answer(state), term_sums)
         state = self._rescaled(state, equilibration.power_of_two(geometry.usable_scale(found)), is_due=True)
         return optax.tree.div(state.inner_query, state.scale), state._replace(last_search=state.count)
 
