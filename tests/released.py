@@ -1,4 +1,4 @@
-"""The calls behind the results and checkpoint folders that release 0.2.0 left in stored/0.2.0/.
+"""The calls behind the results and checkpoint folders that each release left in its folder of stored/.
 
 Never change a call here, or a file there. `python tests/released.py FOLDER` writes what the installed release stores.
 """
@@ -78,11 +78,34 @@ PROBLEMS = {
     "stochastic-game-bounded": lambda: game(BOX, estimate=noisy(saddle)),
     "stochastic-game-penalty": lambda: game(BOX, estimate=noisy(saddle), x_penalty=L1),
 }
+
+
+def market(tax=0.0, **options):
+    def loss_of(firm, cost):
+        return lambda q: q[firm] * (cost + tax - 100 + q["north"] + q["south"])
+
+    losses = {"north": loss_of("north", 10), "south": loss_of("south", 40)}
+    return adajax.Game(losses, {"north": 1.0, "south": 1.0}, sets.Box(0, 100), **options)
+
+
+def capacity(limit):
+    return {"capacity": adajax.LinearConstraint([1, 1], upper=limit)}
+
+
+PROBLEMS_SINCE_0_3 = {
+    "kinked": lambda: adajax.Minimization(lambda w: jnp.sum(jnp.abs(FEATURES @ w - TARGET)), np.zeros(3)),
+    "market": market,
+    "market-shared": lambda: market(constraints=capacity(30)),
+    "market-conflict": lambda: market(constraints=capacity(-1)),
+    "game-constrained": lambda: game(BOX, constraints=[adajax.LinearConstraint(np.ones(6), lower=2)]),
+    "poker": lambda: problems.kuhn_poker(),
+}
 PAUSE = 5
 
 
 def result(name, max_steps=2000, resume=None):
-    return adajax.solve(PROBLEMS[name](), max_steps=max_steps, key=jax.random.key(0), resume=resume)
+    problem = (PROBLEMS | PROBLEMS_SINCE_0_3)[name]()
+    return adajax.solve(problem, max_steps=max_steps, key=jax.random.key(0), resume=resume)
 
 
 def fit_in_ball(radius):
@@ -140,6 +163,12 @@ EXPERIMENTS = {
         record_every=50,
     ),
 }
+EXPERIMENTS_SINCE_0_3 = {
+    "sweep-market": functools.partial(adajax.sweep, market, instances=[0.0, 1.0, 2.0, 4.0]),
+    "sweep-repeats": functools.partial(
+        adajax.sweep, PROBLEMS["stochastic"](), key=jax.random.key(0), repeats=4, tol=0, max_steps=20
+    ),
+}
 
 
 def store(folder):
@@ -147,11 +176,11 @@ def store(folder):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get(saved), protocol=4))
 
     folder.mkdir()
-    for name in PROBLEMS:
+    for name in PROBLEMS | PROBLEMS_SINCE_0_3:
         keep(name, {"paused": result(name, PAUSE), "ended": result(name)})
     with jax.enable_x64():
         keep("float64", {"paused": result("constrained-penalty", PAUSE), "ended": result("constrained-penalty")})
-    for name, experiment in EXPERIMENTS.items():
+    for name, experiment in (EXPERIMENTS | EXPERIMENTS_SINCE_0_3).items():
         keep(name, experiment(checkpoint=folder / name))
         half = shutil.copytree(folder / name, folder / f"{name}-half")
         chunks = sorted(half.rglob("chunk_*"))

@@ -1,4 +1,4 @@
-"""What release 0.2.0 stored opens whole, and goes on."""
+"""What each release stored opens whole, and goes on."""
 
 import contextlib
 import functools
@@ -19,11 +19,18 @@ from helpers import ROOT, assert_close, assert_identical, contents, count_chunks
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-STORED = ROOT / "tests" / "stored" / "0.2.0"
+STORED = ROOT / "tests" / "stored"
+RESULTS = [("0.2.0", name) for name in released.PROBLEMS]
+RESULTS += [("0.3.0", name) for name in released.PROBLEMS | released.PROBLEMS_SINCE_0_3]
+OF_FORMAT_2 = released.EXPERIMENTS | released.EXPERIMENTS_SINCE_0_3
 
 
-def unpickled(name):
-    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+def unpickled(name, release="0.2.0"):
+    return pickle.loads((STORED / release / f"{name}.pickle").read_bytes())
+
+
+def copied(name, destination, release="0.2.0"):
+    return shutil.copytree(STORED / release / name, destination / name)
 
 
 def check_goes_on(name, saved):
@@ -34,15 +41,15 @@ def check_goes_on(name, saved):
         assert_close(resumed.params, ended.params, 5e-3)
 
 
-@pytest.mark.rotates
-@pytest.mark.parametrize("name", released.PROBLEMS)
-def test_a_result_of_each_default_goes_on(name):
-    check_goes_on(name, unpickled(name))
+@pytest.mark.rotates(every=12)
+@pytest.mark.parametrize("release, name", RESULTS)
+def test_a_result_of_each_default_goes_on(release, name):
+    check_goes_on(name, unpickled(name, release))
 
 
-@pytest.mark.parametrize("name", released.PROBLEMS)
-def test_a_result_of_each_default_opens(name):
-    saved = unpickled(name)
+@pytest.mark.parametrize("release, name", RESULTS)
+def test_a_result_of_each_default_opens(release, name):
+    saved = unpickled(name, release)
     assert f"after {released.PAUSE} steps" in repr(saved["paused"]) and saved["ended"].message
 
 
@@ -55,8 +62,16 @@ def test_an_older_result_is_certified_only_where_its_gap_decided():
     assert swept.certified.shape == swept.status.shape and swept.certified[0] == swept[0].certified
 
 
-def test_a_float64_result_goes_on(x64):
-    check_goes_on("constrained-penalty", unpickled("float64"))
+def test_a_result_of_a_game_keeps_the_losses_and_regrets_of_its_players():
+    ended = unpickled("market", "0.3.0")["ended"]
+    assert_close(ended.losses, {"north": -1600.0, "south": -100.0}, 1e-3)
+    assert ended.converged and 0 <= sum(ended.regrets.values()) <= ended.gap < 1
+
+
+@pytest.mark.rotates(every=2)
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_float64_result_goes_on(release, x64):
+    check_goes_on("constrained-penalty", unpickled("float64", release))
 
 
 @pytest.mark.parametrize("name", ["stochastic", "stochastic-game"])
@@ -77,9 +92,9 @@ def earlier_default(name):
 
 @pytest.mark.rotates(every=4)
 @pytest.mark.parametrize("name", released.EXPERIMENTS)
-def test_a_folder_opens_through_its_call_which_upgrades_it(name, tmp_path, monkeypatch):
+def test_a_folder_of_format_1_opens_through_its_call_which_upgrades_it(name, tmp_path, monkeypatch):
     call, expected, made = released.EXPERIMENTS[name], unpickled(name), count_chunks(monkeypatch)
-    whole, half = (shutil.copytree(STORED / folder, tmp_path / folder) for folder in (name, f"{name}-half"))
+    whole, half = copied(name, tmp_path), copied(f"{name}-half", tmp_path)
     with pytest.raises(ValueError, match=r"format 1.*once more"):
         adajax.load(whole)
 
@@ -89,7 +104,26 @@ def test_a_folder_opens_through_its_call_which_upgrades_it(name, tmp_path, monke
     assert_identical(answers(adajax.load(whole)), answers(expected))
 
     with earlier_default(name):
-        finished = call(checkpoint=half)
+        check_is_finished(call, half, expected, made)
+
+
+@pytest.mark.parametrize("name", OF_FORMAT_2)
+def test_a_folder_of_format_2_opens_without_its_call(name):
+    whole, half = (adajax.load(STORED / "0.3.0" / folder) for folder in (name, f"{name}-half"))
+    assert_identical(answers(whole), answers(unpickled(name, "0.3.0")))
+    statuses = np.concatenate([np.ravel(run[2]) for run in answers(half)])
+    assert 0 < np.sum(statuses == Status.NOT_RUN) < statuses.size
+
+
+@pytest.mark.rotates
+@pytest.mark.parametrize("name", OF_FORMAT_2)
+def test_a_folder_of_format_2_goes_on(name, tmp_path, monkeypatch):
+    half = copied(f"{name}-half", tmp_path, "0.3.0")
+    check_is_finished(OF_FORMAT_2[name], half, unpickled(name, "0.3.0"), count_chunks(monkeypatch))
+
+
+def check_is_finished(call, half, expected, made):
+    finished = call(checkpoint=half)
     assert 0 < len(made) < np.sum([run[2].size for run in answers(expected)])
     for found, old in zip(answers(finished), answers(expected), strict=True):
         assert_identical(found[2], old[2])
@@ -125,7 +159,7 @@ def game_from_a_corner(payoff):
     ],
 )
 def test_another_call_is_refused(name, argument, changes, tmp_path):
-    call, folder = released.EXPERIMENTS[name], shutil.copytree(STORED / f"{name}-half", tmp_path / name)
+    call, folder = released.EXPERIMENTS[name], copied(f"{name}-half", tmp_path)
     given = dict(zip(("problem", "methods" if name == "compare" else "method"), call.args, strict=False))
     before = contents(folder)
     with pytest.raises(ValueError, match=f"another experiment.*`{argument}`"):
