@@ -50,7 +50,8 @@ def test_a_result_of_each_default_goes_on(release, name):
 @pytest.mark.parametrize("release, name", RESULTS)
 def test_a_result_of_each_default_opens(release, name):
     saved = unpickled(name, release)
-    assert f"after {released.PAUSE} steps" in repr(saved["paused"]) and saved["ended"].message
+    steps = min(released.PAUSE, saved["ended"].steps)  # the interior-point method may end before the pause
+    assert f"after {steps} steps" in repr(saved["paused"]) and saved["ended"].message
 
 
 def test_an_older_result_is_certified_only_where_its_gap_decided():
