@@ -128,7 +128,10 @@ def check_is_finished(call, half, expected, made):
     assert 0 < len(made) < np.sum([run[2].size for run in answers(expected)])
     for found, old in zip(answers(finished), answers(expected), strict=True):
         assert_identical(found[2], old[2])
-        assert_close(found[1][old[2] != Status.NON_FINITE], old[1][old[2] != Status.NON_FINITE], 2e-3)
+        if np.isnan(old[1]).all():  # a `Game` has no value
+            assert_close(found[0], old[0], 2e-3)
+        else:
+            assert_close(found[1][old[2] != Status.NON_FINITE], old[1][old[2] != Status.NON_FINITE], 2e-3)
     assert_identical(answers(adajax.load(half)), answers(finished))
     before = contents(half)
     assert_identical(answers(call(checkpoint=half)), answers(finished))
