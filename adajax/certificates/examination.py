@@ -120,11 +120,11 @@ def examine(
     )
 
 
-def with_kink(found: Findings, measures: Measures, kink: Kink, tolerance: Tolerance) -> Findings:
+def with_kink(oracle: Oracle, found: Findings, measures: Measures, kink: Kink, tolerance: Tolerance) -> Findings:
     """The findings with what the cuts show of the point that has these `measures`."""
     if measures.value is None or not tolerance.is_relative:
         return found
-    size = jnp.abs(measures.value)
+    size = oracle.size_of(measures.value)
     accepts_rounding = tolerance.accepts_rounding | (size <= _VALUE_ROUNDING * kink.rounding)
     allowed = tolerance.relative * size + jnp.where(accepts_rounding, kink.roundings_forgiven * kink.rounding, 0)
     decides = ~found.seems_solved & (kink.error <= allowed) & (accepts_rounding | (allowed >= kink.rounding))

@@ -127,7 +127,7 @@ def _with_points(convert: Callable[[Point], Point], measures: Measures) -> Measu
 
 def _inquiry(oracle: Oracle, case: Case, cleared: Measures) -> Inquiry:
     found = examination.examine(oracle, case.measures, cleared, case.tolerance, case.evidence, case.is_stalled)
-    found = examination.with_kink(found, case.measures, case.kink, case.tolerance)
+    found = examination.with_kink(oracle, found, case.measures, case.kink, case.tolerance)
     progress = _progress(case, found.shortfall) if oracle.has_rows else case.evidence.progress
     tol = _accepted_error(oracle, found, case.tolerance)
     proofs = rays.search(

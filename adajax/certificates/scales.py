@@ -43,10 +43,9 @@ def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
 
 
 def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
-    """|F| + |Jacobian|·magnitudes, from F's responses to a few nudges in both directions, near and further."""
-    if oracle.is_program:
-        hessian, cost, _ = oracle.data
-        return jnp.abs(trees.scalar(cost, x)) + (0 if hessian is None else matrices.term_sums(hessian, magnitudes))
+    """|F| + |Jacobian|·magnitudes. If the problem cannot tell, from F's responses to nudges, near and further."""
+    if (known := oracle.term_sums(magnitudes)) is not None:
+        return known
     share, domain = relative_probe(x), oracle.primal_geometry.without_penalty()
     metric = None if oracle.is_minimization else domain.usable_metric(_stiffness(magnitudes))
 

@@ -206,6 +206,11 @@ class Problem(Node):
         return jnp.abs(value)
 
     @staticmethod
+    def _term_sums(sizes: PyTree, args: tuple[Any, ...]) -> PyTree:
+        """|J|·sizes + |b| if the operator is known to be Jx + b, or else None."""
+        return None
+
+    @staticmethod
     def _rough_copy(args: tuple[Any, ...]) -> PyTree:
         """For an affine F, data from which `_rough_change` is cheaper than F and less precise, or None."""
         return None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import matrices, trees
+from adajax._base import trees
 from adajax._base.pytrees import find_all
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import Point, PyTree
@@ -77,14 +77,8 @@ def _is_on_trees(oracle: Oracle) -> bool:
 
 def hints_on_trees(oracle: Oracle) -> dict[str, Any]:
     """A probe cannot move a sequence that is never reached, so `equilibrated` reads the payoffs instead."""
-    if oracle.kind != "bilinear game" or oracle.ready_made is None or not _is_on_trees(oracle):
-        return {}
-    matrix = oracle.data[0]
-
-    def term_sums(weights: Point) -> Point:
-        return matrices.term_sums(matrix, weights[1]), matrices.term_sums(matrix, weights[0], transposed=True)
-
-    return {"term_sums_fn": term_sums}
+    knows_terms = oracle.kind == "bilinear game" and oracle.ready_made is not None
+    return {"term_sums_fn": oracle.term_sums} if knows_terms and _is_on_trees(oracle) else {}
 
 
 def _may_have_kinks(oracle: Oracle) -> bool:

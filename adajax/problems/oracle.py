@@ -173,7 +173,11 @@ class Oracle(Node):
 
     def size_of(self, value: jax.Array) -> jax.Array:
         """What a relative tolerance is a share of."""
-        return jnp.abs(value) if self.ready_made is None else self.ready_made._size_of(value, self.data)
+        return (self.ready_made or Problem)._size_of(value, self.data)
+
+    def term_sums(self, sizes: Point) -> Point:
+        """The sum of the sizes of each entry's terms in the operator, at an x with these sizes. None if unknown."""
+        return (self.ready_made or Problem)._term_sums(sizes, self.data)
 
     def has_gap(self, x: Point) -> Any:
         """Whether the gap is the error that `tol` applies to. It is a Python bool unless only traced values can tell.

@@ -36,7 +36,7 @@ class Set(Node):
     _is_everything = False
     _takes_metric = True
     _has_entropy = False  # whether it has a `_softmax`
-    _has_regrets = False  # whether it is made of information sets, and has `_local_strategy` and the two after it
+    _has_regrets = False  # whether it holds probabilities of actions, and has `_local_strategy` and the two after it
 
     def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
         """The point y of the set that minimises Σ metricᵢ·(yᵢ − xᵢ)².

@@ -3,11 +3,14 @@
 import itertools
 
 import cvxpy
+import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import adajax
 from adajax import problems, sets
+from adajax.problems.snapshots import oracle_for
 
 pytestmark = [pytest.mark.optimized, pytest.mark.rotates(every=3)]
 
@@ -38,6 +41,28 @@ def test_random_symmetric_games():
     payoffs = entries - entries.transpose(0, 2, 1)
     gaps = list(gaps_where_converged(problems.matrix_game, payoffs))
     assert len(gaps) >= 62 and max(gaps) < 2e-5
+
+
+MATRIX = np.random.default_rng(0).normal(size=(4, 4)) * [1, 10, 100, 1000]
+AFFINE = {
+    "matrix game": lambda: problems.matrix_game(MATRIX[:3]),
+    "bilinear game": lambda: problems.bilinear_game(MATRIX[:3], b=MATRIX[3, :3], c=-2),
+    "sequential game": problems.kuhn_poker,
+    "quadratic program": lambda: problems.quadratic_program(MATRIX.T @ MATRIX, MATRIX[0]),
+}
+
+
+@pytest.mark.parametrize("name", AFFINE)
+def test_an_affine_problem_knows_the_terms_that_its_jacobian_shows(name):
+    problem = AFFINE[name]()
+    start, to_tree = ravel_pytree(problem.x0)
+    sizes = np.random.default_rng(1).uniform(size=start.size).astype(start.dtype)
+
+    def operator(vector):
+        return ravel_pytree(problem.operator(to_tree(vector)))[0]
+
+    expected = np.abs(jax.jacobian(operator)(start)) @ sizes + np.abs(operator(0 * start))
+    np.testing.assert_allclose(ravel_pytree(oracle_for(problem).term_sums(to_tree(sizes)))[0], expected, rtol=1e-5)
 
 
 def test_denoising_with_missing_entries():

@@ -4,6 +4,7 @@ import itertools
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pyspiel
 import pytest
@@ -178,8 +179,9 @@ def test_the_default_never_returns_a_worse_answer_than_its_regret_steps_found():
     assert gaps[100:].max() <= gaps[99] * (1 + 1e-9) and gaps[-1] < gaps[99] / 10
 
 
-def test_infinite_discounts_give_cfr_plus():
-    problem, limits = problems.kuhn_poker(), adajax.cfr(alpha=np.inf, beta=-np.inf, gamma=1)
+@pytest.mark.parametrize("number", [float, np.float32, jnp.asarray])
+def test_infinite_discounts_give_cfr_plus(number):
+    problem, limits = problems.kuhn_poker(), adajax.cfr(alpha=number(np.inf), beta=number(-np.inf), gamma=1)
     assert_close(average_after(problem, limits, 20), average_after(problem, adajax.cfr("plus"), 20), 1e-12)
 
 

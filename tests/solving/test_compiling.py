@@ -42,7 +42,7 @@ BUDGETS = {
     "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 8000),
     "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 5500),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7150),
-    "a matrix game": (lambda: problems.matrix_game(MATRIX), 6550),
+    "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
     "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 6900),
     "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 7850),
     "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5850),

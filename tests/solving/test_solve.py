@@ -31,6 +31,7 @@ def test_a_run_is_the_plain_optax_loop(steps, every, tol):
         solution = adajax.solve(GAME, method, max_steps=steps, tol=tol, record_every=every, record_params=True)
     params, state = stepped(method, GAME.operator, GAME.x0, steps)
     assert solution.status == Status.MAX_STEPS and not solution.converged and solution.steps == steps
+    assert ("`max_steps`" in solution.message) == (tol > 0)
     assert_close((solution.params, solution.state.query), (adajax.eval_params(state), params), 1e-5)
     assert_close(adajax.eval_params(solution.state), solution.params)
     assert solution.history.steps.tolist() == [*range(every, steps, every), steps]

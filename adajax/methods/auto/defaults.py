@@ -71,6 +71,8 @@ def stages_for(
     method: Any, kind: str, geometry: Geometry, is_stochastic: bool, release: str, sizes: Sizes
 ) -> tuple[Stage, ...]:
     """The stages of a run, around the user's `method` if it is not None."""
+    if kind == "bilinear game" and method is None and sizes.is_on_trees:
+        return _for_trees()
     first = first_method(kind, geometry, is_stochastic, release, sizes) if method is None else method
     if kind in ("program", "constrained"):
         has_dense_form = method is None and release == "0.3" and sizes.dense_side > 0
@@ -78,8 +80,6 @@ def stages_for(
         return _with_search_for_a_point(listed or [Stage(first)], first)
     if kind in ("Game", "constrained game") and method is None and not is_stochastic:
         return tuple(_for_games(first, kind == "constrained game", sizes))
-    if kind == "bilinear game" and method is None and sizes.is_on_trees:
-        return _for_trees()
     # On an unbounded game the subgradient method can spiral away.
     may_fall_back = kind == "Minimization" or (kind != "bilinear game" and geometry.is_bounded is not False)
     if method is not None or is_stochastic or not may_fall_back:

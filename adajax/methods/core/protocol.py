@@ -23,6 +23,11 @@ Method: TypeAlias = optax.GradientTransformationExtraArgs
 OWN_EXTRAS = ("domain", "operator_fn", "change_fn", "term_sums_fn", "program_fn", "problem_kind")
 
 
+def without_extras(keywords: dict[str, Any], *names: str) -> dict[str, Any]:
+    """For an inner method, to which those that are named do not apply."""
+    return {name: extra for name, extra in keywords.items() if name not in names}
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _ExpectsDomain:

@@ -11,7 +11,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.control import when
-from adajax._base.inputs import as_number, check_choice
+from adajax._base.inputs import as_number, check_choice, is_readable
 from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Mean, Sum, start_sum, update_running_mean
@@ -69,8 +69,8 @@ def cfr(
 
 
 def _as_exponent(value: Scalar, name: str) -> Scalar:
-    if isinstance(value, float) and np.isinf(value):
-        return value
+    if is_readable(value) and any(np.array_equal(value, limit) for limit in (np.inf, -np.inf)):
+        return float(value)
     return as_number(value, name, minimum=-np.inf)
 
 

@@ -14,7 +14,7 @@ from adajax._base.inputs import as_number
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core import equilibration
 from adajax.methods.core.equilibration import Equilibration
-from adajax.methods.core.protocol import Method, advance, build, rule_of
+from adajax.methods.core.protocol import Method, advance, build, rule_of, without_extras
 from adajax.methods.core.states import find_answer, method_state, zero_count
 from adajax.methods.wrappers.base import Wrapper, method_and_domain
 from adajax.sets.geometry import Geometry
@@ -113,7 +113,7 @@ class Equilibrated(Wrapper):
         return when(state.searching | is_due, lambda: self._search(g, state, x, geometry), unchanged)
 
     def _scaled_extras(self, scale: Point) -> dict[str, Any]:
-        extras = {name: extra for name, extra in self.extras.keywords.items() if name != "term_sums_fn"}
+        extras = without_extras(self.extras.keywords, "term_sums_fn")
         for name in (name for name in ("operator_fn", "change_fn") if extras.get(name) is not None):
             function = self.extras.operator if name == "operator_fn" else extras[name]
             extras[name] = functools.partial(_in_coordinates, scale, function)

@@ -10,7 +10,7 @@ from adajax._base import trees
 from adajax._base.pytrees import find_all
 from adajax._base.trees import Point
 from adajax.methods.core.extras import Extras
-from adajax.methods.core.protocol import OWN_EXTRAS, Method
+from adajax.methods.core.protocol import OWN_EXTRAS, Method, without_extras
 from adajax.methods.core.states import method_states
 from adajax.methods.wrappers import proximal_updates
 from adajax.methods.wrappers.proximal_updates import WithSubgradient
@@ -111,9 +111,7 @@ def last_iterate(state: optax.OptState, x: Point, geometry: Geometry) -> Point:
 
 
 def _keywords_for(optimizer: Method, state: optax.OptState, extras: Extras) -> dict[str, Any]:
-    keywords = {
-        key: value for key, value in extras.keywords.items() if key not in OWN_EXTRAS
-    }  # line searches refuse ours
+    keywords = without_extras(extras.keywords, *OWN_EXTRAS)  # line searches refuse ours
     if "operator_fn" in extras.keywords and _states_of(optax.contrib.SAMState, state):
         keywords.setdefault("grad_fn", lambda x, _: extras.operator(x))
         if not isinstance(state, optax.contrib.SAMState | WithSlowWeights):

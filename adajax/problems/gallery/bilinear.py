@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base import factorizations, trees
+from adajax._base import factorizations, matrices, trees
 from adajax._base.inputs import as_count, as_dense, as_floats, as_key, as_matrix, is_readable, require_finite
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree
@@ -22,6 +22,12 @@ _TINY_SIDE = 12
 
 class BilinearGame(MinMax):
     _kind = "bilinear game"
+
+    @staticmethod
+    def _term_sums(sizes: PyTree, args: tuple[Any, ...]) -> PyTree:
+        matrix, b, c = args
+        first, second = _coupling_terms(sizes, matrix)
+        return first + jnp.abs(trees.scalar(b, first)), second + jnp.abs(trees.scalar(c, second))
 
     @staticmethod
     def _rough_copy(args: tuple[Any, ...]) -> PyTree:
@@ -57,6 +63,14 @@ class MatrixGame(BilinearGame):
         else:
             row_payoffs, column_payoffs = _written_out(q, payoff.T), _written_out(p, payoff)
         return trees.vdot(p, row_payoffs), (-row_payoffs, column_payoffs)
+
+    @staticmethod
+    def _term_sums(sizes: PyTree, args: tuple[Any, ...]) -> PyTree:
+        return _coupling_terms(sizes, args[0])
+
+
+def _coupling_terms(sizes: PyTree, matrix: Any) -> PyTree:
+    return matrices.term_sums(matrix, sizes[1]), matrices.term_sums(matrix, sizes[0], transposed=True)
 
 
 def _written_out(vector: jax.Array, matrix: jax.Array) -> jax.Array:

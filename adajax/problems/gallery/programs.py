@@ -27,6 +27,11 @@ class Program(Minimization):
         curved = jnp.zeros_like(x) if hessian is None else matrices.product(hessian, x)
         return trees.vdot(x, curved / 2 + cost) + trees.scalar(constant, x), cost if hessian is None else curved + cost
 
+    @staticmethod
+    def _term_sums(sizes: jax.Array, args: tuple[Any, ...]) -> jax.Array:
+        hessian, cost, _ = args
+        return jnp.abs(trees.scalar(cost, sizes)) + (0 if hessian is None else matrices.term_sums(hessian, sizes))
+
 
 class LinearProgram(Program):
     _kind = "linear program"
