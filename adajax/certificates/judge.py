@@ -95,7 +95,9 @@ def _weigh(oracle: Oracle, before: Evidence, case: Case, inquiry: Inquiry) -> Ve
     swing = swung(case.evidence.trail.swing, oracle.split(moment.query)[0], progress.step == moment.steps)
     evidence = case.evidence._replace(progress=progress, trail=case.evidence.trail._replace(swing=swing))
     is_stalled = has_stalled(progress, moment.steps)
-    is_exhausted = moment.is_regular & moment.is_last_resort & (is_stalled | case.kink.is_final)
+    # The error at a kink rests until the cuts surround it, so there only the end of their search counts.
+    has_ended = (is_stalled & ~case.kink.is_searching) | case.kink.is_final
+    is_exhausted = moment.is_regular & moment.is_last_resort & has_ended
     statuses = {
         Status.INFEASIBLE: proofs.is_infeasible,
         Status.UNBOUNDED: before.rays is not None and before.rays.has_descent_ray & found.is_feasible,

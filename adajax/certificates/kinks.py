@@ -49,7 +49,8 @@ def weigh_cuts(
 ) -> tuple[Measures, Kink]:
     """What the cuts show, and the measures with the gap and the residual of their mean where those are smaller."""
     (x, to_tree), value = trees.ravel(jax.lax.stop_gradient(measures.x)), jax.lax.stop_gradient(measures.value)
-    eps, domain = trees.epsilon(x), jax.lax.stop_gradient(oracle.primal_geometry.without_penalty())
+    geometry, g, loss = jax.lax.stop_gradient((oracle.primal_geometry, measures.gradient, measures.loss))
+    eps = trees.epsilon(x)
     is_seen = jnp.arange(len(cuts.slopes), dtype=jnp.int32) < cuts.count
     terms = value_terms(value, cuts.slopes, x, cuts.sizes)
     # A bound above the value shows that f is not convex there, and counts as one as far below.
@@ -64,11 +65,11 @@ def weigh_cuts(
     def weighed() -> tuple[Measures, Kink]:
         weights = _weights(cuts.slopes, *jax.lax.stop_gradient((jnp.where(is_seen, errors, jnp.inf), budget)))
         slope, error = product(weights, cuts.slopes), trees.vdot(weights, errors)
-        cancels = jnp.all(jnp.abs(slope) <= _CANCELLED * eps * product(weights, jnp.abs(cuts.slopes)))
+        noise = eps * product(weights, jnp.abs(cuts.slopes))
+        cancels = jnp.all(jnp.abs(slope) <= _CANCELLED * noise)
         kink = unweighed._replace(error=jnp.where(cancels, error, jnp.inf), rounding=eps * trees.vdot(weights, terms))
-        gap = error + 4 * kink.rounding + domain.gap(to_tree(x), to_tree(slope))
-        residual = jnp.maximum(domain.residual(to_tree(x), to_tree(slope)), error)
-        gap = jnp.where(domain.has_gap(measures.x), gap, jnp.inf)
+        gap = error + 4 * kink.rounding + geometry.gap_of_cut(to_tree(x), g, loss, to_tree(slope), trees.norm(noise))
+        residual = jnp.maximum(geometry.without_penalty().residual(to_tree(x), to_tree(slope)), error)
         better = measures._replace(gap=jnp.fmin(measures.gap, gap), residual=jnp.fmin(measures.residual, residual))
         is_kinked = ~_looks_smooth(oracle, measures.x, moment.query, error)
         return better._replace(looks_non_smooth=is_kinked), jax.lax.stop_gradient(kink)

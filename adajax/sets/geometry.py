@@ -150,6 +150,13 @@ class Geometry(Node):
         lowest = self.lowest(slope)
         return value - (intercept + lowest), jnp.abs(lowest)
 
+    def gap_of_cut(self, x: Point, g: Point, loss: Any, slope: Point, rounding: jax.Array) -> jax.Array:
+        """What to add to a cut's distance below the objective, penalty included, to bound the error of x.
+
+        `rounding` is that of the slope's length.
+        """
+        return trees.select(self.domain._has_gap(x), self.domain._gap(x, slope), trees.scalar(jnp.inf, x))
+
     def gap_of_noise(self, x: Point, g: Point, loss: Any, noise: Point) -> jax.Array:
         """Roughly the gap that a solution shows if its operator g is off by `noise`."""
         return jax.vmap(self.gap, (None, 0))(x, jax.tree.map(lambda leaf: jnp.stack([leaf, -leaf]), noise)).mean()

@@ -1,5 +1,6 @@
 """Objectives with kinks: the r-algorithm, and the judge's evidence from cuts."""
 
+import cvxpy
 import jax
 import jax.numpy as jnp
 import kinked
@@ -69,6 +70,38 @@ def test_a_gap_from_cuts_is_a_proof(x64):
         )
         found = adajax.solve(problem, adajax.r_algorithm(), tol=1e-6)
         assert found.certified and -1e-15 <= found.value - (1 - center.sum()) / np.sum(1 / slopes) <= found.gap
+
+
+PENALTIES = {
+    "ridge": (penalties.SquaredL2, lambda w: cvxpy.sum_squares(w) / 2, -np.inf),
+    "lasso": (penalties.L1, cvxpy.norm1, -np.inf),
+    "positive lasso": (penalties.L1, cvxpy.norm1, 0.0),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", PENALTIES)
+def test_cuts_and_a_penalty_prove_a_tolerance_on_an_unbounded_domain(name, dtype):
+    penalty, written_out, lower = PENALTIES[name]
+    fits = [raw_fit(seed) for seed in range(20)]
+
+    def least(fit):
+        w = cvxpy.Variable(FEATURES, nonneg=lower == 0)
+        errors = cvxpy.abs(fit["features"] @ w - fit["target"])
+        loss = cvxpy.max(errors) if fit["is_minimax"] else cvxpy.mean(errors)
+        return cvxpy.Problem(cvxpy.Minimize(loss + 0.05 * written_out(w))).solve("CLARABEL")
+
+    def build(fit):
+        start, domain = np.zeros(FEATURES, dtype), sets.Box(lower, np.inf)
+        return Minimization(misfit, start, domain, (fit,), penalty=penalty(0.05), lower_bound=0)
+
+    with jax.enable_x64(dtype is np.float64):
+        instances = jax.tree.map(lambda *leaves: np.array(leaves, dtype), *fits)
+        found = adajax.sweep(build, instances=instances, tol=0.02, max_steps=2000)
+    errors = np.asarray(found.value) - [least(fit) for fit in fits]
+    assert np.all(errors <= np.asarray(found.gap) + 1e-6)
+    assert found.certified[::2].all()
+    assert found.certified.all() or dtype is np.float32  # whose rounding can swamp the slope of a largest error
 
 
 def test_a_slight_slope_along_a_kink_is_no_solution_and_a_kink_has_no_derivative(x64):
