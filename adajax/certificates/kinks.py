@@ -111,15 +111,17 @@ def _weights(slopes: jax.Array, errors: jax.Array, budget: jax.Array) -> jax.Arr
     columns = jnp.column_stack([slopes, jnp.ones_like(errors)])
     ridge = jnp.diag(jnp.append(jnp.full(size, trees.epsilon(slopes), slopes.dtype), jnp.zeros(1, slopes.dtype)))
     shares = trees.divide(errors, budget, jnp.where(errors == 0, 0, errors + jnp.inf))
+    blur = count * trees.epsilon(slopes)
 
     def improved(last: _Barrier) -> _Barrier:
         rows = columns / last.slacks[:, None]
         basis = orthonormal_basis(jnp.vstack([trees.divide(rows, jnp.abs(rows).max(axis=0)[None]), ridge]))[:count]
         growth = product(basis, basis.sum(axis=0)) - basis[:, -1] / trees.vdot(basis[:, -1], 1 / last.slacks)
-        weights = jnp.maximum(1 - growth, 0) / last.slacks
+        # The slack of a cut that no other opposes doubles. The rounding of that must give it no weight.
+        weights = jnp.where(growth < 1 - blur, 1 - growth, 0) / last.slacks
         weights /= weights.sum()
         is_enough = trees.vdot(weights, jnp.where(weights > 0, shares, 0)) <= 1
-        is_done = (growth.max() < 1) & (is_enough | (trees.max_abs(growth) < _CENTRED))
+        is_done = (growth.max() < 1 + blur) & (is_enough | (trees.max_abs(growth) < _CENTRED))
         slacks = last.slacks * (1 + growth * _TO_THE_BOUNDARY / jnp.maximum(-growth.min(), _TO_THE_BOUNDARY))
         return _Barrier(last.count + 1, slacks, weights, ~is_done & (last.count < _MOST_ITERATIONS))
 

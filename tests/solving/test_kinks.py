@@ -10,6 +10,7 @@ import scipy.optimize
 
 import adajax
 from adajax import Minimization, penalties, sets
+from adajax.certificates import kinks
 
 from helpers import stepped
 
@@ -58,6 +59,17 @@ def test_classical_problems(name, x64):
     problem, least = kinked.classical(name)
     found = adajax.solve(problem)
     assert found.converged and found.value == pytest.approx(least, rel=2e-7, abs=1e-10)
+
+
+def test_a_cut_that_no_other_opposes_gets_no_weight(x64):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        # Subgradients of max|x|. Only the last entry has shown just one sign.
+        slopes = rng.permutation(np.vstack([np.eye(6), -np.eye(6)[:-1]]).repeat(rng.integers(1, 5, 11), axis=0))
+        slopes = np.resize(slopes, (50, 6))
+        weights = np.asarray(jax.jit(kinks._weights)(slopes, np.zeros(50), 1.0))
+        assert weights.sum() == pytest.approx(1) and not weights[slopes[:, -1] > 0].any()
+        np.testing.assert_allclose(weights @ slopes, 0, atol=1e-15)
 
 
 def test_a_gap_from_cuts_is_a_proof(x64):
