@@ -51,7 +51,7 @@ class Trail(NamedTuple):
 
     next_step: jax.Array  # a check before this step has been noted already
     sizes: Point  # the largest size of each entry so far
-    fingerprint: jax.Array  # of the answer and its gradient
+    fingerprint: jax.Array  # of the answer and its gradient, and of the query in a game
     moved_at: jax.Array
     gives_up: jax.Array
     culprit: jax.Array  # which constraint was not finite, counting from 1
@@ -79,9 +79,13 @@ def no_evidence(oracle: Oracle, z: Point, steps: jax.Array) -> Evidence:
     return Evidence(trees.scalar(-1, z), steps, start_progress(z)._replace(step=steps), rays, trail)
 
 
-def extended(trail: Trail, measures: Measures, steps: jax.Array) -> Trail:
-    """The trail up to this check. Multipliers that grow without any effect on x do not count as moving."""
-    fingerprint = checksum(jax.tree.leaves((measures.x, measures.gradient)))
+def extended(oracle: Oracle, trail: Trail, measures: Measures, moment: Moment) -> Trail:
+    """The trail up to this check. Multipliers that grow without any effect on x do not count as moving.
+
+    The error of a game need not fall on the way to its solution, so its best point can rest while the query travels.
+    """
+    steps, query = moment.steps, () if oracle.is_minimization else oracle.split(moment.query)[0]
+    fingerprint = checksum(jax.tree.leaves((measures.x, measures.gradient, query)))
     return trail._replace(
         next_step=optax.safe_increment(steps),
         sizes=jax.tree.map(lambda size, z: jnp.maximum(size, jnp.abs(z)), trail.sizes, measures.point),

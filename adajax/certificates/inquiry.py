@@ -61,7 +61,7 @@ def open_case(
         return case
     # Rows have no common unit, so their progress is that of the relative errors, which every check must examine.
     progress = before.progress if oracle.has_rows else _progress(case, error_of(oracle, measures))
-    evidence = before._replace(trail=extended(before.trail, measures, moment.steps), progress=progress)
+    evidence = before._replace(trail=extended(oracle, before.trail, measures, moment), progress=progress)
     is_stalled = moment.is_regular & has_stalled(progress, moment.steps)
     is_stalled &= ~is_drifting(oracle.split(before.trail.sizes)[0], measures.x)
     is_due = oracle.has_rows or (

@@ -97,13 +97,22 @@ def _mixed(mixer: Mixer, z: Point, point: Point, geometry: Geometry) -> tuple[Po
     residual_changes = mixer.residual_changes.at[place].set(unit)
     image_changes = mixer.image_changes.at[place].set(trees.divide(image - mixer.image, spread))
     weights = _least_squares(residual_changes, residual, jnp.arange(pairs, dtype=jnp.int32) < mixer.length)
-    correction = jnp.where(has_failed, mixer.image - image, -product(weights, image_changes))
+    correction = jnp.where(has_failed, mixer.image - image, _onwards(-product(weights, image_changes), residual))
     mix = vector + jnp.where(trees.all_finite(correction), correction, 0)
 
     length = jnp.where(has_failed, 0, mixer.length + 1)
     following = Mixer(image_changes, residual_changes, image, residual, least, length)
     # A backward step of length 0 also keeps the signs of multipliers.
     return geometry.backward(to_tree(mix), 0.0, None, point), following
+
+
+def _onwards(correction: jax.Array, residual: jax.Array) -> jax.Array:
+    """The nearest correction that leaves the mix no further from T(z) than from z, as every solution is.
+
+    Where T only shifts the point, all mixes have the same residual, and one that goes back would undo the progress.
+    """
+    direction, size = trees.normalize(residual)
+    return correction + jnp.maximum(-trees.vdot(correction, direction) - size / 2, 0) * direction
 
 
 def _least_squares(rows: jax.Array, target: jax.Array, are_used: jax.Array) -> jax.Array:
