@@ -192,19 +192,28 @@ def as_number(value: Any, name: str, *, minimum: float = 0, strict: bool = False
     """One finite number, at least `minimum` (above it if `strict`). Kept in full precision if it is known."""
     if type(value) in (int, float) and minimum < value < math.inf:  # the usual case, which a tiny solve would feel
         return float(value)
-    if value is None or isinstance(value, str) or callable(value):
-        raise TypeError(f"`{name}` must be a number, got {value!r}.")
-    array = as_array(value, name)
-    if array.shape != ():
-        raise ValueError(f"`{name}` must be one number, got shape {array.shape}. To try several, use `adajax.sweep`.")
-    number = as_floats(array, name) if is_traced(array) else float(array)
-    shown = "" if is_traced(array) else f", got {number}"
+    number = _one_number(value, name)
+    shown = "" if is_traced(number) else f", got {number}"
     bound = "" if minimum == -math.inf else f" {'above' if strict else 'of at least'} {minimum:g}"
     return require(
         number,
         lambda xp, v: (v > minimum if strict else v >= minimum) & xp.isfinite(v),
         f"`{name}` must be a finite number{bound}{shown}.",
     )
+
+
+def as_extended_number(value: Any, name: str) -> Any:
+    """One number, which may be infinite."""
+    return require(_one_number(value, name), lambda xp, v: ~xp.isnan(v), f"`{name}` must be a number or ±inf, got nan.")
+
+
+def _one_number(value: Any, name: str) -> Any:
+    if value is None or isinstance(value, str) or callable(value):
+        raise TypeError(f"`{name}` must be a number, got {value!r}.")
+    array = as_array(value, name)
+    if array.shape != ():
+        raise ValueError(f"`{name}` must be one number, got shape {array.shape}. To try several, use `adajax.sweep`.")
+    return as_floats(array, name) if is_traced(array) else float(array)
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

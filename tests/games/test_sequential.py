@@ -1,5 +1,6 @@
 """Games with a tree of moves. OpenSpiel is the judge."""
 
+import functools
 import itertools
 import pickle
 
@@ -183,6 +184,14 @@ def test_the_default_never_returns_a_worse_answer_than_its_regret_steps_found():
 def test_infinite_discounts_give_cfr_plus(number):
     problem, limits = problems.kuhn_poker(), adajax.cfr(alpha=number(np.inf), beta=number(-np.inf), gamma=1)
     assert_close(average_after(problem, limits, 20), average_after(problem, adajax.cfr("plus"), 20), 1e-12)
+
+
+def test_infinite_discounts_can_be_swept():
+    problem, grid = problems.kuhn_poker(), dict(alpha=[1.5, np.inf], beta=[-np.inf, 0.0])
+    found = adajax.sweep(problem, functools.partial(adajax.cfr, gamma=1), grid=grid, tol=0, max_steps=40)
+    assert_close([part[1, 0] for part in found.params], list(average_after(problem, adajax.cfr("plus"), 20)), 1e-12)
+    with pytest.raises(ValueError, match="`beta` must be a number"):
+        adajax.cfr(beta=np.nan)
 
 
 @always

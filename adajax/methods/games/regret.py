@@ -6,12 +6,11 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.control import when
-from adajax._base.inputs import as_number, check_choice, is_readable
+from adajax._base.inputs import as_extended_number, as_number, check_choice
 from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Mean, Sum, start_sum, update_running_mean
@@ -62,16 +61,10 @@ def cfr(
     check_choice(variant, "variant", tuple(_GAMMAS))
     if variant != "discounted" and not (alpha is None and beta is None):
         raise ValueError(f'`alpha` and `beta` are for the variant "discounted", not "{variant}". Leave them out.')
-    alpha = _as_exponent(1.5 if alpha is None else alpha, "alpha")
-    beta = _as_exponent(0 if beta is None else beta, "beta")
+    alpha = as_extended_number(1.5 if alpha is None else alpha, "alpha")
+    beta = as_extended_number(0 if beta is None else beta, "beta")
     gamma = as_number(_GAMMAS[variant] if gamma is None else gamma, "gamma")
     return build(RegretMatching(variant, alpha, beta, gamma, domain=domain))
-
-
-def _as_exponent(value: Scalar, name: str) -> Scalar:
-    if is_readable(value) and any(np.array_equal(value, limit) for limit in (np.inf, -np.inf)):
-        return float(value)
-    return as_number(value, name, minimum=-np.inf)
 
 
 @method_state()
