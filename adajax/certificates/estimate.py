@@ -62,7 +62,7 @@ def estimate(
     errors = trees.take((excess, reaching), Level.AT_FLOOR)
     raw_errors = jax.tree.map(jnp.abs, split.residual), split.slackness
     found = Estimate(
-        error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split.residual, inflation),
+        error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split, inflation),
         shortfall=largest_share(errors, (optax.tree.add(all_terms, terms.pulls_so_far), value_terms)),
         roundings=largest_share(raw_errors, (all_terms, split.slackness_terms)) / trees.epsilon(x),
     )
@@ -184,7 +184,7 @@ def _inflation(measures: Measures, split: _Split, curvature: Point, sizes: Point
 
 
 def _hidden_by_rounding(
-    oracle: Oracle, measures: Measures, terms: Terms, residual: Point, inflation: jax.Array
+    oracle: Oracle, measures: Measures, terms: Terms, split: _Split, inflation: jax.Array
 ) -> jax.Array:
     """What may be lost where one part of the gradient is so large that its rounding drowns another.
 
@@ -196,16 +196,23 @@ def _hidden_by_rounding(
         penalty = jnp.abs(oracle.primal_geometry.penalty_at(x))
         unseen = jax.tree.map(
             lambda r, terms, x: jnp.minimum(jnp.abs(r)[None], roundings(terms)) * jnp.abs(x)[None],
-            residual,
+            split.residual,
             terms.own,
             x,
         )
         together = jax.vmap(trees.norm)(unseen)  # their signs are those of rounding, so they add up as at random
+        together *= _share_that_is_charged(x, split.pressing, penalty)
         hidden += jnp.maximum(jnp.minimum(together, penalty) - roundings(_OWN_ROUNDING * penalty), 0)
     if oracle.is_program and oracle.data[0] is not None:
         drowning = _terms_beyond_the_costs(oracle, x)
         hidden += jnp.nan_to_num(inflation * roundings(drowning), posinf=jnp.inf)
     return hidden.at[Level.NEAR_FLOOR].set(0)  # that level only decides whether rounding is to blame
+
+
+def _share_that_is_charged(x: Point, pressing: Point, penalty: jax.Array) -> jax.Array:
+    """How much of x a move would have to undo. A penalty on differences, for one, charges nothing for their level."""
+    charged = jnp.maximum(jnp.abs(trees.vdot(pressing, x)), penalty)
+    return jnp.minimum(trees.divide(charged, trees.abs_vdot(pressing, x), 1.0), 1)
 
 
 def _terms_beyond_the_costs(oracle: Oracle, x: jax.Array) -> jax.Array:

@@ -79,15 +79,15 @@ def examine(
     sizes = evidence.trail.sizes
     terms = scales.terms_at(oracle, measures, sizes)
     allowed = tolerance.relative * _size_of_value(oracle, measures, terms)
-    floor = None if oracle.has_rows else scales.rounding_floor(oracle, measures, terms)
-    allowance = scales.gap_allowance(oracle, measures, terms, floor)
+    allowance = scales.gap_allowance(oracle, measures, terms)
 
     curvature = None
-    if tolerance.is_relative or floor is None:
+    if tolerance.is_relative or oracle.has_rows:
         x_sizes = oracle.split(sizes)[0]
         curvature = scales.curvature_at(oracle, measures, terms, x_sizes)
         value = _relative_test(oracle, measures, terms, curvature, x_sizes, tolerance, is_stalled)
     else:
+        floor = scales.rounding_floor(oracle, measures, terms)
         value = _Relative(measures, is_near_floor=error_of(oracle, measures) <= FORGIVEN[Level.NEAR_FLOOR] * floor)
     # Once a ray of descent is known, all that is left to find is a point that is feasible by the default tolerance.
     seeks_a_point = evidence.rays is not None and evidence.rays.has_descent_ray

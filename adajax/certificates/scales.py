@@ -113,22 +113,36 @@ def lengths(sizes: Point) -> Point:
 def rounding_floor(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array:
     """Roughly the gap, or else the residual, that rounding causes by itself in a problem without rows."""
     x, geometry = measures.x, oracle.primal_geometry
-    noise = optax.tree.scale(trees.epsilon(x), optax.tree.mul(terms.own, trees.signs_like(x)))
+    noise = _noise(terms)
     if geometry.has_gap(x) is False:
         return trees.norm(noise)
     gap = geometry.gap_of_noise(x, measures.gradient, measures.loss, noise)
     return trees.select(geometry.has_gap(x), gap, trees.norm(noise))
 
 
-def gap_allowance(oracle: Oracle, measures: Measures, terms: Terms, floor: jax.Array | None) -> jax.Array:
+def gap_allowance(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array:
     """How much the gap may understate the error because F itself is rounded.
 
     For a minimisation the error of F meets the distance to the solution, which is small too, so it counts squared.
+    In a game it meets both the point and the best reply, whose terms may be far larger.
     """
     eps = trees.epsilon(measures.x)
     allowance = eps * trees.abs_vdot(terms.own, measures.x) * (1e3 * eps if oracle.is_minimization else 1)
-    return (
-        allowance
-        if floor is None
-        else trees.select(has_gap(oracle, measures), jnp.minimum(floor, allowance), allowance)
-    )
+    if oracle.has_gap(measures.x) is False:
+        return allowance
+    if oracle.is_minimization:
+        sharper = jnp.minimum(rounding_floor(oracle, measures, terms), allowance)
+    else:
+        sharper = _rise_of_gap(oracle, measures, _noise(terms))
+    return jnp.where(has_gap(oracle, measures) & ~jnp.isnan(sharper), sharper, allowance)
+
+
+def _rise_of_gap(oracle: Oracle, measures: Measures, noise: Point) -> jax.Array:
+    """The most that the gap grows if the noise is added to F or taken from it. It is NaN if there is no gap."""
+    slopes = jax.tree.map(lambda g, noise: jnp.stack([g, g + noise, g - noise]), measures.gradient, noise)
+    gaps = jax.vmap(oracle.primal_geometry.gap, (None, 0, None))(measures.x, slopes, measures.loss)
+    return gaps.max() - gaps[0]
+
+
+def _noise(terms: Terms) -> Point:
+    return optax.tree.scale(trees.epsilon(terms.own), optax.tree.mul(terms.own, trees.signs_like(terms.own)))

@@ -43,6 +43,25 @@ def test_random_symmetric_games():
     assert len(gaps) >= 62 and max(gaps) < 2e-5
 
 
+def test_a_game_written_by_hand_gets_past_a_plateau():
+    payoffs = np.array([np.random.default_rng(seed).normal(size=(12, 12)) for seed in range(100)], np.float32)
+    gaps = list(gaps_where_converged(written_out, payoffs))
+    assert len(gaps) >= 98 and max(gaps) < 1e-4
+
+
+@pytest.mark.parametrize("build", [problems.matrix_game, written_out])
+def test_a_gap_allows_for_the_rounding_of_a_rare_reply_with_high_stakes(build):
+    rng = np.random.default_rng(0)
+    payoffs = rng.normal(size=(60, 12, 12)) * 10 ** rng.uniform(-3, 3, (60, 12, 1))
+    shares = []
+    for payoff in payoffs.astype(np.float32):
+        solution = adajax.solve(build(payoff), max_steps=5000)
+        p, q = (np.asarray(part, float) for part in solution.params)
+        if solution.converged:
+            shares.append(((payoff @ q).max() - (p @ payoff).min()) / solution.gap)
+    assert len(shares) >= 20 and max(shares) <= 1
+
+
 MATRIX = np.random.default_rng(0).normal(size=(4, 4)) * [1, 10, 100, 1000]
 AFFINE = {
     "matrix game": lambda: problems.matrix_game(MATRIX[:3]),
@@ -65,13 +84,15 @@ def test_an_affine_problem_knows_the_terms_that_its_jacobian_shows(name):
     np.testing.assert_allclose(ravel_pytree(oracle_for(problem).term_sums(to_tree(sizes)))[0], expected, rtol=1e-5)
 
 
-def test_denoising_with_missing_entries():
+@pytest.mark.parametrize("level, weight", [(0, 0.7), (20, 0.01)])
+def test_denoising_with_missing_entries(level, weight):
     rng = np.random.default_rng(0)
     for _ in range(8):
-        signal, is_seen = rng.normal(size=12) + np.repeat([0, 5, 2], 4), rng.permutation(12) >= 2
-        solution = adajax.solve(problems.total_variation_denoising(np.where(is_seen, signal, np.nan), 0.7))
+        signal, is_seen = rng.normal(size=12) + np.repeat([0, 5, 2], 4) + level, rng.permutation(12) >= 2
+        solution = adajax.solve(problems.total_variation_denoising(np.where(is_seen, signal, np.nan), weight))
         x = cvxpy.Variable(12)
-        least = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares((x - signal)[is_seen]) / 2 + 0.7 * cvxpy.tv(x))).solve()
+        misfit = cvxpy.sum_squares((x - signal)[is_seen]) / 2
+        least = cvxpy.Problem(cvxpy.Minimize(misfit + weight * cvxpy.tv(x))).solve("CLARABEL")
         assert solution.converged and solution.value == pytest.approx(least, rel=1e-4)
         assert "tol" not in repr(solution).splitlines()[1]  # no gap or residual was held against one
 
