@@ -24,7 +24,8 @@ EXACT = dict(tol=1e-13, max_iter=10**6)
 def same_fit(problem, solution, expected, tol):
     assert solution.converged and np.array_equal(solution.params != 0, expected != 0)
     error = solution.value - problem.value(expected)
-    assert abs(error) <= tol * solution.value and error <= solution.gap + 1e-6 * tol * solution.value
+    rounding = 4 * np.spacing(solution.value)  # of the two values
+    assert abs(error) <= tol * solution.value and error <= solution.gap + 1e-6 * tol * solution.value + rounding
 
 
 @pytest.mark.parametrize("dtype, tol", [(np.float32, 1e-4), (np.float64, 1e-7)])
