@@ -84,13 +84,13 @@ def extended(oracle: Oracle, trail: Trail, measures: Measures, moment: Moment) -
 
     The error of a game need not fall on the way to its solution, so its best point can rest while the query travels.
     """
-    steps, query = moment.steps, () if oracle.is_minimization else oracle.split(moment.query)[0]
+    query = () if oracle.is_minimization else oracle.split(moment.query)[0]
     fingerprint = checksum(jax.tree.leaves((measures.x, measures.gradient, query)))
     return trail._replace(
-        next_step=optax.safe_increment(steps),
+        next_step=optax.safe_increment(moment.steps),
         sizes=jax.tree.map(lambda size, z: jnp.maximum(size, jnp.abs(z)), trail.sizes, measures.point),
         fingerprint=fingerprint,
-        moved_at=jnp.where(fingerprint == trail.fingerprint, trail.moved_at, steps),
+        moved_at=jnp.where(fingerprint == trail.fingerprint, trail.moved_at, moment.steps),
     )
 
 
