@@ -100,3 +100,14 @@ def test_denoising_with_missing_entries(level, weight):
 def test_an_unfinished_run_shows_the_tolerance_that_was_asked_for():
     solution = adajax.solve(problems.matrix_game([[3, 0], [1, 2]]), adajax.gda(0.01), tol=1e-3, max_steps=20)
     assert not solution.converged and solution.tol == pytest.approx(1e-3)
+
+
+@pytest.mark.parametrize("level, weight", [(1e4, 0.1), (1e4, 2), (1e5, 30)])
+def test_denoising_at_a_high_level_keeps_the_solution_that_it_has_found(level, weight):
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        signal = np.float32(rng.normal(size=12) + np.repeat([0, 5, 2], 4) + level)
+        found = adajax.solve(problems.total_variation_denoising(signal, weight)).params
+        x, centred = cvxpy.Variable(12), signal.astype(float) - level
+        cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - centred) / 2 + weight * cvxpy.tv(x))).solve("CLARABEL")
+        np.testing.assert_allclose(found, x.value + level, rtol=0, atol=2 * np.spacing(np.float32(level)))
