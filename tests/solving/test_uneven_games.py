@@ -1,4 +1,4 @@
-"""Games whose players' curvatures differ greatly."""
+"""Games whose players' curvatures or units differ greatly."""
 
 import numpy as np
 import pytest
@@ -33,3 +33,22 @@ def test_robust_learning():
     found = adajax.sweep(lambda weight: suite.robust_learning(signed, weight), instances=weights, max_steps=4000)
     assert found.converged.all() and sets.Simplex().contains(found.params[1][0])
     np.testing.assert_allclose(found.value, [least_robust_loss(signed, weight) for weight in weights], rtol=1e-4)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("unit, level", [(1, 0), (1e3, 0), (1e-3, 0), (1, 100)])
+def test_a_bilinear_game_whose_players_have_their_own_units(unit, level):
+    def stakes(x, y, payoff, fees, level):
+        return (x - level) @ (payoff @ y + fees)
+
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(30):
+        payoff, fees = np.float32(rng.uniform(0, 100, (12, 9)) / unit), np.float32(rng.normal(-50, 20, 12) / unit)
+        starts, box = (np.full(12, float(level)), np.full(9, 1 / 9)), sets.Box(level - 1.0 * unit, level + 2.0 * unit)
+        problem = adajax.MinMax(stakes, *starts, box, sets.Simplex(), (payoff, fees, float(level)))
+        solution = adajax.solve(problem, max_steps=4000)
+        x, y = (np.asarray(part, float) for part in solution.params)
+        prices = payoff @ y + fees
+        gap = ((x - level) @ (payoff + fees[:, None])).max() - unit * np.minimum(-prices, 2 * prices).sum()
+        shares += [gap / abs(solution.value)] if solution.converged else []
+    assert len(shares) >= 28 and max(shares) < 1e-3

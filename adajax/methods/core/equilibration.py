@@ -14,6 +14,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.control import while_loop
+from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.states import zero_count
 from adajax.sets.geometry import Geometry
@@ -80,6 +81,26 @@ def take_in(
     is_done = ends_batch & (is_level(logs, squares, trees.scalar(most_spread, g)) | (probes >= batch * _MOST_BATCHES))
     scale, squares = trees.select(ends_batch, (scale, optax.tree.zeros_like(g)), (search.scale, squares))
     return jax.lax.stop_gradient(Equilibration(probes, scale, squares)), is_done
+
+
+def balanced(scale: Point, x: Point, geometry: Geometry, is_due: jax.Array) -> Point:
+    """The scale in which the two parts of x are equally large, counting no entry as larger than its domain is wide.
+
+    In a bilinear game, the Jacobian stays the same if one player's scale is multiplied and the other's divided. So no
+    probe shows their balance, and it drifts with each batch if the players' rows cannot all have the same length.
+    """
+    domains = geometry.split(x)
+    if domains is None or len(domains) != 2:
+        return scale
+
+    def squared_size(domain: Geometry, part: Point, scale: Point) -> jax.Array:
+        width = domain.diameter(part, jnp.inf)
+        return trees.total(jax.tree.map(lambda x, s: jnp.square(s * jnp.minimum(jnp.abs(x), width)), part, scale))
+
+    first, second = map(squared_size, domains, parts_of(x).values(), parts_of(scale).values())
+    factor = jax.lax.stop_gradient(trees.divide(second, first)) ** 0.25
+    factor = jnp.where(is_due & (factor > 0) & (factor < jnp.inf), factor, 1)
+    return joined_like(scale, map(optax.tree.scale, (factor, 1 / factor), parts_of(scale).values()))
 
 
 def scale_of_strategies(x: Point, term_sums: Callable[[Point], Point]) -> Point:

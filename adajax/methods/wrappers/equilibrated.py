@@ -29,9 +29,10 @@ def equilibrated(method: Any, *, after: Scalar = 100, domain: Any = None, penalt
 
     If a run lasts `after` updates, it spends 8 to 64 calls on small perturbations of its latest point. The
     responses give a scale for each coordinate, in which all rows of the operator's Jacobian are about equally
-    long. For a matrix game this is Ruiz's equilibration. If that scale differs from the one in use, the method
-    starts again from its answer in the new coordinates. The measurement is repeated each time the run has become
-    four times as long. F must be smooth and free of noise, and the method should adapt its own step size.
+    long. For a matrix game this is Ruiz's equilibration. In a bilinear game it leaves the balance of the two players
+    open, so their points are made equally large. If that scale differs from the one in use, the method starts again
+    from its answer in the new coordinates. The measurement is repeated each time the run has become four times as
+    long. F must be smooth and free of noise, and the method should adapt its own step size.
 
     On a sequential game, `solve` lets it compute the scale from the payoffs and the current strategies, with no calls.
 
@@ -77,10 +78,15 @@ def _in_coordinates(scale: Point, operator: Callable[[Point], Point], u: Point) 
     return optax.tree.div(operator(optax.tree.div(u, scale)), scale)
 
 
-def _are_held(move: Point, change: Point, operator: Point, scale: Point) -> Point:
-    """The entries that the domain kept from moving by about 1/scale. None count if F has no curvature to hide."""
+def _curvature_along(move: Point, change: Point, operator: Point) -> jax.Array:
+    """The sign of F's curvature along a probe. It is 0 if F only turns, as in a bilinear game."""
     noise = _SLIGHT * trees.abs_vdot(move, change) + 16 * trees.epsilon(move) * trees.abs_vdot(move, operator)
-    is_curved = trees.vdot(move, change) > noise
+    curvature = trees.vdot(move, change)
+    return jnp.where(jnp.abs(curvature) > noise, jnp.sign(curvature), 0)
+
+
+def _are_held(move: Point, scale: Point, is_curved: jax.Array) -> Point:
+    """The entries that the domain kept from moving by about 1/scale. None count if F has no curvature to hide."""
     return jax.tree.map(lambda move, scale: is_curved & (jnp.abs(move) * scale < _HELD), move, scale)
 
 
@@ -150,9 +156,12 @@ class Equilibrated(Wrapper):
             g = self.extras.operator(x)
         search, point, operator = state.pause
         length = equilibration.probe_length(search, point, operator, None)
-        change = optax.tree.sub(g, operator)
-        are_held = _are_held(optax.tree.sub(x, point), change, operator, optax.tree.scale(1 / length, search.scale))
+        move, change = optax.tree.sub(x, point), optax.tree.sub(g, operator)
+        curvature = _curvature_along(move, change, operator)
+        are_held = _are_held(move, optax.tree.scale(1 / length, search.scale), curvature > 0)
         search, is_done = equilibration.take_in(search, change, operator, length, _BATCH)
+        is_free = (curvature == 0) & (search.probes % _BATCH == 0)
+        search = search._replace(scale=equilibration.balanced(search.scale, point, geometry, is_free))
         search = search._replace(scale=jax.tree.map(_no_softer_where_held, search.scale, are_held))
         guess = equilibration.uniform_scale(optax.tree.mul(x, state.scale), optax.tree.div(g, state.scale), Geometry())
         fresh = Pause(equilibration.start(x, optax.tree.mul(guess, state.scale)), x, g)
