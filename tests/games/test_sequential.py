@@ -234,6 +234,29 @@ def test_games_that_are_refused(message, game):
         problems.sequential_game(pyspiel.load_game(game) if isinstance(game, str) else game)
 
 
+@always
+@pytest.mark.parametrize(
+    ("method", "result"),
+    [
+        ("returns", {0: 5, 1: -5}),
+        ("returns", {5, -5}),
+        ("returns", 5.0),
+        ("information_state_string", 3),
+        ("information_state_string", None),
+        ("current_player", None),
+        ("current_player", 0.5),
+        ("legal_actions", 2),
+        ("legal_actions", [0, 0]),
+        ("chance_outcomes", {0: 1.0}),
+        ("chance_outcomes", [1.0]),
+    ],
+)
+def test_a_method_that_gives_the_wrong_kind_of_result_is_named(monkeypatch, method, result):
+    monkeypatch.setattr(Written, method, lambda *_: result)
+    with pytest.raises((TypeError, ValueError), match=f"In `game`, `{method}` gave"):
+        problems.sequential_game(Written([(1.0, FORGETFUL)]))
+
+
 def shared_name():
     problem = problems.sequential_game(Written((0, "again", (1, *FORGETFUL[1:]))))
     assert problem.policy(problem.x0, player=0) == {"again": {0: 1}}

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import random
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class Decisions:
         """The sequence of the set's first action."""
         known = self.sets.get(name)
         if known is None:
+            _check_distinct(actions, name)
             known = self.sets[name] = InformationSet(parent, self.sequences, actions)
             self.sequences += len(actions)
             self.characters += len(name)
@@ -56,6 +58,15 @@ class Decisions:
                 f"state {name!r}. Give each information state one list of legal actions."
             )
         return known.first
+
+
+def _check_distinct(actions: tuple[Any, ...], name: str) -> None:
+    """They become the keys of a policy."""
+    if not all(isinstance(action, Hashable) for action in actions) or len(set(actions)) < len(actions):
+        raise ValueError(
+            f"In `game`, `legal_actions` gave {list(actions)} in the information state {name!r}. They must be "
+            "distinct and hashable, such as integers."
+        )
 
 
 class SequenceForm(NamedTuple):
@@ -110,7 +121,7 @@ def _continuations(state: Any, path: _Path, decisions: tuple[Decisions, Decision
     if state.is_chance_node():
         return [_Path(state, outcome, path.chance * share, path.sequences) for outcome, share in _outcomes(state)]
     player = _mover(state)
-    actions = tuple(state.legal_actions())
+    actions = _actions(state)
     first = decisions[player].visit(_name(state, player), path.sequences[player], actions, player)
     return [
         _Path(state, action, path.chance, (path.sequences[0], own) if player else (own, path.sequences[1]))
@@ -131,23 +142,39 @@ def _check_kind(game: Any) -> None:
 
 
 def _mover(state: Any) -> int:
-    player = int(state.current_player())
+    player = state.current_player()
     if player == _SIMULTANEOUS:
         raise ValueError("`game` has simultaneous moves. Pass `pyspiel.convert_to_turn_based(game)`.")
     if player not in (0, 1):
-        raise ValueError(f"In `game`, `current_player` gave {player} at a decision. It must be 0 or 1.")
-    return player
+        raise ValueError(f"In `game`, `current_player` gave {player!r} at a decision. It must be 0 or 1.")
+    return int(player)
+
+
+def _listed(given: Any, method: str, items: str) -> list[Any]:
+    """A dict would be read as its keys, and a set has no order."""
+    if isinstance(given, Mapping | set | frozenset) or not np.iterable(given):
+        raise TypeError(f"In `game`, `{method}` gave {given!r}. It must give a list of {items}.")
+    return list(given)
+
+
+def _actions(state: Any) -> tuple[Any, ...]:
+    return tuple(_listed(state.legal_actions(), "legal_actions", "actions"))
 
 
 def _name(state: Any, player: int) -> str:
     try:
-        return state.information_state_string(player)
+        name = state.information_state_string(player)
     except RuntimeError as error:  # OpenSpiel's own
         raise ValueError(f"`game` must give an `information_state_string` at each decision, but: {error}") from error
+    if not isinstance(name, str):
+        raise TypeError(f"In `game`, `information_state_string` gave {name!r}. It must give a string.")
+    return name
 
 
 def _outcomes(state: Any) -> list[tuple[Any, float]]:
-    outcomes = list(state.chance_outcomes())
+    outcomes = _listed(state.chance_outcomes(), "chance_outcomes", "pairs (action, probability)")
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in outcomes):
+        raise TypeError(f"In `game`, `chance_outcomes` gave {outcomes}. It must give pairs (action, probability).")
     shares = [share for _, share in outcomes]
     if not (abs(sum(shares) - 1) <= 1e-6 and min(shares) >= 0):
         raise ValueError(
@@ -157,7 +184,7 @@ def _outcomes(state: Any) -> list[tuple[Any, float]]:
 
 
 def _leaf_of(state: Any) -> _Leaf:
-    given = list(state.returns())
+    given = _listed(state.returns(), "returns", "one number for each player")
     if is_traced(given):
         raise TypeError(
             "The returns of `game` cannot be traced, since its tree is walked in Python. Build it outside `jit`, and "
@@ -193,7 +220,7 @@ def _seems_larger(state: Any, size: int, rng: random.Random) -> bool:
             actions = [outcome for outcome, _ in _outcomes(state)]
         else:
             _mover(state)
-            actions = list(state.legal_actions())
+            actions = list(_actions(state))
         if not actions:
             return False
         state, width = state.child(rng.choice(actions)), width * len(actions)
