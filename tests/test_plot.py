@@ -65,3 +65,14 @@ def test_names_of_metrics_and_entries_are_shown_as_they_were_typed(result):
 
 def test_the_median_of_an_even_number_of_runs_is_that_of_the_table(result):
     assert_close(plot.convergence(result[1:]).lines[0].get_ydata(), np.median(result[1:, 0].history.residual, axis=0))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_infinite_value_of_a_grid_is_shown_apart_and_is_no_edge():
+    game, alphas = adajax.problems.matrix_game([[3, 0], [1, 2]]), [*range(1, 15), np.inf]
+    found = adajax.sweep(game, adajax.cfr, grid={"alpha": alphas}, tol=0, max_steps=40, record_every=20)
+    level = plot.step_sensitivity(found).lines[-1]
+    assert level.get_label() == "alpha=inf" and level.get_ydata()[0] == found.gap[-1]
+    curve = plot.convergence(found).lines[-1]
+    assert curve.get_label() == "alpha=inf" and curve.get_color() == "black"
+    assert dataclasses.replace(found, gap=found.gap.at[-1].set(0)).best() == {"alpha": np.inf}

@@ -91,8 +91,9 @@ def rank(result: Any, by: str | None, maximize: bool) -> Choice:
         # By way of its shortest decimal, a float32 0.1 comes back as 0.1.
         chosen = np.asarray(axis[winner]).astype(str).astype(float) if axis.dtype.kind == "f" else axis[winner]
         point[name] = chosen if shape else chosen.item()
-        # Nothing lies beyond 0, and a winner that ties with an inner point has levelled off.
-        is_inner = ((axis > axis.min()) & (axis < axis.max())) | (axis == 0) | (axis.min() == axis.max())
+        # Nothing lies beyond 0 or infinity, and a winner that ties with an inner point has levelled off.
+        is_limit = (axis == 0) | np.isinf(axis)
+        is_inner = ((axis > axis.min()) & (axis < axis.max())) | is_limit | (axis.min() == axis.max())
         edges += [] if (tied & is_inner[position]).any(axis=1).all() else [name]
     return Choice(point, [] if failure else edges, failure)
 

@@ -88,7 +88,11 @@ def _by_colour(ax: Any, grid: dict[str, np.ndarray]) -> Iterator[dict[str, Any]]
         value = point.pop(coloured)
         name = _named(point)
         label = name if name in dashes and value == grid[coloured][0] else ""
-        yield dict(with_band=False, color=colours.to_rgba(value), linestyle=dashes.get(name, "-"), label=label)
+        colour = colours.to_rgba(value)
+        if np.isinf(value):  # it has no place on the bar
+            colour = "black" if value > 0 else "grey"
+            label = _named({coloured: value, **point})
+        yield dict(with_band=False, color=colour, linestyle=dashes.get(name, "-"), label=label)
 
 
 def _until_most_stop(steps: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -31,7 +31,7 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
 
     Args:
         results: A sweep, a comparison, or a dict from labels to results. A result without a grid, such as that of
-            a method with no step size, is drawn as a dashed horizontal line.
+            a method with no step size, is drawn as a dashed horizontal line. So is an infinite value of a grid.
         metric: What to plot: `"gap"`, `"residual"`, `"value"`, or the name of one of your `metrics`. By default it
             is the gap, or the residual if the gap is infinite, or your first metric if there is only an `estimate`.
         optimum: A number to subtract from the metric, or one for each instance. To plot f − f*, pass
@@ -66,6 +66,11 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
             draw_median(
                 ax, values[order], errors[:, order], is_made[:, order], label=label, marker=".", color=f"C{number}"
             )
+            for index in np.flatnonzero(np.isinf(values) & is_made.any(axis=0)):  # they have no place on the axis
+                level = median_of(errors[:, index], is_made[:, index])
+                text = f"{label} {name}={values[index]}".strip()
+                dashes = "--" if values[index] > 0 else ":"
+                for_the_legend(ax.axhline(level, label=text, linestyle=dashes, color=f"C{number}"))
             names.append(name)
             all_values = np.append(all_values, values)
     ax.set(xscale="log" if spans(all_values) else "linear", yscale=shown.scale)
