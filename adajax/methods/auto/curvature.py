@@ -67,9 +67,10 @@ def rise(before: Visit, after: Visit, has_values: bool, geometry: Geometry) -> j
     estimate = (trees.vdot(before.gradient, move) + most) / 2  # exact for a quadratic, and free of cancellation
     if has_values:
         estimate = jnp.maximum(estimate, after.value - before.value - rounding * jnp.abs(before.value))
-    # Rounding can carry a point out of a set, to a lower value. A penalty would charge for that, and is in `added`.
+    # Against a penalty, slopes that cancel are no noise: one on differences moves its entries together, at any level.
     is_held_by_penalty = geometry.has_penalty and geometry.without_penalty().is_everything
-    noise = 0 if is_held_by_penalty else rounding * trees.abs_vdot(before.gradient, before.point)
+    terms = trees.vdot if is_held_by_penalty else trees.abs_vdot
+    noise = rounding * jnp.abs(terms(before.gradient, before.point))
     added = geometry.penalty_at(after.point) - (1 + rounding) * geometry.penalty_at(before.point)
     return jax.lax.stop_gradient(jnp.minimum(estimate, most) + added - noise)
 

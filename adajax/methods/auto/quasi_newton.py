@@ -148,7 +148,6 @@ class AutoQuasiNewton(Rule):
         grown = jnp.minimum(_FLAT_GROWTH * state.step, jnp.finfo(state.step.dtype).max / _FLAT_GROWTH**2)
         step = jnp.where(state.step == 0, first, jnp.where(is_flat, grown, state.step))
         is_rejected = ~keep & ~is_probe
-        slack = jnp.where(keep & ~is_first, _SLACK_KEPT * (state.slack - rise), state.slack)
         # An edge of f's domain is often met just at the set's boundary, so the first retreat is a small one.
         share = jnp.where(
             usable, curvature.best_share(before, visit, geometry), jnp.where(state.backtracks == 0, 0.9, 0.1)
@@ -157,7 +156,7 @@ class AutoQuasiNewton(Rule):
             kept=kept,
             step=jax.lax.stop_gradient(step),
             memory=memory,
-            slack=jnp.where(is_flat, 0, slack),  # a step that has grown on a guess must gain by itself
+            slack=jnp.where(keep & ~is_first, _SLACK_KEPT * (state.slack - rise), state.slack),
             backtracks=jnp.where(is_rejected, state.backtracks + 1, 0),
             failures=count_if(is_rejected & ~usable & (state.backtracks == 0), state.failures),
         ), trees.lerp(before.point, visit.point, trees.scalar(share, visit.point))
