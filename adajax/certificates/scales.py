@@ -16,6 +16,7 @@ from adajax.problems.oracle import Oracle
 _MOST_LOPSIDED = 4  # a response that is this much larger on one side comes from a kink or a wall
 _FURTHER = 256
 _NUDGES = 3
+_PROBED_MARGIN = 2  # a few nudges can underrate the terms, and a proof must not
 
 
 class Terms(NamedTuple):
@@ -133,7 +134,8 @@ def gap_allowance(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array
     if oracle.is_minimization:
         sharper = jnp.minimum(rounding_floor(oracle, measures, terms), allowance)
     else:
-        sharper = _rise_of_gap(oracle, measures, _noise(terms))
+        margin = _PROBED_MARGIN if oracle.term_sums(measures.x) is None else 1
+        sharper = _rise_of_gap(oracle, measures, optax.tree.scale(margin, _noise(terms)))
     return jnp.where(has_gap(oracle, measures) & ~jnp.isnan(sharper), sharper, allowance)
 
 
