@@ -282,7 +282,7 @@ def _is_placement(value: Any) -> bool:
 
 
 def _is_full_precision(precision: Any) -> bool:
-    """adajax itself asks for this precision, or for none, as `tol` requires. That is no change of the function."""
+    """adajax itself asks for this precision. That is no change of the function."""
     return all(part == jax.lax.Precision.HIGHEST for part in jax.tree.leaves(precision))
 
 

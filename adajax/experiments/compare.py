@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from adajax._base.precision import highest_unless_set
 from adajax._base.warning import warn
 from adajax.experiments import ranking
 from adajax.experiments.checkpoints.comparisons import claim_checkpoints
@@ -15,6 +16,7 @@ from adajax.solving.sharding import outside_the_callers_mesh
 
 
 @without_nan_checks()
+@highest_unless_set()
 @outside_the_callers_mesh()
 def compare(
     problem: Any, methods: Mapping[str, Any], *, by: str | None = None, maximize: bool = False, **options: Any

@@ -13,6 +13,7 @@ from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_readable, is_traced
 from adajax._base.memory import check_fits, size_in_bytes
+from adajax._base.precision import highest_unless_set
 from adajax._base.tracing import outputs_that_vary
 from adajax._base.trees import Scalar
 from adajax.certificates.verdict import WITHOUT_ANSWER
@@ -30,6 +31,7 @@ from adajax.solving.solution import Solution, solution_fields
 
 
 @without_nan_checks()
+@highest_unless_set()
 def path(
     make_problem: Callable[[Any], Any],
     values: Any,

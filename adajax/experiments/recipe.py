@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
+from adajax._base import precision
 from adajax._base.compiling import Compiled
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
@@ -64,9 +65,9 @@ def _recipe(
     plan = settings.plan
     make_oracle: Any
     if case.instance is None and not case.parameters:
-        make_oracle = Partial(_constant, _oracle_of(off_any_mesh(problem), metrics, state, plan, case))
+        make_oracle = Partial(_constant, _oracle_of(off_any_mesh(problem), metrics, state, case))
     else:
-        make_oracle = Partial(_oracle_from, Static(problem), Static(metrics), Static(state), plan)
+        make_oracle = Partial(_oracle_from, Static(problem), Static(metrics), Static(state))
         make_oracle = make_oracle if is_library_function(problem) and metrics is None else snapshot(make_oracle, case)
 
     def example() -> Oracle:
@@ -84,15 +85,15 @@ def _constant(value: PyTree, *_: PyTree) -> PyTree:
     return value
 
 
-def _oracle_from(make_problem: Static, metrics: Static, state: Static, plan: Plan, case: Case) -> Oracle:
+def _oracle_from(make_problem: Static, metrics: Static, state: Static, case: Case) -> Oracle:
     case = case._replace(instance=as_matrices(case.instance))
     problem = make_problem.value(*(() if case.instance is None else (case.instance,)), **case.parameters)
-    return _oracle_of(check_problem(problem, "problem(instance)"), metrics.value, state.value, plan, case)
+    return _oracle_of(check_problem(problem, "problem(instance)"), metrics.value, state.value, case)
 
 
-def _oracle_of(problem: Problem, metrics: Any, state: PyTree, plan: Plan, case: Case) -> Oracle:
+def _oracle_of(problem: Problem, metrics: Any, state: PyTree, case: Case) -> Oracle:
     offered = {"problem": problem, **case.parameters} | ({} if case.instance is None else {"instance": case.instance})
-    return with_metrics(oracle_for(problem, plan.fixed_steps is not None), metrics, offered, state)
+    return with_metrics(oracle_for(problem, precision.is_lowered()), metrics, offered, state)
 
 
 def _method_from(factory: Static, plan: Plan, oracle: Oracle, point: dict[str, Any]) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from adajax._base.precision import highest_unless_set
 from adajax._base.trees import PyTree, Scalar
 from adajax.experiments.checkpoints.checkpoint import Checkpoint
 from adajax.experiments.checkpoints.files import as_folder
@@ -18,6 +19,7 @@ from adajax.solving.sharding import outside_the_callers_mesh
 
 
 @without_nan_checks()
+@highest_unless_set()
 @outside_the_callers_mesh()
 def sweep(
     problem: Any,

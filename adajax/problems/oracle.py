@@ -1,6 +1,5 @@
 """A problem as a run sees it: a pytree of arrays and fixed programs, with none of the user's objects in it."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax import penalties, sets
-from adajax._base import trees
+from adajax._base import precision, trees
 from adajax._base.checksum import checksum
 from adajax._base.flattening import Flattening
 from adajax._base.inputs import THREEFRY
@@ -39,7 +38,7 @@ class Oracle(Node):
         x0: The start of z.
         primal_geometry: The domain and the penalty of x.
         functions: "exact", "estimate" or both, which map (x, key, data) to (value, operator). "fast" is "exact" at
-            the default precision of matrix products. "gap" and "residual" are a subclass's own.
+            the lower precision that the user has set. "gap" and "residual" are a subclass's own.
         aux: The aux of the problem's function, as a function of (x, key, data), or None.
         values_match_operator: False if a subclass replaced the operator alone, so that it may not be the gradient.
         ready_made: The problem's class, if it is one of adajax's own. `data` are then its `args`.
@@ -150,7 +149,7 @@ class Oracle(Node):
         name = "estimate" if key is not None else "exact" if is_precise or "fast" not in self.functions else "fast"
         if name not in self.functions:
             raise ValueError("This needs the exact function, but the problem has only an `estimate`.")
-        with matmul_precision(is_precise):
+        with precision.highest() if is_precise else precision.highest_unless_set():
             return self.functions[name](x, key, self.data)
 
     def query(self, z: Point, key: jax.Array | None, is_precise: bool = True) -> tuple[jax.Array | None, Point]:
@@ -245,8 +244,3 @@ class Oracle(Node):
         total = checksum(self.statement())
         shared = varying_axes(total) - varying_axes(self.x0)  # devices that hold parts of one problem's data
         return jax.lax.psum(total, tuple(shared)) if shared else total
-
-
-def matmul_precision(is_precise: bool) -> contextlib.AbstractContextManager[Any]:
-    """An accelerator's fast float32 products keep only a few digits, which is too few for a certificate."""
-    return jax.default_matmul_precision("highest") if is_precise else contextlib.nullcontext()

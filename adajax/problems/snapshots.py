@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adajax._base import trees
+from adajax._base import precision, trees
 from adajax._base.flattening import Flattening
 from adajax._base.host_data import copied
 from adajax._base.inputs import THREEFRY
@@ -17,7 +17,7 @@ from adajax._base.varying import vary, vary_alike, varying_axes
 from adajax.problems.base import Minimization, MinMax, Problem
 from adajax.problems.constraints import LinearConstraint, is_constraint, zero_multipliers
 from adajax.problems.game import Game
-from adajax.problems.oracle import Oracle, matmul_precision
+from adajax.problems.oracle import Oracle
 from adajax.problems.players import Players
 from adajax.problems.rows import LinearRows, Rows, TracedRows
 from adajax.sets.geometry import Geometry
@@ -27,7 +27,7 @@ def oracle_for(problem: Problem, allows_fast_steps: bool = False, axes: frozense
     """The problem as it is now.
 
     Args:
-        allows_fast_steps: Whether a method may see matrix products at the default precision.
+        allows_fast_steps: Whether a method may see matrix products at the lower precision that the user has set.
         axes: The axes of the caller's `shard_map` along which the point varies.
     """
     problem = copied(problem)
@@ -76,7 +76,7 @@ def _players_of(game: Game, x0: Point) -> Players:
     def losses(x: Point, replies: Point, data: PyTree) -> jax.Array:
         return game._losses_of_replies(x, replies, args_from(game, data))
 
-    with matmul_precision(True):
+    with precision.highest():
         traced = None if game._fun is None else snapshot(losses, x0, x0, jax.tree.leaves(game._args))
     return Players(game._geometry().snapshot(x0), traced, Flattening.of(x0))
 
@@ -117,7 +117,7 @@ def _snapshots(
                 return trees.cast((value, problem._as_point(problem.operator(x))), trees.working_dtype(x))
             return functions[role](x, key, jax.tree.unflatten(structure, arrays))
 
-        with matmul_precision(is_precise):
+        with precision.highest() if is_precise else precision.highest_unless_set():
             return snapshot(function, x0, key, arrays)
 
     found = {}
@@ -131,7 +131,7 @@ def _snapshots(
     elif allows_fast_steps:
         found["fast"] = traced("exact", None, is_precise=False)
     for name in filter(problem._overrides, ("gap", "residual")):
-        with matmul_precision(True):
+        with precision.highest():
             found[name] = snapshot(lambda x, name=name: trees.scalar(getattr(problem, name)(x), x), x0)
     return arrays, found
 
@@ -145,5 +145,5 @@ def _rows_of(problem: Problem, primal: Oracle, constraint: Any, y: PyTree) -> Ro
         c, pull_back = jax.vjp(lambda x: constraint._values(x, args_from(problem, data)), x)
         return c, pull_back(y)[0]
 
-    with matmul_precision(True):
+    with precision.highest():
         return TracedRows(allowed, snapshot(evaluate, primal.x0, y, primal.data))

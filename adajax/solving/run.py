@@ -20,6 +20,7 @@ from adajax.certificates.lower_bounds import start_bundle, take_in
 from adajax.certificates.measures import Measures, measure_answer
 from adajax.certificates.verdict import Reason, Status, code, is_rough, tolerance_for
 from adajax.methods.core import states
+from adajax.methods.core.cuts import cuts_in
 from adajax.methods.core.inner_solves import inner_solves_in
 from adajax.problems.hints import Survey, survey_of
 from adajax.problems.oracle import Oracle
@@ -122,7 +123,8 @@ class Run:
         """One call of the operator, and one update."""
         oracle, stepper = self.staging.oracle_at(state), self.staging.steppers[slot]
         key = self._sample_key(state)
-        value, g = oracle.query(state.query, key, stepper.traits.is_precise or self.staging.takes_bounds(slot))
+        enters_a_certificate = self.staging.takes_bounds(slot) or cuts_in(state.method) is not None
+        value, g = oracle.query(state.query, key, is_precise=enters_a_certificate)
         if self.stops_early:  # its derivative is implicit
             value, g = jax.lax.stop_gradient((value, g))
         query, method = stepper.update(oracle, key, value, g, state.method, state.query)

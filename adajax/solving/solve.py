@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from adajax._base import precision
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_readable, is_traced
 from adajax._base.pytrees import Static
@@ -85,7 +86,7 @@ def solve(
     """
     check_problem(problem)
     settings = checked_settings(tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample)
-    with without_nan_checks():
+    with without_nan_checks(), precision.highest_unless_set():
         solution = _prepare_and_solve(problem, method, settings, resume, progress, metrics)
     if jax.debug_nans.value and is_readable(solution.status) and solution.status == Status.NON_FINITE:
         problem.operator(solution.state.query)  # outside the loop, JAX can name the operation that fails
@@ -127,7 +128,7 @@ def _snapshots(
     problem: Problem, method: Any, metrics: Any, state: Any, settings: Settings, axes: frozenset[Any]
 ) -> tuple[Oracle, Any]:
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
-    oracle = oracle_for(problem, settings.plan.fixed_steps is not None, axes)
+    oracle = oracle_for(problem, precision.is_lowered(), axes)
     oracle = with_metrics(oracle, metrics, {"problem": problem}, state)
     oracle = packed(oracle) if method is None else oracle
     prepared = snapshot_method(method, lambda: oracle, settings.plan)

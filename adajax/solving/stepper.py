@@ -30,7 +30,7 @@ from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_states
 from adajax.problems import hints
 from adajax.problems.dense import dense_program, dense_side
-from adajax.problems.oracle import Oracle, matmul_precision
+from adajax.problems.oracle import Oracle
 from adajax.solving.settings import Plan
 
 
@@ -41,7 +41,6 @@ class Traits:
     answer_is_feasible: bool
     uses_lower_bounds: bool
     check_every: int | None
-    is_precise: bool  # whether its steps need matrix products at the highest precision
 
 
 class Stepper(Node):
@@ -106,7 +105,6 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
         answer_is_feasible=rule is not None and rule.answer_is_feasible(),
         uses_lower_bounds=uses_bounds,
         check_every=None if rule is None else rule.check_every,
-        is_precise=uses_bounds or plan.fixed_steps is None,
     )
 
     def init(x: Point) -> PyTree:
@@ -116,13 +114,12 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
         geometry = oracle.geometry
         domain = geometry if geometry.has_penalty else geometry.domain
         extra = dict(domain=domain, problem_kind=oracle.played_kind, value=value, grad=g, **shortcuts)
-        extra["operator_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[1]
+        extra["operator_fn"] = lambda x: oracle.query(x, key, is_precise=False)[1]
         if oracle.is_gradient:
-            extra["value_fn"] = lambda x: oracle.query(x, key, traits.is_precise)[0]
+            extra["value_fn"] = lambda x: oracle.query(x, key, is_precise=False)[0]
         if oracle.is_program and dense_side(oracle):
             extra["program_fn"] = jax.tree_util.Partial(dense_program, oracle)
-        with matmul_precision(traits.is_precise):
-            query, after = advance(method, g, state, x, **extra)
+        query, after = advance(method, g, state, x, **extra)
         if find_all(after, lambda node: isinstance(node, optax.MaskedState)):  # a part's optimizer may not project
             query = oracle.geometry.project(query)
         _check_same_layout(state, after)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from adajax._base import precision
 from adajax._base.checksum import digest
 from adajax._base.version import VERSION
 from adajax.experiments.axes import Axes
@@ -60,6 +61,7 @@ def _identity(experiment: Experiment) -> dict[str, Any]:
         "`same_sample`": plan.same_sample,
         "`jax_enable_x64`": jax.config.values["jax_enable_x64"],
         "`jax_threefry_partitionable`": jax.config.values["jax_threefry_partitionable"],
+        "`jax_default_matmul_precision`": precision.of_steps(),
         _PROBLEM: digest(experiment.recipe.make_oracle),
         _METHOD: _DEFAULT_METHOD if experiment.method is None else digest(experiment.recipe.make_method),
         _RESUME: None if whole.saved is None else digest(whole.saved),
@@ -94,12 +96,16 @@ def may_differ_by_release(name: str, stored: Manifest, wanted: Manifest) -> bool
 
 
 def are_alike(first: Manifest, second: Manifest) -> bool:
-    """Whether chunks with these two manifests join into one result."""
-    return all(first.get(name) == second[name] for name in ("identity", "layout"))
+    """Whether chunks with these two manifests join into one result. An earlier release recorded fewer arguments."""
+    return first.get("layout") == second["layout"] and not _differing_arguments(first, second)
+
+
+def _differing_arguments(stored: Manifest, wanted: Manifest) -> list[str]:
+    old, new = stored["identity"], wanted["identity"]
+    return [name for name in new if name in old and old[name] != new[name]]
 
 
 def differences(stored: Manifest, wanted: Manifest) -> list[str]:
     """The arguments that both record, and in which they differ. A `data_version` may be added, but not changed."""
-    old, new = stored["identity"], wanted["identity"]
-    names = [name for name in new if name in old and old[name] != new[name]]
+    names = _differing_arguments(stored, wanted)
     return names + ["`data_version`"] * (stored["data_version"] not in (None, wanted["data_version"]))
