@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adajax._base.bits import words_of
 from adajax._base.description import described
 from adajax._base.inputs import is_key
 from adajax._base.trees import PyTree
@@ -56,9 +57,8 @@ def _as_words(leaf: Any) -> list[jax.Array]:
     if jnp.iscomplexobj(leaf):
         return _as_words(leaf.real) + _as_words(leaf.imag)
     if leaf.dtype.itemsize == 8:
-        bits = jax.lax.bitcast_convert_type(leaf, jnp.uint64)
-        return [bits.astype(jnp.uint32), (bits >> 32).astype(jnp.uint32)]
-    return [jax.lax.bitcast_convert_type(leaf if leaf.dtype.itemsize == 4 else leaf.astype(jnp.float32), jnp.uint32)]
+        return list(jnp.unstack(words_of(leaf), axis=-1))
+    return [words_of(leaf if leaf.dtype.itemsize == 4 else leaf.astype(jnp.float32))]
 
 
 def _scrambled(words: jax.Array) -> jax.Array:

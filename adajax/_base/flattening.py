@@ -46,6 +46,12 @@ class Flattening:
 
 def flattening_for(x: Any) -> Flattening | None:
     """None if it would not pay. XLA compiles each operation once for each leaf, so a small tree gains most."""
+    return Flattening.of(x) if len(jax.tree.leaves(x)) > 1 and is_cheap_to_join(x) else None
+
+
+def is_cheap_to_join(x: Any) -> bool:
+    """Whether the tree is small, and lies on no mesh over which it may be sharded."""
     leaves = jax.tree.leaves(x)
-    pays = len(leaves) > 1 and sum(leaf.size for leaf in leaves) <= _MOST_ENTRIES
-    return Flattening.of(x) if pays else None
+    meshes = {jax.typeof(leaf).sharding.mesh for leaf in leaves}
+    shards = (size for mesh in meshes for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+    return sum(leaf.size for leaf in leaves) <= _MOST_ENTRIES and max(shards, default=1) == 1

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adajax._base.bits import floor_to_power_of_two
 from adajax._base.flattening import Flattening
 from adajax._base.varying import vary_alike
 
@@ -72,7 +73,7 @@ def abs_vdot(a: PyTree, b: PyTree) -> jax.Array:
 
 
 def max_abs(tree: PyTree) -> jax.Array:
-    tops = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+    tops = [jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
     return functools.reduce(jnp.maximum, tops) if tops else scalar(0, tree)
 
 
@@ -84,15 +85,6 @@ def sqrt(x: jax.Array) -> jax.Array:
 def divide(a: Scalar, b: Scalar, otherwise: Scalar = 0.0) -> jax.Array:
     """a / b, or `otherwise` where b is 0, with finite derivatives there."""
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
-
-
-def floor_to_power_of_two(x: jax.Array, inverted: bool = False) -> jax.Array:
-    """Of a positive float, or the reciprocal of that. Work on the exponent's bits is cheap enough for XLA to fuse."""
-    limits = jnp.finfo(x.dtype)
-    word = np.dtype(f"uint{limits.bits}").type
-    all_set, lowest = word((2**limits.nexp - 1) << limits.nmant), word(1 << limits.nmant)
-    exponent = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), word) & all_set
-    return jax.lax.bitcast_convert_type((all_set - lowest) - exponent if inverted else exponent, x.dtype)
 
 
 def _rescaled(tree: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.trees import PyTree
+from adajax._base.waiting import when_in_step
 from adajax.methods.core.averaging import Sum, start_sum, update_running_mean
 from adajax.methods.core.states import zero_count
 from adajax.sets.geometry import Geometry
@@ -52,7 +52,7 @@ def take_in(bundle: Bundle, x: PyTree, value: Any, g: PyTree, due: Any) -> Bundl
         )
         return trees.select(jnp.isfinite(magnitude), grown, bundle)
 
-    return when(due, extended, bundle)
+    return when_in_step(due, extended, bundle)
 
 
 def bundle_gap(bundle: Bundle, geometry: Geometry, x: PyTree, value: Any) -> jax.Array:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.bits import bisect_floats
 from adajax._base.control import any_run, while_loop
 from adajax._base.flattening import flattening_for
 from adajax._base.inputs import as_float_tree, as_number, require_finite
 from adajax._base.trees import PyTree
+from adajax._base.waiting import by_platform
 from adajax.sets.base import Set, fit, relative_metric, rounded_gap
 
 
@@ -81,8 +83,19 @@ def _direction_in_metric(unit: PyTree, metric: PyTree, ratio: jax.Array) -> tupl
     # From here on no entry of y is longer than 1. For a uniform metric, the second bound is the root.
     least = trees.max_abs(jax.tree.map(lambda u, m: m * jnp.maximum(jnp.abs(u) - ratio, 0), unit, metric))
     first = jnp.maximum(least, jnp.sqrt(trees.vdot(pulls, pulls)) - ratio)
-    start = jnp.full_like(first, -1), first, first
-    multiplier, _, length = while_loop(lambda carry: any_run(carry[1] > carry[0]), newton_step, start)
+
+    def by_newton() -> tuple[jax.Array, ...]:
+        start = jnp.full_like(first, -1), first, first
+        return while_loop(lambda carry: any_run(carry[1] > carry[0]), newton_step, start)
+
+    def by_bisection() -> tuple[jax.Array, ...]:
+        def is_low(multiplier: jax.Array) -> jax.Array:
+            return (multiplier < first) | (newton_step((multiplier, multiplier))[2] > 1)
+
+        root = bisect_floats(is_low, first, side_by_side=True)[1]
+        return newton_step((first, root))
+
+    multiplier, _, length = by_platform(by_newton, by_bisection)
     y = optax.tree.mul(pulls, _softness(metric, ratio, multiplier))
     return optax.tree.scale(trees.divide(1, length), y), multiplier
 

@@ -158,15 +158,14 @@ def clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
 def _clip_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (x, lower, upper), (dx, dlower, dupper) = primals, tangents
     y, is_free = clip(x, lower, upper), (lower <= x) & (x <= upper) & (lower < upper)
-    return y, jnp.where(is_free, dx, bound_tangent(x, y, (lower, upper), (dlower, dupper)))
+    return y, jnp.where(is_free, dx, bound_tangent(x, y, lower, upper, dlower, dupper))
 
 
-def bound_tangent(x: jax.Array, clipped: jax.Array, bounds: Any, tangents: Any) -> jax.Array:
+def bound_tangent(x: jax.Array, clipped: jax.Array, lower: Any, upper: Any, dlower: Any, dupper: Any) -> jax.Array:
     """The tangent of the bound that holds `clipped`.
 
     Where lower == upper, that is the bound which x presses against. If it presses against neither, each counts half.
     """
-    (lower, upper), (dlower, dupper) = bounds, tangents
     pinned = jnp.where(x < lower, dlower, jnp.where(x > upper, dupper, (dlower + dupper) / 2))
     return jnp.where(lower == upper, pinned, jnp.where(clipped <= lower, dlower, dupper))
 

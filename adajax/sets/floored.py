@@ -10,9 +10,9 @@ import optax
 from adajax._base import trees
 from adajax._base.inputs import as_axis, as_float_tree, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, as_rows, check_axis, fit, relative_metric
-from adajax.sets.simplex import simplex_gap
-from adajax.sets.threshold import project_simplex, project_simplex_in_metric
+from adajax.sets.base import Set, check_axis, fit
+from adajax.sets.pieces import row_max, rows_of
+from adajax.sets.simplex import project_row, relative_by_row, simplex_gap
 
 _TOO_HIGH = "The set is empty: the entries of `floor` add up to more than `total`. Lower `floor` or raise `total`."
 
@@ -43,39 +43,37 @@ class FlooredSimplex(Set):
         """For each array of rows, what is left of the total above the floor."""
         xp, eps = jnp if is_traced(self) else np, trees.epsilon(x)
         floors = [leaf for leaf in jax.tree.leaves(fit(self.floor, x, "floor", xp)) if leaf.size]
-        if self.axis is None:
-            floors = [xp.concatenate([leaf.ravel() for leaf in floors])] if floors else []
-        else:
+        if self.axis is not None:
             check_axis(x, self.axis)
-            floors = [xp.moveaxis(leaf, self.axis, -1) for leaf in floors]
 
-        def rest(floor: Any) -> Any:
-            left = xp.asarray(self.total, floor.dtype) - floor.sum(axis=-1, keepdims=True)
-            rounding = 4 * eps * xp.abs(floor).sum(axis=-1, keepdims=True)
-            return xp.maximum(require(left, lambda _, left, rounding: left >= -rounding, _TOO_HIGH, rounding), 0)
+        def rest(pieces: list[Any]) -> Any:
+            sums = ((xp.sum(piece, self.axis), xp.sum(xp.abs(piece), self.axis)) for piece in pieces)
+            least, size = map(sum, zip(*sums, strict=True))
+            left, rounding = xp.asarray(self.total, pieces[0].dtype) - least, 4 * eps * size
+            left = xp.maximum(require(left, lambda _, left, rounding: left >= -rounding, _TOO_HIGH, rounding), 0)
+            return left if self.axis is None else left[..., None]
 
-        return list(map(rest, floors))
+        return [rest(floors)] if floors and self.axis is None else [rest([floor]) for floor in floors]
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
-        floor = fit(self.floor, x, "floor")
-        (rows, restore), rests = as_rows(optax.tree.sub(x, floor), self.axis), map(jnp.asarray, self._check_fits(x))
-        guesses = [None] * len(rows) if near is None else as_rows(optax.tree.sub(near, floor), self.axis)[0]
-        if metric is None:
-            return optax.tree.add(floor, restore(list(map(project_simplex, rows, rests, guesses))))
-        weights = map(jnp.vectorize(relative_metric, signature="(n)->(n)"), as_rows(metric, self.axis)[0])
-        return optax.tree.add(floor, restore(list(map(project_simplex_in_metric, rows, rests, weights, guesses))))
+        floor, rests = fit(self.floor, x, "floor"), map(jnp.asarray, self._check_fits(x))
+        guess = None if near is None else optax.tree.sub(near, floor)
+        rows, restore = rows_of(self.axis, optax.tree.sub(x, floor), metric, guess)
+        above = [
+            project_row(row, rest, relative_by_row(weights), guess)
+            for (row, weights, guess), rest in zip(rows, rests, strict=True)
+        ]
+        return optax.tree.add(floor, restore(above))
 
     def _support(self, g: PyTree) -> jax.Array:
-        tops = (row.max(axis=-1, keepdims=True) for row in as_rows(g, self.axis)[0])
-        return trees.vdot(g, fit(self.floor, g, "floor")) + trees.vdot(list(tops), self._check_fits(g))
+        tops = [row_max(row) for (row,) in rows_of(self.axis, g)[0]]
+        return trees.vdot(g, fit(self.floor, g, "floor")) + trees.vdot(tops, self._check_fits(g))
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
-        above, floor = (
-            as_rows(optax.tree.sub(x, fit(self.floor, x, "floor")), self.axis)[0],
-            fit(self.floor, x, "floor"),
-        )
-        rounding = 2 * trees.epsilon(x) * trees.abs_vdot(g, floor)
-        return rounding + trees.total(list(map(simplex_gap, above, as_rows(g, self.axis)[0], self._check_fits(x))))
+        floor = fit(self.floor, x, "floor")
+        rows = rows_of(self.axis, optax.tree.sub(x, floor), g)[0]
+        gaps = [simplex_gap(row, slopes, rest) for (row, slopes), rest in zip(rows, self._check_fits(x), strict=True)]
+        return 2 * trees.epsilon(x) * trees.abs_vdot(g, floor) + trees.total(gaps)
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         rests = [jnp.asarray(rest) for rest in self._check_fits(x)]

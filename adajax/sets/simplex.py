@@ -1,7 +1,5 @@
 """The simplex and the l1 ball."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -9,27 +7,27 @@ import optax
 from adajax._base import trees
 from adajax._base.inputs import as_axis, as_number
 from adajax._base.trees import PyTree
-from adajax.sets.base import BoxAndRow, Set, as_rows, relative_metric
+from adajax.sets.base import BoxAndRow, Set
+from adajax.sets.pieces import Row, divide, entrywise, maximum, row_length, row_max, row_min, row_sum, rows_of
 from adajax.sets.threshold import project_simplex, project_simplex_in_metric
 
 
-@jax.custom_jvp
-def _least(g: jax.Array) -> jax.Array:
-    return g.min(axis=-1, keepdims=True)
-
-
-@_least.defjvp
-def _least_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """JAX's own rule looks for g == min(g). It finds none, and gives NaN, if XLA computes g twice and rounds apart."""
-    return _least(*primals), jnp.take_along_axis(tangents[0], primals[0].argmin(axis=-1, keepdims=True), axis=-1)
-
-
-def simplex_gap(x: jax.Array, g: jax.Array, total: jax.Array) -> jax.Array:
+def simplex_gap(x: Row, g: Row, total: jax.Array) -> jax.Array:
     """The gap of rows that each sum to `total`. It goes term by term, so that a constant in g cannot cancel it."""
-    least = _least(g)
+    least = row_min(g)
     # Rounding leaves the sum of x a little off, and the least slope is the price of that.
-    off = jnp.abs(x.sum(axis=-1, keepdims=True) - total) + trees.epsilon(x) * total
-    return jnp.sum(x * (g - least)) + jnp.sum(jnp.abs(least) * off)
+    off = jnp.abs(row_sum(x) - total) + trees.epsilon(x) * total
+    return trees.total(x * (g - least)) + jnp.sum(jnp.abs(least) * off)
+
+
+def project_row(x: Row, total: jax.Array, metric: Row, near: Row) -> Row:
+    """The projection on the simplex. `metric` is None or positive."""
+    return project_simplex(x, total, near) if metric is None else project_simplex_in_metric(x, total, metric, near)
+
+
+def relative_by_row(metric: Row) -> Row:
+    """`relative_metric`, for each row by itself. None stays None."""
+    return None if metric is None else maximum(divide(metric, row_max(metric), 1.0), trees.epsilon(metric) ** 2)
 
 
 class Simplex(Set):
@@ -54,53 +52,44 @@ class Simplex(Set):
         self.axis = None if axis is None else as_axis(axis)
 
     def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
-        is_single = sum(rows.size // rows.shape[-1] for rows in self._rows(x)[0]) == 1
+        is_single = sum(optax.tree.size(row) // row_length(row) for (row,) in rows_of(self.axis, x)[0]) == 1
         return BoxAndRow(lower=0.0, weights=1.0, least=self.total, most=self.total) if is_single else None
 
-    def _rows(self, x: PyTree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
-        """`x` as arrays with one simplex along each last axis, and the way back."""
-        return as_rows(x, self.axis)
-
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
-        if metric is not None:
-            rows, restore = self._rows(metric)
-            metric = restore(list(map(jnp.vectorize(relative_metric, signature="(n)->(n)"), rows)))
-        return self._project_in_usable_metric(x, metric, near)
+        (rows, restore), total = rows_of(self.axis, x, metric, near), trees.scalar(self.total, x)
+        return restore([project_row(row, total, relative_by_row(weights), guess) for row, weights, guess in rows])
 
     def _project_in_usable_metric(self, x: PyTree, metric: PyTree, near: PyTree) -> PyTree:
-        (rows, restore), total = self._rows(x), trees.scalar(self.total, x)
-        guesses = [None] * len(rows) if near is None else self._rows(near)[0]
-        if metric is None:
-            return restore([project_simplex(row, total, guess) for row, guess in zip(rows, guesses, strict=True)])
-        inputs = zip(rows, self._rows(metric)[0], guesses, strict=True)
-        return restore([project_simplex_in_metric(row, total, *others) for row, *others in inputs])
+        (rows, restore), total = rows_of(self.axis, x, metric, near), trees.scalar(self.total, x)
+        return restore([project_row(row, total, weights, guess) for row, weights, guess in rows])
 
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
-        (rows, restore), total = self._rows(logits), trees.scalar(self.total, logits)
-        tops = [jnp.broadcast_to(row.max(axis=-1, keepdims=True), row.shape) for row in rows]
-        return restore([total * jax.nn.softmax(row) for row in rows]), restore(tops)
+        (rows, restore), total = rows_of(self.axis, logits), trees.scalar(self.total, logits)
+        weights = [entrywise(jnp.exp)(row - jax.lax.stop_gradient(row_max(row))) for (row,) in rows]
+        tops = [optax.tree.zeros_like(row) + row_max(row) for (row,) in rows]
+        return restore([total * (row / row_sum(row)) for row in weights]), restore(tops)
 
     def _local_strategy(self, weights: PyTree) -> PyTree:
-        rows, restore = self._rows(jax.tree.map(jax.nn.relu, weights))
-        return restore([trees.divide(row, row.sum(axis=-1, keepdims=True), 1 / row.shape[-1]) for row in rows])
+        rows, restore = rows_of(self.axis, jax.tree.map(jax.nn.relu, weights))
+        return restore([divide(row, row_sum(row), 1 / row_length(row)) for (row,) in rows])
 
     def _realized(self, strategy: PyTree) -> PyTree:
         return optax.tree.scale(trees.scalar(self.total, strategy), strategy)
 
     def _advantages(self, strategy: PyTree, utilities: PyTree) -> PyTree:
-        rows, restore = self._rows(utilities)
-        pairs = zip(self._rows(strategy)[0], rows, strict=True)
-        return restore([row - jnp.sum(shares * row, axis=-1, keepdims=True) for shares, row in pairs])
+        rows, restore = rows_of(self.axis, utilities, strategy)
+        return restore([row - row_sum(shares * row) for row, shares in rows])
 
     def _support(self, g: PyTree) -> jax.Array:
-        return trees.scalar(self.total, g) * trees.total([row.max(axis=-1) for row in self._rows(g)[0]])
+        return trees.scalar(self.total, g) * trees.total([row_max(row) for (row,) in rows_of(self.axis, g)[0]])
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
-        rows = zip(self._rows(x)[0], self._rows(g)[0], strict=True)
-        return sum((simplex_gap(*row, trees.scalar(self.total, x)) for row in rows), trees.scalar(0, x))
+        total = trees.scalar(self.total, x)
+        return sum((simplex_gap(row, slopes, total) for row, slopes in rows_of(self.axis, x, g)[0]), trees.scalar(0, x))
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
-        simplices = sum(row.size // row.shape[-1] for row in self._rows(x)[0] if row.shape[-1] > 1)
+        rows = (row for (row,) in rows_of(self.axis, x)[0] if row_length(row) > 1)
+        simplices = sum(optax.tree.size(row) // row_length(row) for row in rows)
         return trees.scalar(self.total, x) * ((2 * simplices) ** 0.5 if ord == 2 else min(simplices, 1))
 
 

@@ -1,36 +1,58 @@
 """The searches behind the simplex, the l1 ball and the box section.
 
-All work along the last axis, and differentiate on the active set that they find.
+All work on rows, in the sense of `pieces`, and differentiate on the active set that they find.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from adajax._base.bisect import bisect_floats
+from adajax._base.bits import bisect_floats
 from adajax._base.control import any_run, while_loop
-from adajax._base.trees import divide
+from adajax._base.waiting import by_platform
 from adajax.sets.box import bound_tangent
+from adajax.sets.pieces import (
+    Pieces,
+    Row,
+    divide,
+    entrywise,
+    maximum,
+    row_count,
+    row_length,
+    row_max,
+    row_sum,
+    where,
+)
 
 # XLA's CPU backend sums rows fastest as a product, but in a long row that would round too much.
 _LONG_ROW = 512
 _SORTED_ROW = 12  # up to here, an unrolled sort is faster than a search, to run and to compile
+_TRIALS_OF_A_BISECTION = 120  # in float32, side by side
 
 
-def _row_sum(x: jax.Array) -> jax.Array:
-    return jnp.sum(x, axis=-1, keepdims=True)
-
-
-def _mass_and_count(x: jax.Array, counted: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _mass_and_count(x: Row, counted: Row) -> tuple[jax.Array, jax.Array]:
     """One pass: the sum of the entries that are `counted`, and their number."""
-    if x.shape[-1] <= _LONG_ROW:
+    if not isinstance(x, Pieces) and x.shape[-1] <= _LONG_ROW:
         is_mass = (jnp.arange(2) == 0).reshape(2, *[1] * x.ndim)
         both = jnp.where(counted[None], jnp.where(is_mass, x[None], 1), 0)
         mass, count = jnp.matmul(both, jnp.ones(x.shape[-1], x.dtype), precision="highest")[..., None]
         return mass, count
-    return _row_sum(jnp.where(counted, x, 0)), _row_sum(counted.astype(x.dtype))
+    return row_sum(where(counted, x, 0)), row_count(counted, x)
+
+
+def _bracket(is_low: Callable[[jax.Array], jax.Array], levels: Row, top: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two numbers around a row's threshold, with none of its `levels` between them, in a fixed amount of work.
+
+    `is_low` says whether a number is below the threshold. A short row tries all its own levels at once, and a long
+    one bisects. Neither sorts, so a long row may be sharded.
+    """
+    if isinstance(levels, Pieces) or levels.shape[-1] > _TRIALS_OF_A_BISECTION:
+        return bisect_floats(is_low, top, side_by_side=True)
+    are_low = jax.vmap(lambda level: is_low(level[..., None])[..., 0], in_axes=-1, out_axes=-1)(levels)
+    return row_max(jnp.where(are_low, levels, -jnp.inf)), jnp.where(are_low, top, levels).min(axis=-1, keepdims=True)
 
 
 def _sorting_network(size: int) -> Iterator[tuple[int, int]]:
@@ -54,12 +76,12 @@ def _project_short_rows(x: jax.Array, total: jax.Array) -> jax.Array:
     for count, entry in enumerate(entries[1:], 2):
         excess += entry - top
         threshold = jax.lax.max(threshold, excess / count)
-    # XLA fuses nothing across a branch. Without one it repeats this line, unvectorised, for each use of the result.
-    return jax.lax.cond(
-        any_run(top == top),
-        lambda: jnp.maximum((x - top[..., None]) - threshold[..., None], 0),
-        lambda: x + top[..., None],
-    )
+
+    def result() -> jax.Array:
+        return jnp.maximum((x - top[..., None]) - threshold[..., None], 0)
+
+    # XLA fuses nothing across a branch. Without one, a CPU repeats this line, unvectorised, for each use of the result.
+    return by_platform(lambda: jax.lax.cond(any_run(top == top), result, lambda: x + top[..., None]), result)
 
 
 def _add_upward(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -70,126 +92,138 @@ def _add_upward(a: jax.Array, b: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 @jax.jit  # so that a call outside `jit` does not compile its loop again
-def project_simplex(x: jax.Array, total: jax.Array, near: jax.Array | None = None) -> jax.Array:
+def project_simplex(x: Row, total: jax.Array, near: Row = None) -> Row:
     """max(x − τ, 0), with τ such that each row sums to `total`.
 
     Michelot's iteration, which is Newton's method on the convex excess Σ max(x − τ, 0) − total. Each pass
     divides excess × count by at least 4. That product starts below n²·total and ends near ε·total, so there
     are at most log₄(n²/ε) + 2 passes. If `near` is nonzero just where the result is, one pass confirms it.
+    An accelerator brackets τ instead.
     """
-    if x.shape[-1] <= _SORTED_ROW:
+    if not isinstance(x, Pieces) and x.shape[-1] <= _SORTED_ROW:
         return _project_short_rows(x, total)
-    limits = jnp.finfo(x.dtype)
-    top = jnp.max(x, axis=-1, keepdims=True)
-    enough = jnp.maximum(2 * limits.eps * total, 2 * x.shape[-1] * limits.tiny)
+    top = row_max(x)
+    limits = jnp.finfo(top.dtype)
 
-    def newton_pass(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        threshold, step = carry
-        # A row that is done stays put while the others go on. So does every row in the first pass.
-        moved = jnp.minimum(_add_upward(threshold, step * (1 + limits.eps)), top)
-        threshold = jnp.where(step > limits.tiny, moved, threshold)
-        mass, count = _mass_and_count(x - threshold, ~(x < threshold))
-        excess = mass - total
-        return threshold, jnp.where(excess > enough, excess, jnp.minimum(excess, 0)) / count
+    def by_newton() -> tuple[jax.Array, jax.Array]:
+        enough = jnp.maximum(2 * limits.eps * total, 2 * row_length(x) * limits.tiny)
 
-    # Any guess at the active entries bounds τ from below. One guess is the top entry alone.
-    mass, count = (_row_sum(x - top), x.shape[-1]) if near is None else _mass_and_count(x - top, near != 0)
-    start = _add_upward(top, jnp.maximum(-total, (mass - total) / jnp.maximum(count, 1)))
-    carry = start, jnp.full_like(top, limits.tiny)
-    threshold, step = while_loop(lambda carry: any_run(carry[1] > 0), newton_pass, carry)
-    # The last step is too small to add to the threshold, but it makes the sum exact.
-    return jnp.where(x < threshold, 0, (x - threshold) - step)
+        def newton_pass(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            threshold, step = carry
+            # A row that is done stays put while the others go on. So does every row in the first pass.
+            moved = jnp.minimum(_add_upward(threshold, step * (1 + limits.eps)), top)
+            threshold = jnp.where(step > limits.tiny, moved, threshold)
+            mass, count = _mass_and_count(x - threshold, ~(x < threshold))
+            excess = mass - total
+            return threshold, jnp.where(excess > enough, excess, jnp.minimum(excess, 0)) / count
+
+        # Any guess at the active entries bounds τ from below. One guess is the top entry alone.
+        mass, count = (row_sum(x - top), row_length(x)) if near is None else _mass_and_count(x - top, near != 0)
+        start = _add_upward(top, jnp.maximum(-total, (mass - total) / jnp.maximum(count, 1)))
+        return while_loop(lambda carry: any_run(carry[1] > 0), newton_pass, (start, jnp.full_like(top, limits.tiny)))
+
+    def by_bracket() -> tuple[jax.Array, jax.Array]:
+        def excess(threshold: jax.Array) -> jax.Array:
+            return row_sum(maximum(x - threshold, 0)) - total
+
+        threshold = jnp.minimum(_bracket(lambda trial: ~(excess(trial) <= 0), x, top)[1], top)
+        return threshold, jnp.minimum(excess(threshold), 0) / row_count(~(x < threshold), x)
+
+    threshold, step = by_platform(by_newton, by_bracket)
+    # The last step may be too small to add to the threshold, but it makes the sum exact.
+    return where(x < threshold, 0, (x - threshold) - step)
 
 
 @project_simplex.defjvp
-def _project_simplex_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _project_simplex_jvp(primals: Any, tangents: Any) -> tuple[Row, Row]:
     x, (dx, dtotal, _) = primals[0], tangents
     y = project_simplex(*primals)
-    active = (y > 0) | (x == jnp.max(x, axis=-1, keepdims=True))
-    dx = jnp.where(active, dx, 0)
-    return y, jnp.where(active, dx - divide(_row_sum(dx) - dtotal, _row_sum(active.astype(x.dtype))), 0)
+    active = (y > 0) | (x == row_max(x))
+    dx = where(active, dx, 0)
+    return y, where(active, dx - divide(row_sum(dx) - dtotal, row_count(active, x)), 0)
 
 
 @jax.custom_jvp
 @jax.jit
-def project_simplex_in_metric(
-    x: jax.Array, total: jax.Array, metric: jax.Array, near: jax.Array | None = None
-) -> jax.Array:
+def project_simplex_in_metric(x: Row, total: jax.Array, metric: Row, near: Row = None) -> Row:
     """max(x − τ/metric, 0), with τ such that each row sums to `total`: Michelot's iteration with weights.
 
     Any guess at the positive entries bounds τ from below, and each pass then drops those that fall short. It finds
-    τ anew in each pass: under a tiny weight, the rounding of an update would be far too much.
+    τ anew in each pass: under a tiny weight, the rounding of an update would be far too much. An accelerator
+    brackets τ instead.
     """
     rate, levels = 1 / metric, x * metric
-    top = jnp.max(levels, axis=-1, keepdims=True)
+    top = row_max(levels)
 
-    def threshold(active: jax.Array) -> tuple[jax.Array, jax.Array]:
-        slope = _row_sum(jnp.where(active, rate, 0))
-        return (_row_sum(jnp.where(active, x, 0)) - total) / slope, slope
+    def threshold(active: Row) -> tuple[jax.Array, jax.Array]:
+        slope = row_sum(where(active, rate, 0))
+        return (row_sum(where(active, x, 0)) - total) / slope, slope
 
-    def above(level: jax.Array) -> jax.Array:
+    def above(level: jax.Array) -> Row:
         return (levels > level) | (levels == top)
 
-    def one_pass(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        level = jnp.maximum(carry[0], carry[1])
+    def by_newton() -> tuple[jax.Array, ...]:
+        def one_pass(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            level = jnp.maximum(carry[0], carry[1])
+            return level, *threshold(above(level))
+
+        guess, slope = threshold(optax.tree.ones_like(x, bool) if near is None else (near != 0) | (levels == top))
+        start = jnp.full_like(guess, -jnp.inf), guess, slope
+        return while_loop(lambda carry: any_run(carry[1] > carry[0]), one_pass, start)
+
+    def by_bracket() -> tuple[jax.Array, ...]:
+        level = _bracket(lambda trial: row_sum(rate * maximum(levels - trial, 0)) > total, levels, top)[0]
         return level, *threshold(above(level))
 
-    guess, slope = threshold(jnp.ones_like(x, bool) if near is None else (near != 0) | (levels == top))
-    start = jnp.full_like(guess, -jnp.inf), guess, slope
-    level, found, slope = while_loop(lambda carry: any_run(carry[1] > carry[0]), one_pass, start)
-    y = jnp.where(above(level), x - found * rate, 0)
+    level, found, slope = by_platform(by_newton, by_bracket)
+    y = where(above(level), x - found * rate, 0)
     # A far x leaves a rounding error in y. One more step and a rescaling make the sum exact.
-    y = jnp.where(above(level), jnp.maximum(y - (_row_sum(y) - total) / slope * rate, 0), 0)
-    return y * divide(total, _row_sum(y), 1.0) + 0 * found
+    y = where(above(level), maximum(y - (row_sum(y) - total) / slope * rate, 0), 0)
+    return y * divide(total, row_sum(y), 1.0) + 0 * found
 
 
 @project_simplex_in_metric.defjvp
-def _project_simplex_in_metric_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _project_simplex_in_metric_jvp(primals: Any, tangents: Any) -> tuple[Row, Row]:
     (x, total, metric, _), (dx, dtotal, dmetric, _) = primals, tangents
     y = project_simplex_in_metric(*primals)
-    active = (y > 0) | (x * metric == jnp.max(x * metric, axis=-1, keepdims=True))
-    rate = jnp.where(active, 1 / metric, 0)
-    level = (_row_sum(jnp.where(active, x, 0)) - total) / _row_sum(rate)
-    dy = jnp.where(active, dx, 0) + (level * rate) * (rate * dmetric)
-    return y, dy - rate * ((_row_sum(dy) - dtotal) / _row_sum(rate))
+    active = (y > 0) | (x * metric == row_max(x * metric))
+    rate = where(active, 1 / metric, 0)
+    level = (row_sum(where(active, x, 0)) - total) / row_sum(rate)
+    dy = where(active, dx, 0) + (level * rate) * (rate * dmetric)
+    return y, dy - rate * ((row_sum(dy) - dtotal) / row_sum(rate))
 
 
 @jax.custom_jvp
 @jax.jit
-def project_section(
-    x: jax.Array, lower: jax.Array, upper: jax.Array, weights: jax.Array, total: jax.Array, metric: jax.Array
-) -> jax.Array:
+def project_section(x: Row, lower: Row, upper: Row, weights: Row, total: jax.Array, metric: Row) -> Row:
     """clip(x − τ·weights/metric, lower, upper), with τ such that Σ weights·y = `total` in each row.
 
     The sum is monotone in τ but not convex, so this bisects: 32 passes in float32, 64 in float64.
     """
-    rate = weights / metric
+    rate, clip = weights / metric, entrywise(jnp.clip)
 
-    def point(multiplier: jax.Array) -> jax.Array:
-        return jnp.clip(x - multiplier * rate, lower, upper)
+    def point(multiplier: jax.Array) -> Row:
+        return clip(x - multiplier * rate, lower, upper)
 
-    def excess(y: jax.Array) -> jax.Array:
-        return _row_sum(weights * y) - total
+    def excess(y: Row) -> jax.Array:
+        return row_sum(weights * y) - total
 
-    above, below = map(point, bisect_floats(lambda multiplier: ~(excess(point(multiplier)) < 0), x[..., :1]))
+    above, below = map(point, bisect_floats(lambda multiplier: ~(excess(point(multiplier)) < 0), excess(x)))
     # No float lies between the two multipliers, but a point does.
     share = jnp.clip(divide(excess(below), excess(below) - excess(above)), 0, 1)
-    return jnp.clip(below + share * (above - below), lower, upper)
+    return clip(below + share * (above - below), lower, upper)
 
 
 @project_section.defjvp
-def _project_section_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _project_section_jvp(primals: Any, tangents: Any) -> tuple[Row, Row]:
     x, lower, upper, weights, _, metric = primals
     dx, dlower, dupper, dweights, dtotal, dmetric = tangents
     y = project_section(*primals)
     free = (lower < y) & (y < upper)
-    rate = jnp.where(free, weights / metric, 0)
-    stiffness = _row_sum(weights * rate)
-    multiplier = divide(_row_sum(weights * jnp.where(free, x - y, 0)), stiffness)
+    rate = where(free, weights / metric, 0)
+    stiffness = row_sum(weights * rate)
+    multiplier = divide(row_sum(weights * where(free, x - y, 0)), stiffness)
     drate = (dweights - rate * dmetric) / metric
-    dy = jnp.where(
-        free,
-        dx - multiplier * drate,
-        bound_tangent(x - multiplier * weights / metric, y, (lower, upper), (dlower, dupper)),
-    )
-    return y, dy - rate * divide(_row_sum(weights * dy + dweights * y) - dtotal, stiffness)
+    held = entrywise(bound_tangent)(x - multiplier * weights / metric, y, lower, upper, dlower, dupper)
+    dy = where(free, dx - multiplier * drate, held)
+    return y, dy - rate * divide(row_sum(weights * dy + dweights * y) - dtotal, stiffness)

@@ -19,6 +19,7 @@ from adajax._base.control import when
 from adajax._base.inputs import is_staging, is_traced
 from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
+from adajax._base.waiting import waits_allowed
 from adajax.certificates.inquiry import Case, Inquiry, inquire, is_long, look_into, no_inquiry
 from adajax.certificates.verdict import Status, code, is_rough
 from adajax.problems.hints import Survey
@@ -62,6 +63,7 @@ def can_be_driven(arguments: PyTree) -> bool:
     return all(len(leaf.sharding.device_set) == 1 for leaf in leaves if isinstance(leaf, jax.Array))
 
 
+@waits_allowed()
 def drive(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> Solution:
     if jax.default_backend() != "cpu":  # or each call would send the data again
         oracle = jax.device_put(oracle)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from adajax._base import trees
 from adajax._base.control import any_run, given_any_run, max_over_runs, sum_over_runs, when, while_loop
 from adajax._base.varying import vary_alike
+from adajax._base.waiting import waits_allowed, when_in_step
 from adajax.certificates.verdict import Status, code
 from adajax.methods.core.inner_solves import inner_solves_in
 from adajax.problems.oracle import Oracle
@@ -56,6 +57,7 @@ def finish(run: Run, solution: Solution, begin: jax.Array) -> Solution:
     return run.observed(dataclasses.replace(solution, status=status, history=history))
 
 
+@waits_allowed()
 def run_while_active(run: Run, solution: Solution, begin: jax.Array, end: jax.Array, spare: int = 0) -> Solution:
     """Runs until at most `spare` of the runs in the enclosing batch are active."""
 
@@ -148,7 +150,7 @@ def _scan(run: Run, solution: Solution) -> Solution:
         def step(state: RunState, index: Any) -> tuple[RunState, None]:
             if total % length == 0:
                 return run.unjudged_step(state), None
-            return jax.lax.cond(done + index < total, run.unjudged_step, lambda state: state, state), None
+            return when_in_step(done + index < total, lambda: run.unjudged_step(state), state), None
 
         return jax.lax.scan(step, state, jnp.arange(length, dtype=jnp.int32) if total % length else None, length)[0]
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import factorizations, trees
-from adajax._base.control import when
 from adajax._base.factorizations import product
 from adajax._base.trees import Point
+from adajax._base.waiting import when_in_step
 from adajax.methods.core import local_step
 from adajax.methods.core.averaging import Mean
 from adajax.methods.core.contraction import trial_of
@@ -78,7 +78,7 @@ class Anderson(Rule):
 
         image = geometry.step(z, *trees.select(accepted, (g, _RELAXATION * eta), (operator_at_z, step.size)))
         mixer = state.mixer._replace(length=jnp.where(changes, 0, state.mixer.length))
-        query, mixer = when(accepted & ~changes, lambda: _mixed(mixer, z, image, geometry), (image, mixer))
+        query, mixer = when_in_step(accepted & ~changes, lambda: _mixed(mixer, z, image, geometry), (image, mixer))
         mean = self.update_mean(state, x, query, eta, due=accepted)
         count = count_if(accepted, state.count)
         return query, AndersonState(count, ~accepted, step, steepest, z, operator_at_z, mixer, mean)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.trees import Point, Scalar
+from adajax._base.waiting import when_in_step
 from adajax.methods.auto.halpern import reflected_halpern
 from adajax.methods.core import local_step
 from adajax.methods.core.local_step import LocalStep
@@ -100,7 +100,7 @@ class AutoBilinear(Rule):
         anchor = trees.select(restart & usable, image, state.anchor)
         if is_rough:
             anchor = anchor._replace(
-                operator=when(restart, lambda: self.extras.operator(anchor.point), anchor.operator)
+                operator=when_in_step(restart, lambda: self.extras.operator(anchor.point), anchor.operator)
             )
 
         def adapted() -> tuple[LocalStep, jax.Array]:
@@ -117,7 +117,7 @@ class AutoBilinear(Rule):
             direction = gx, trees.select(state.count == 0, state.y_operator, gy)  # the first step rests on Fₓ alone
             return local_step.ready(step, anchor.point, direction, geometry, self.initial_step), balance
 
-        step, balance = when(restart, adapted, (state.step, state.balance))
+        step, balance = when_in_step(restart, adapted, (state.step, state.balance))
         halpern = reflected_halpern(state.z, image, anchor, state.epoch_length)
         z = trees.select(restart, anchor, halpern)
         query, y_operator, step = self._pdhg(z, step, balance, state.count == 0, geometry)
@@ -145,7 +145,7 @@ class AutoBilinear(Rule):
         gy_next = self._operator((x_next, y), z)[1]
         extrapolated = trees.lerp(trees.select(is_first, gy_next, gy), gy_next, 2)
         # So far the step may rest on Fₓ alone, which can be 0.
-        step = when(
+        step = when_in_step(
             is_first | (step.size == 0),
             lambda: local_step.ready(step, z.point, (gx, extrapolated), geometry, self.initial_step),
             step,

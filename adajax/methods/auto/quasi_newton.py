@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.flattening import flattening_for
 from adajax._base.inputs import as_count
 from adajax._base.trees import Point, Scalar
+from adajax._base.waiting import when_in_step
 from adajax.methods.auto import curvature
 from adajax.methods.auto.curvature import Memory, Visit
 from adajax.methods.core import equilibration
@@ -119,7 +119,7 @@ class AutoQuasiNewton(Rule):
         is_due = (state.count >= state.next_search) | (state.failures >= _FAILURES) | (state.count == _FIRST_LOOK)
         may_search = state.searching | (is_due & (state.backtracks == 0) & (state.step > 0))
         unchanged = _Search(*(getattr(state, name) for name in _Search._fields))
-        searched, probe = when(may_search, lambda: self._search(state, g, geometry), (unchanged, x))
+        searched, probe = when_in_step(may_search, lambda: self._search(state, g, geometry), (unchanged, x))
         state = state._replace(**searched._asdict())
 
         query, step = curvature.model_step(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.bits import floor_to_power_of_two
 from adajax._base.control import while_loop
 from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import Point, Scalar
@@ -136,7 +137,7 @@ def power_of_two(scale: Point) -> Point:
     """The nearest powers of two, which rescale a point without rounding it."""
 
     def nearest(leaf: jax.Array) -> jax.Array:
-        power = 2 * trees.floor_to_power_of_two(leaf * 0.5**0.5)
+        power = 2 * floor_to_power_of_two(leaf * 0.5**0.5)
         return jnp.where((power > 0) & (power < jnp.inf), power, 1)
 
     return jax.tree.map(nearest, scale)

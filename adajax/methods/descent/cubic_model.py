@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import factorizations, trees
-from adajax._base.bisect import bisect_floats
+from adajax._base.bits import bisect_floats
 from adajax._base.control import while_loop
 from adajax._base.trees import PyTree, Scalar
 from adajax.methods.core.linear import DENSE_SIZE, Linear, dense_matrix
@@ -53,9 +53,9 @@ def _dense(g: jax.Array, hessian: jax.Array, m: jax.Array) -> tuple[jax.Array, j
 
     def too_long(excess: jax.Array) -> jax.Array:
         s, radius = step_and_radius(excess)
-        return trees.norm(s) > radius
+        return (excess < 0) | (trees.norm(s) > radius)
 
-    s, radius = step_and_radius(bisect_floats(too_long, m, nonnegative=True)[1])
+    s, radius = step_and_radius(bisect_floats(too_long, m)[1])
     # The hard case: g has no part along the most negative curvature, so the missing length goes there.
     missing = 1 - trees.divide(trees.norm(s), radius, 1.0) ** 2
     is_hard = (least_lambda > 0) & (missing > 64 * limits.eps)

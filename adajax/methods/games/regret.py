@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.inputs import as_extended_number, as_number, check_choice
 from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import Point, Scalar
+from adajax._base.waiting import when_in_step
 from adajax.methods.core.averaging import Mean, Sum, start_sum, update_running_mean
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
@@ -126,7 +126,7 @@ class RegretMatching(Rule):
         )
 
     def _moved(self, t: jax.Array, weight: jax.Array, player: _Player, g: Point, geometry: Geometry) -> _Player:
-        strategy = when(t == 1, lambda: geometry.local_strategy(player.x), player.strategy)
+        strategy = when_in_step(t == 1, lambda: geometry.local_strategy(player.x), player.strategy)
         latest = geometry.advantages(strategy, optax.tree.scale(-1, g))
         regrets = jax.tree.map(functools.partial(self._discounted, t), optax.tree.add(player.regrets, latest))
         weights = optax.tree.add(regrets, latest) if self.variant == "predictive" else regrets
@@ -155,7 +155,7 @@ def _take_turn(
         return move(whole, g, geometry), turn
     players = map(_Player, *(parts_of(field).values() for field in whole))
     moved = [
-        when(turn == index, functools.partial(move, player, slope, own), player)
+        when_in_step(turn == index, functools.partial(move, player, slope, own), player)
         for index, (player, slope, own) in enumerate(zip(players, parts_of(g).values(), geometries, strict=True))
     ]
     fields = (joined_like(whole.x, field) for field in zip(*moved, strict=True))

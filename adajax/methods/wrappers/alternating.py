@@ -9,9 +9,9 @@ import numpy as np
 import optax
 
 from adajax._base import players
-from adajax._base.control import when
 from adajax._base.inputs import as_count
 from adajax._base.trees import Point
+from adajax._base.waiting import when_in_step
 from adajax.methods.core.protocol import Method, advance, as_method, build, without_extras
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, partial_answer, zero_count
@@ -101,7 +101,7 @@ class Alternating(Rule):
         for name, own in zip(list(parts), geometries, strict=True):
             method, extras = self._method(name, parts[name]), self._extras_of(name, x, own)
             move = functools.partial(advance, method, gradients[name], inner[name], parts[name], **extras)
-            parts[name], inner[name] = when(turn == self.names.index(name), move, (parts[name], inner[name]))
+            parts[name], inner[name] = when_in_step(turn == self.names.index(name), move, (parts[name], inner[name]))
         place = (state.place + 1) % ends[-1]
         count = jnp.where(place == 0, optax.safe_increment(state.count), state.count)
         following = AlternatingState(count, place, players.joined_like(x, inner.values()))

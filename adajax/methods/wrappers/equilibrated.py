@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.inputs import as_number
 from adajax._base.trees import Point, Scalar
+from adajax._base.waiting import when_in_step
 from adajax.methods.core import equilibration
 from adajax.methods.core.equilibration import Equilibration
 from adajax.methods.core.protocol import Method, advance, build, rule_of, without_extras
@@ -115,8 +115,8 @@ class Equilibrated(Wrapper):
         is_due = count >= jnp.maximum(self.after, _REFRESH_GROWTH * trees.scalar(state.last_search, x))
         unchanged = optax.tree.div(query, scale), state
         if (term_sums := self.extras.keywords.get("term_sums_fn")) is not None:
-            return when(is_due, lambda: self._compute(term_sums, state, geometry), unchanged)
-        return when(state.searching | is_due, lambda: self._search(g, state, x, geometry), unchanged)
+            return when_in_step(is_due, lambda: self._compute(term_sums, state, geometry), unchanged)
+        return when_in_step(state.searching | is_due, lambda: self._search(g, state, x, geometry), unchanged)
 
     def _scaled_extras(self, scale: Point) -> dict[str, Any]:
         extras = without_extras(self.extras.keywords, "term_sums_fn")

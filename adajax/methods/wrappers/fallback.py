@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.trees import Point
+from adajax._base.waiting import when_in_step
 from adajax.methods.core.progress import Progress, has_stalled, note_error, start_progress
 from adajax.methods.core.protocol import Method, advance, build
 from adajax.methods.core.states import find_answer, method_state, zero_count
@@ -86,7 +86,9 @@ class WithFallback(Wrapper):
         progress = note_error(state.progress, geometry.stationarity(x, g), state.count)
         waiting = state.inner_query, state.inner, state.progress
         query, inner, progress = trees.select(state.on_fallback, waiting, (query, inner, progress))
-        fallback = when(state.on_fallback, lambda: self._fallback_step(g, state.fallback, x, geometry), state.fallback)
+        fallback = when_in_step(
+            state.on_fallback, lambda: self._fallback_step(g, state.fallback, x, geometry), state.fallback
+        )
         turn = (has_stalled(progress, state.count) | (fallback.error < progress.error)) & ~state.on_fallback
         # The fallback starts where the method stalled.
         next_query = trees.select(turn & (fallback.state.count > 0), fallback.query, query)

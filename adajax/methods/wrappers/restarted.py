@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import when
 from adajax._base.inputs import as_number
 from adajax._base.trees import Point, Scalar
+from adajax._base.waiting import when_in_step
 from adajax.methods.core.progress import restart_is_due
 from adajax.methods.core.protocol import Method, advance, build
 from adajax.methods.core.states import after_restart, find_answer, method_state, zero_count
@@ -77,7 +77,7 @@ class Restarted(Wrapper):
         best, best_error = trees.select(call.error < state.best_error, (x, call.error), (state.best, state.best_error))
         probe = (trees.scalar(state.since_probe, x) >= self.period) & usable
 
-        state, call = when(state.probing, lambda: self._after_probe(state, call), (state, call))
+        state, call = when_in_step(state.probing, lambda: self._after_probe(state, call), (state, call))
         query, inner = advance(self.inner, call.operator, state.inner, call.point, **self.inner_extras(geometry))
         query, inner = trees.select(probe, (find_answer(state.inner, x), state.inner), (query, inner))
         return query, state._replace(

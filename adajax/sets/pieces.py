@@ -1,0 +1,124 @@
+"""Arithmetic on rows, where a row is one vector that a set constrains as a whole.
+
+Rows come in two forms, and the functions here take either. An array holds one row along each last axis. `Pieces` holds
+one row that stays in the leaves of its point, because joining sharded leaves would gather them on every device.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.flattening import is_cheap_to_join
+from adajax._base.trees import PyTree
+from adajax.sets.base import as_rows
+
+
+def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function for rows. Beside `Pieces`, an operand that is one number applies to each piece."""
+
+    def apply(*operands: Any) -> Any:
+        counts = [len(operand.leaves) for operand in operands if isinstance(operand, Pieces)]
+        if not counts:
+            return function(*operands)
+        spread = (operand.leaves if isinstance(operand, Pieces) else [operand] * counts[0] for operand in operands)
+        return Pieces(list(map(function, *spread)))
+
+    return apply
+
+
+def _both_ways(function: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
+    return entrywise(function), entrywise(lambda right, left: function(left, right))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pieces:
+    """One row, as arrays of any shapes. Operators apply to each entry."""
+
+    leaves: list[Any]
+
+    __add__, __radd__ = _both_ways(operator.add)
+    __sub__, __rsub__ = _both_ways(operator.sub)
+    __mul__, __rmul__ = _both_ways(operator.mul)
+    __truediv__, __rtruediv__ = _both_ways(operator.truediv)
+    __lt__, __gt__ = _both_ways(operator.lt)
+    __or__, __and__, __invert__ = entrywise(operator.or_), entrywise(operator.and_), entrywise(operator.invert)
+    __eq__, __ne__, __abs__ = entrywise(operator.eq), entrywise(operator.ne), entrywise(operator.abs)
+    __array_ufunc__ = None  # NumPy's numbers then leave the operation to these
+
+    def sum(self) -> Any:
+        """In NumPy if the pieces are NumPy's."""
+        return functools.reduce(operator.add, (piece.sum() for piece in self.leaves))
+
+
+Row: TypeAlias = Any  # an array or `Pieces`
+
+where, maximum, divide = entrywise(jnp.where), entrywise(jnp.maximum), entrywise(trees.divide)
+
+
+def row_sum(x: Row) -> jax.Array:
+    """For each row, in a shape that broadcasts against the rows. So are the next three."""
+    return x.sum() if isinstance(x, Pieces) else jnp.sum(x, axis=-1, keepdims=True)
+
+
+def row_count(is_counted: Row, like: Row) -> jax.Array:
+    return row_sum(trees.cast_like(is_counted, like))
+
+
+def row_max(x: Row) -> jax.Array:
+    if isinstance(x, Pieces):
+        return functools.reduce(jnp.maximum, map(jnp.max, x.leaves))
+    return jnp.max(x, axis=-1, keepdims=True)
+
+
+def row_min(x: Row) -> jax.Array:
+    if not isinstance(x, Pieces):
+        return _least(x)
+    least = x.leaves
+    while any(piece.ndim for piece in least):
+        least = [_least(piece)[..., 0] if piece.ndim else piece for piece in least]
+    return _least(jnp.stack(least))[0]
+
+
+@jax.custom_jvp
+def _least(x: jax.Array) -> jax.Array:
+    return x.min(axis=-1, keepdims=True)
+
+
+@_least.defjvp
+def _least_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """JAX's own rule looks for x == min(x). It finds none, and gives NaN, if XLA computes x twice and rounds apart."""
+    return _least(*primals), jnp.take_along_axis(tangents[0], primals[0].argmin(axis=-1, keepdims=True), axis=-1)
+
+
+def row_length(x: Row) -> int:
+    return optax.tree.size(x) if isinstance(x, Pieces) else x.shape[-1]
+
+
+def rows_of(axis: int | None, x: PyTree, *others: PyTree) -> tuple[list[tuple[Row, ...]], Callable[[Any], PyTree]]:
+    """Like `as_rows`, for x together with trees of its shapes, and in `Pieces` unless it is cheap to join.
+
+    Each item of the list holds a row of x, and those of the `others`. A tree that is None has None for each row.
+    """
+    given = x, *others
+    is_one_vector = [leaf.ndim for leaf in jax.tree.leaves(x)] == [1]
+    is_joined = axis is not None or is_one_vector or optax.tree.size(x) == 0 or all(map(is_cheap_to_join, given))
+    split = functools.partial(as_rows, axis=axis) if is_joined else _as_pieces
+    rows, restore = split(x)
+    others_rows = ([None] * len(rows) if tree is None else split(tree)[0] for tree in others)
+    return list(zip(rows, *others_rows, strict=True)), restore
+
+
+def _as_pieces(x: PyTree) -> tuple[list[Pieces], Callable[[list[Pieces]], PyTree]]:
+    def restore(rows: list[Pieces]) -> PyTree:
+        pieces = iter(rows[0].leaves)
+        return jax.tree.map(lambda leaf: next(pieces) if leaf.size else leaf, x)
+
+    return [Pieces([leaf for leaf in jax.tree.leaves(x) if leaf.size])], restore
