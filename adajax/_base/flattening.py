@@ -50,8 +50,10 @@ def flattening_for(x: Any) -> Flattening | None:
 
 
 def is_cheap_to_join(x: Any) -> bool:
-    """Whether the tree is small, and lies on no mesh over which it may be sharded."""
-    leaves = jax.tree.leaves(x)
-    meshes = {jax.typeof(leaf).sharding.mesh for leaf in leaves}
-    shards = (size for mesh in meshes for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
-    return sum(leaf.size for leaf in leaves) <= _MOST_ENTRIES and max(shards, default=1) == 1
+    return sum(leaf.size for leaf in jax.tree.leaves(x)) <= _MOST_ENTRIES and not may_be_sharded(x)
+
+
+def may_be_sharded(x: Any) -> bool:
+    """Whether a leaf lies on a mesh of several devices. Inside `shard_map` each device has an array of its own."""
+    meshes = {jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(x)}
+    return any(size > 1 for mesh in meshes for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)

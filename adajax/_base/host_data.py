@@ -71,7 +71,7 @@ def read(value: Any, name: str) -> np.ndarray:
     """A plain NumPy copy, which means what `value` meant."""
     refuse_masked(value, name)
     if isinstance(value, range):
-        memory.check_fits(8 * len(value), f"`{name}`, with its {len(value):,} entries,", "Give fewer.")
+        memory.check_fits_on_host(8 * len(value), f"`{name}`, with its {len(value):,} entries,", "Give fewer.")
         return np.arange(value.start, value.stop, value.step)
     try:
         array = np.array(value.toarray() if hasattr(value, "tocoo") else value)

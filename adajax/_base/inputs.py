@@ -34,8 +34,9 @@ def is_key(leaf: Any) -> bool:
 
 
 def is_readable(tree: PyTree) -> bool:
-    """Whether this process can look at the values now."""
-    return not is_traced(tree) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree))
+    """Whether this process can look at the values now. It can if it holds all shards, or a whole copy."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "is_fully_addressable"))
+    return not is_traced(tree) and all(leaf.is_fully_addressable or leaf.is_fully_replicated for leaf in arrays)
 
 
 def is_number_list(node: Any) -> bool:

@@ -15,19 +15,26 @@ import numpy as np
 from jax.extend import core
 
 from adajax._base.description import Description, literal_value
-from adajax._base.pytrees import Node, Static
+from adajax._base.meshes import lies_on_a_mesh, suspended_axes
+from adajax._base.pytrees import Node, Static, find_all
 from adajax._base.ties import with_exact_ties
 from adajax._base.trees import PyTree
 
 
 class Program:
-    """A traced function without its numbers. Two are equal if they compile to the same code."""
+    """A traced function without its numbers. Two are equal if they compile to the same code.
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: Any, constants: list[Any]) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+    Attributes:
+        explicit_constants: The place and the sharding of each constant that it reads on explicit mesh axes.
+    """
+
+    def __init__(
+        self, jaxpr: core.Jaxpr, outputs: Any, constants: list[Any], explicit_constants: tuple[Any, ...] = ()
+    ) -> None:
+        self.jaxpr, self.outputs, self.explicit_constants = jaxpr, outputs, explicit_constants
         self.description = Description(constants)
         self.description.add_jaxpr(jaxpr)
-        self._key = self.description.digest, tuple(self.description.objects), outputs
+        self._key = self.description.digest, tuple(self.description.objects), outputs, explicit_constants
         self._hash = hash(self._key)
         self.description.add(outputs)
         self.description.finished()
@@ -46,6 +53,10 @@ class Program:
     @functools.cached_property
     def scatters(self) -> bool:
         return any(name.startswith(("scatter", "bcoo_", "bcsr_")) for name in self.description.operations)
+
+    @property
+    def changes_sharding(self) -> bool:
+        return not self.description.operations.isdisjoint(("reshard", "sharding_constraint", "shard_map"))
 
     def __hash__(self) -> int:
         return self._hash
@@ -67,17 +78,39 @@ class Snapshot(Node):
         jaxpr = self.program.jaxpr
         leaves = (*self.constants, *jax.tree.leaves(args))
         inputs = [_with_dtype(leaf, variable.aval) for leaf, variable in zip(leaves, jaxpr.invars, strict=True)]
+        for at, sharding in self.program.explicit_constants:
+            inputs[at] = jax.reshard(inputs[at], sharding)
         return jax.tree.unflatten(self.program.outputs, core.jaxpr_as_fun(self.program.runnable)(*inputs))
 
 
 def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
     """Traces `function` now, for arguments with the shapes and dtypes of `examples`."""
-    # A new lambda, because `make_jaxpr` would reuse the trace of a function that it has seen.
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    axes, is_explicit = suspended_axes(), False
+    try:
+        closed, shapes = _traced(function, examples)
+    except ValueError:
+        # JAX refuses a function on automatic axes if it names the caller's explicit ones, or reads an array on them.
+        if axes is None:
+            raise
+        (closed, shapes), is_explicit = _traced(axes.as_the_caller_wrote_it(function, examples), examples), True
     jaxpr, constants = _with_constants_as_arguments(closed.jaxpr, closed.consts)
     # JAX reuses its conversion of a NumPy array for as long as anyone holds it, even after the array has changed.
     constants = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
-    return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), constants))
+    if axes is None:
+        return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), constants))
+    shardings = axes.shardings_of(constants, of_all=is_explicit)
+    return Snapshot(axes.to_auto(constants), Program(jaxpr, jax.tree.structure(shapes), constants, shardings))
+
+
+def _traced(function: Callable[..., PyTree], examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
+    # A new lambda, because `make_jaxpr` would reuse the trace of a function that it has seen.
+    return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+
+
+def is_tied_to_a_mesh(tree: PyTree) -> bool:
+    """Whether a snapshot in `tree` has read an array that lies on a mesh, or names the axes of one."""
+    snapshots = find_all(tree, lambda node: isinstance(node, Snapshot))
+    return any(any(map(lies_on_a_mesh, own.constants)) or own.program.changes_sharding for own in snapshots)
 
 
 def outputs_that_vary(function: Callable[[Any], PyTree], example: Any) -> list[bool]:

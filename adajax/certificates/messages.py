@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from adajax._base.inputs import is_readable
 from adajax._base.trees import PyTree
 from adajax.certificates.verdict import Reason, Status
 
@@ -132,8 +133,8 @@ def _named(multipliers: PyTree) -> list[tuple[str, PyTree]]:
 
 
 def _what_conflicts(multipliers: PyTree) -> str:
-    names = []
-    for name, ray in _named(multipliers):
+    names = [] if is_readable(multipliers) else ["the `constraints`"]  # other processes may hold some of them
+    for name, ray in [] if names else _named(multipliers):
         entries = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(ray))])
         rows = [f"{row}" for row in np.flatnonzero(entries)]
         shown = ", ".join(rows[:_MOST_ROWS_NAMED])

@@ -9,9 +9,12 @@ import numpy as np
 
 from adajax._base.inputs import is_traced
 from adajax._base.keys import wrap_keys
+from adajax._base.memory import bytes_of_accelerator, size_in_bytes
 from adajax.experiments.inputs import grid_points
 from adajax.experiments.result import SweepResult
 from adajax.solving.solution import Solution, solution_fields
+
+_SHARE_FOR_A_RESULT = 8  # a result that would take more of an accelerator's memory stays in NumPy arrays
 
 
 class Axes(NamedTuple):
@@ -57,7 +60,8 @@ class Axes(NamedTuple):
 
     def label(self, solution: Solution) -> SweepResult:
         """The runs, with their axes unfolded and named."""
-        shape, runs = self.shape, solution.status.shape
+        shape, runs, room = self.shape, solution.status.shape, bytes_of_accelerator()
+        stays_on_host = room is not None and size_in_bytes(solution) > room // _SHARE_FOR_A_RESULT
 
         def unfold(leaf: Any) -> Any:
             if is_traced(leaf):
@@ -67,7 +71,7 @@ class Axes(NamedTuple):
             leaf = np.reshape(np.asarray(leaf), shape + leaf.shape[2:])
             # A float64 checkpoint may be opened where JAX would round it to float32.
             is_too_wide = jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
-            return leaf if is_too_wide else jax.device_put(leaf, may_alias=True)
+            return leaf if is_too_wide or stays_on_host else jax.device_put(leaf, may_alias=True)
 
         return SweepResult(
             **solution_fields(wrap_keys(jax.tree.map(unfold, solution))),

@@ -1,6 +1,7 @@
 """Feeding a sweep to the devices chunk by chunk, and collecting the results on the host."""
 
 import dataclasses
+import functools
 import itertools
 import time
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from adajax._base.host_data import copied
 from adajax._base.inputs import is_key, is_traced
@@ -25,6 +26,7 @@ from adajax.experiments.batch import (
     warm_states,
 )
 from adajax.experiments.buffers import fill_missing, window_at
+from adajax.experiments.devices import as_if_on_every_device, on_every_device, spread
 from adajax.experiments.recipe import Case, Recipe
 from adajax.solving import bar
 from adajax.solving.solution import Solution
@@ -59,7 +61,9 @@ class Chunks:
         return jax.tree.map(lambda leaf: leaf[: self.runs[0], : self.runs[1]], solution)
 
     def trace(self, recipe: Recipe) -> None:
-        run_chunk.shapes(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis))
+        run_chunk.shapes(
+            as_if_on_every_device(recipe, self.mesh), self._cut(0, 0), Static(self.mesh), Static(self.axis)
+        )
 
     def compile(self, recipe: Recipe) -> float:
         """Returns the seconds that it took."""
@@ -69,9 +73,10 @@ class Chunks:
 
     def run_into(self, result: Solution, recipe: Recipe) -> Iterator[tuple[tuple[int, ...], float]]:
         """Fills in the runs of `result` that have the status NOT_RUN. It yields each chunk's corner and seconds."""
+        cases_from = functools.lru_cache(1)(self._cases_from)  # the chunks of one row share their instances
         for corner in self.corners():
             if np.any(result.status[window_at(corner, self.shape)] == Status.NOT_RUN):
-                chunk, start = self._cut(*corner), time.perf_counter()
+                chunk, start = self._cut(corner[0], corner[1], cases_from(corner[0])), time.perf_counter()
                 solution = run_chunk(recipe, chunk, Static(self.mesh), Static(self.axis))
                 _wait(solution.status)
                 seconds = time.perf_counter() - start
@@ -102,31 +107,38 @@ class Chunks:
 
     def _fill(self, buffers: PyTree, chosen: np.ndarray, function: Any, recipe: Recipe, result: Solution) -> None:
         """Computes `function(recipe, chunk)` on the runs of `result`, and copies it into `buffers` where `chosen`."""
-        saved = dataclasses.replace(result, history=None)
+        recipe, saved = on_every_device(recipe, None), dataclasses.replace(result, history=None)
         on_host = dataclasses.replace(self, whole=self.whole._replace(saved=saved), mesh=None)
         for corner in self.corners():
             window = window_at(corner, self.shape)
             if (mask := chosen[window]).any():
-                found = jax.device_get(function(recipe, on_host._cut(*corner)))
+                found = jax.device_get(function(recipe, on_host._cut(corner[0], corner[1])))
                 for buffer, part in zip(jax.tree.leaves(buffers), jax.tree.leaves(found), strict=True):
                     buffer[window][mask] = part[: mask.shape[0], : mask.shape[1]][mask]
 
-    def _cut(self, row: int, column: int) -> Chunk:
-        """One chunk. Past the edge it repeats the last run, so that every chunk has the same shape."""
-        chunk = self.whole
-        if self.shape != self.runs or self.cases[0] != self.runs[0] or chunk.cases.parameters:
-            rows, columns = (
-                np.minimum(np.arange(first, first + size), count - 1)
-                for first, size, count in zip((row, column), self.shape, self.runs, strict=True)
-            )
-            instances, _, settings = np.unravel_index(rows, self.cases)
-            cases = Case(_take(chunk.cases.instance, instances), _take(chunk.cases.parameters, settings))
-            chunk = Chunk(cases, *map(_take, chunk[1:], (rows, columns, columns, np.ix_(rows, columns))))
-        chunk = copied(chunk)  # only now, since all the instances may be a file that is larger than the memory
-        if self.mesh is None:
-            return chunk
-        shardings = (NamedSharding(self.mesh, spec) for spec in chunk_specs(self.axis))  # type: ignore[arg-type]
-        return Chunk(*map(_spread, chunk, shardings))
+    def _cut(self, row: int, column: int, cases: Case | None = None) -> Chunk:
+        """One chunk, on its devices. The caller may already have its `cases`."""
+        chunk = self.whole._replace(cases=Case(None, {}))
+        if self.shape != self.runs:
+            rows, columns = self._indices(0, row), self._indices(1, column)
+            chunk = Chunk(chunk.cases, *map(_take, chunk[1:], (rows, columns, columns, np.ix_(rows, columns))))
+        chunk = Chunk(*map(self._sent, chunk, chunk_specs(self.axis)))
+        return chunk._replace(cases=self._cases_from(row) if cases is None else cases)
+
+    def _cases_from(self, row: int) -> Case:
+        cases = self.whole.cases
+        if not self.shape[0] == self.runs[0] == self.cases[0] or cases.parameters:
+            instances, _, settings = np.unravel_index(self._indices(0, row), self.cases)
+            cases = Case(_take(cases.instance, instances), _take(cases.parameters, settings))
+        return self._sent(cases, chunk_specs(self.axis).cases)
+
+    def _indices(self, axis: int, first: int) -> np.ndarray:
+        """Past the edge a chunk repeats the last run, so that every chunk has the same shape."""
+        return np.minimum(np.arange(first, first + self.shape[axis]), self.runs[axis] - 1)
+
+    def _sent(self, part: PyTree, spec: Any) -> PyTree:
+        part = copied(part)  # only now, since all the instances may be a file that is larger than the memory
+        return on_every_device(part, None) if self.mesh is None else spread(part, NamedSharding(self.mesh, spec))
 
 
 def _take(tree: PyTree, index: Any) -> PyTree:
@@ -138,27 +150,6 @@ def _take(tree: PyTree, index: Any) -> PyTree:
         return np.asarray(leaf)[index]
 
     return jax.tree.map(take, tree)
-
-
-def on_every_device(recipe: Recipe, mesh: Mesh | None) -> Recipe:
-    """Copies arrays that lie on other devices, or are split among them."""
-    if mesh is None:
-        return recipe
-    whole = NamedSharding(mesh, PartitionSpec())
-    return jax.tree.map(lambda leaf: _spread(leaf, whole) if isinstance(leaf, jax.Array) else leaf, recipe)
-
-
-def _spread(tree: PyTree, sharding: NamedSharding) -> PyTree:
-    """Sends each device its own part. Every process holds the whole input."""
-
-    def spread(leaf: Any) -> Any:
-        if is_traced(leaf) or (is_key(leaf) and not sharding.is_fully_addressable):
-            return leaf
-        if sharding.is_fully_addressable:
-            return jax.device_put(leaf, sharding)
-        return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
-
-    return jax.tree.map(spread, tree)
 
 
 def _wait(array: Any) -> None:

@@ -1,5 +1,6 @@
 """Several methods on the same instances, noise and budget."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,16 +9,16 @@ from adajax._base.warning import warn
 from adajax.experiments import ranking
 from adajax.experiments.checkpoints.comparisons import claim_checkpoints
 from adajax.experiments.checkpoints.files import as_folder
+from adajax.experiments.checkpoints.sharing import shared_among_processes
 from adajax.experiments.comparison import Comparison, Cost
-from adajax.experiments.experiment import Experiment, Options
+from adajax.experiments.devices import with_callers_sharding
+from adajax.experiments.experiment import Experiment, Keeper, Options, on_a_suitable_mesh
 from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.solving.debugging import without_nan_checks
-from adajax.solving.sharding import outside_the_callers_mesh
 
 
 @without_nan_checks()
 @highest_unless_set()
-@outside_the_callers_mesh()
 def compare(
     problem: Any, methods: Mapping[str, Any], *, by: str | None = None, maximize: bool = False, **options: Any
 ) -> Comparison:
@@ -47,30 +48,36 @@ def compare(
     """
     entries, shared = _checked_methods(methods), _checked_options(options)
     results, costs = _finished_earlier(shared.resume, entries)
-    experiments = {name: _prepared(problem, name, *entries[name], shared) for name in entries if name not in results}
-    for experiment in experiments.values():
-        ranking.check_ranking(experiment.like, by, maximize)
-    extra_calls = {name: experiment.makes_extra_calls() for name, experiment in experiments.items()}
-    checkpoints = {}
-    if shared.checkpoint is not None and experiments:
-        folder = as_folder(shared.checkpoint, "checkpoint")
-        checkpoints = claim_checkpoints(
-            folder, experiments, extra_calls, methods=list(entries), by=by, maximize=maximize
-        )
 
-    is_interrupted = False
-    for name, experiment in experiments.items():
-        try:
-            results[name] = experiment.run(checkpoints.get(name), is_timed=True)
-        except SweepInterrupted as interruption:
-            results[name], is_interrupted = interruption.result, True
-        except KeyboardInterrupt:
-            is_interrupted = True
-            break
-        costs[name] = Cost(experiment.seconds, experiment.compile_seconds, extra_calls[name])
-        if is_interrupted:
-            break
-    ordered = {name: results[name] for name in entries if name in results}
+    def prepare() -> dict[str, Experiment]:
+        return {name: _prepared(problem, name, *entries[name], shared) for name in entries if name not in results}
+
+    with on_a_suitable_mesh(prepare, problem) as experiments:
+        for experiment in experiments.values():
+            ranking.check_ranking(experiment.like, by, maximize)
+        extra_calls = {name: experiment.makes_extra_calls() for name, experiment in experiments.items()}
+        checkpoints: Mapping[str, Keeper] = {}
+        if shared.checkpoint is not None and experiments:
+            folder, notes = (
+                as_folder(shared.checkpoint, "checkpoint"),
+                dict(methods=list(entries), by=by, maximize=maximize),
+            )
+            claim = functools.partial(claim_checkpoints, folder, experiments, extra_calls, **notes)
+            checkpoints = shared_among_processes(claim, experiments)
+
+        is_interrupted = False
+        for name, experiment in experiments.items():
+            try:
+                results[name] = experiment.run(checkpoints.get(name), is_timed=True)
+            except SweepInterrupted as interruption:
+                results[name], is_interrupted = interruption.result, True
+            except KeyboardInterrupt:
+                is_interrupted = True
+                break
+            costs[name] = Cost(experiment.seconds, experiment.compile_seconds, extra_calls[name])
+            if is_interrupted:
+                break
+    ordered = {name: with_callers_sharding(results[name], problem, None) for name in entries if name in results}
     comparison = Comparison(ordered, costs, by, maximize, is_interrupted)
     if is_interrupted:
         raise SweepInterrupted(comparison)

@@ -1,23 +1,28 @@
 """A sweep in two stages: all that can go wrong with its inputs happens before any run is made."""
 
+import contextlib
 import math
 import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from adajax._base.checksum import unreadable_parts
 from adajax._base.inputs import as_count, is_readable, is_staging, is_traced
+from adajax._base.meshes import auto_axes, suspended_axes
 from adajax._base.pytrees import Static
+from adajax._base.tracing import is_tied_to_a_mesh
 from adajax.certificates.verdict import Status
 from adajax.experiments import inputs, memory
 from adajax.experiments import resume as resuming
 from adajax.experiments.axes import Axes
 from adajax.experiments.batch import Chunk
 from adajax.experiments.buffers import empty_result
-from adajax.experiments.chunks import Chunks, on_every_device
+from adajax.experiments.chunks import Chunks
+from adajax.experiments.devices import mesh_of_runs, on_every_device
+from adajax.experiments.processes import from_first_process
 from adajax.experiments.recipe import Case, Recipe, recipe_for
 from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.solving import bar
@@ -81,6 +86,8 @@ class Experiment:
 
     def __init__(self, problem: Any, method: Any, options: Options) -> None:
         start = time.perf_counter()
+        if (suspended := suspended_axes()) is not None:
+            method, options = suspended.to_auto((method, options))
         self.method, self.options, self.stated_settings = method, options, options.settings()
         inputs.check_data_version(options.data_version)
         instances, count = inputs.checked_instances(problem, options.instances, options.problem_grid is not None)
@@ -88,7 +95,7 @@ class Experiment:
         problem_grid = inputs.checked_problem_grid(problem, options.problem_grid, instances, grid)
         self.axes = Axes(count, inputs.checked_repeats(options.repeats, problem_grid | grid), problem_grid, grid)
         self.examples = jax.tree.map(_without_first_axis, (Case(instances, problem_grid), grid))
-        mesh = _flat_mesh(options.mesh)
+        mesh = mesh_of_runs(options.mesh)
 
         settings = self.stated_settings if options.resume is None else with_saved_noise(self.stated_settings)
         has_method = method is not None or options.resume is None
@@ -99,7 +106,7 @@ class Experiment:
         earlier, self.partial = self._split(saved, recipe.settings)
         if saved is not None:
             recipe = recipe._replace(settings=settings_for(saved, self.method_id, recipe.settings))
-        self.recipe = on_every_device(recipe, mesh)
+        self.recipe = recipe
         self.like = one.solution if earlier is None else resuming.with_earlier_rows(one.solution, earlier)
         memory.check_result_fits(self.like, self.axes)
 
@@ -178,7 +185,7 @@ class Experiment:
         chunks, count = self.chunks, len(self.chunks.corners())
         is_timed |= keeper is not None
         with bar.progress_bar(self.recipe.settings, self.options.progress, count) as settings:
-            recipe = self.recipe._replace(settings=settings)
+            recipe = on_every_device(self.recipe._replace(settings=settings), chunks.mesh)
             if count == 1 and self.partial is None and not is_timed:
                 return self.axes.label(chunks.run_at_once(recipe))
             result, self.seconds = (self.first_result(), 0.0) if keeper is None else (keeper.result, keeper.seconds)
@@ -191,6 +198,8 @@ class Experiment:
                     self.seconds += seconds
                     if keeper is not None:
                         keeper.save(corner, seconds, self.compile_seconds)
+                if keeper is not None:  # no process returns before the folder is whole
+                    from_first_process(None, chunks.mesh)
             except KeyboardInterrupt:
                 raise SweepInterrupted(self.axes.label(result)) from None
         return self.axes.label(result)
@@ -200,10 +209,26 @@ def _without_first_axis(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True))
 
 
-def _flat_mesh(mesh: Any) -> Mesh | None:
-    """The devices along one axis; None for the only device there is."""
-    if not isinstance(mesh, Mesh | None):
-        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, as from `jax.make_mesh`, got {mesh!r}.")
-    if mesh is None and jax.device_count() == 1:
-        return None
-    return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), ("runs",))
+@contextlib.contextmanager
+def on_a_suitable_mesh(prepare: Callable[[], dict[str, Experiment]], *arrays: Any) -> Iterator[dict[str, Experiment]]:
+    """Gives the experiments that `prepare` makes, in the mesh context in which they must run.
+
+    Sweeps leave the caller's `jax.set_mesh` for a mesh of their own, on which each device makes its runs alone. They
+    cannot under a transformation, or if a function of the caller's is tied to that mesh.
+    """
+    with auto_axes(*arrays) as axes:
+        if axes.context.empty:
+            yield prepare()
+            return
+        experiments = prepare()
+        is_transformed = any(own.is_traced for own in experiments.values())
+        if is_transformed or any(is_tied_to_a_mesh(own.recipe) for own in experiments.values()):
+            if not is_transformed and jax.sharding.get_mesh().is_multi_process:
+                raise ValueError(
+                    "`problem` reads an array on the mesh of `jax.set_mesh`, or names its axes, and that mesh spans "
+                    "several processes. Let it read NumPy arrays, so that each device can make runs of its own."
+                )
+            yield experiments
+            return
+    with jax.set_mesh(None):
+        yield prepare()

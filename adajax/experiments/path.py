@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from adajax._base import trees
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_readable, is_traced
-from adajax._base.memory import check_fits, size_in_bytes
+from adajax._base.memory import check_fits_on_devices, size_in_bytes
+from adajax._base.meshes import auto_axes
 from adajax._base.precision import highest_unless_set
 from adajax._base.tracing import outputs_that_vary
 from adajax._base.trees import Scalar
@@ -26,7 +27,7 @@ from adajax.problems.base import check_problem
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
 from adajax.solving.loops import run_to_end
-from adajax.solving.settings import DEFAULT_MAX_STEPS, check_history_fits, checked_settings
+from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings
 from adajax.solving.solution import Solution, solution_fields
 
 
@@ -79,20 +80,28 @@ def path(
     if is_readable(values):  # in the scan the values are traced, and a bad one could only fail its run
         jax.eval_shape(lambda: check_problem(make_problem(values.min().item()), "make_problem(value)") and None)
     values = jnp.asarray(values)
+    with auto_axes() as axes:
+        converted, method, settings = axes.to_auto((values, method, settings))
+        solutions = _solve_in_turn(make_problem, converted, method, settings, metrics)
+    solutions = axes.to_explicit(solutions)
+    name = next(iter(inspect.signature(make_problem).parameters))
+    name = "value" if name == "instance" else name
+    return SweepResult(**solution_fields(solutions), hyperparams={name: values}, axes=(name,), problem_axes=(name,))
+
+
+def _solve_in_turn(make_problem: Any, values: jax.Array, method: Any, settings: Settings, metrics: Any) -> Solution:
     case = Case(jax.ShapeDtypeStruct((), values.dtype), {})
     recipe = recipe_for(make_problem, method, metrics, settings, case, {})
     one = trace_one_run.shapes(recipe, case, {}).solution
     check_history_fits(one, settings.plan, len(values))
-    check_fits(len(values) * size_in_bytes(one), f"The result of these {len(values):,} runs", "Give fewer `values`.")
+    size = len(values) * size_in_bytes(one)
+    check_fits_on_devices(size, f"The result of these {len(values):,} runs", "Give fewer `values`.")
     if settings.plan.fixed_steps is not None:
-        solutions = _run_path(recipe, values)
-    else:
-        solutions = _run_path(*held_constant((recipe, values)))
-        if is_traced((recipe, values)):
-            solutions = jax.vmap(functools.partial(_with_derivatives, recipe))(values, solutions)
-    name = next(iter(inspect.signature(make_problem).parameters))
-    name = "value" if name == "instance" else name
-    return SweepResult(**solution_fields(solutions), hyperparams={name: values}, axes=(name,), problem_axes=(name,))
+        return _run_path(recipe, values)
+    solutions = _run_path(*held_constant((recipe, values)))
+    if not is_traced((recipe, values)):
+        return solutions
+    return jax.vmap(functools.partial(_with_derivatives, recipe))(values, solutions)
 
 
 def _with_derivatives(recipe: Recipe, value: jax.Array, solution: Solution) -> Solution:

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 
 from adajax._base import precision
 from adajax._base.compiling import Compiled
+from adajax._base.meshes import auto_axes, off_any_mesh
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
 from adajax._base.trees import PyTree
@@ -20,7 +21,6 @@ from adajax.problems.snapshots import oracle_for
 from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.run import Run
 from adajax.solving.settings import Plan, Settings
-from adajax.solving.sharding import off_any_mesh
 from adajax.solving.stepper import snapshot_method
 
 
@@ -65,7 +65,8 @@ def _recipe(
     plan = settings.plan
     make_oracle: Any
     if case.instance is None and not case.parameters:
-        make_oracle = Partial(_constant, _oracle_of(off_any_mesh(problem), metrics, state, case))
+        problem = off_any_mesh(problem) if jax.sharding.get_abstract_mesh().empty else problem
+        make_oracle = Partial(_constant, _oracle_of(problem, metrics, state, case))
     else:
         make_oracle = Partial(_oracle_from, Static(problem), Static(metrics), Static(state))
         make_oracle = make_oracle if is_library_function(problem) and metrics is None else snapshot(make_oracle, case)
@@ -92,8 +93,11 @@ def _oracle_from(make_problem: Static, metrics: Static, state: Static, case: Cas
 
 
 def _oracle_of(problem: Problem, metrics: Any, state: PyTree, case: Case) -> Oracle:
-    offered = {"problem": problem, **case.parameters} | ({} if case.instance is None else {"instance": case.instance})
-    return with_metrics(oracle_for(problem, precision.is_lowered()), metrics, offered, state)
+    with auto_axes(problem) as axes:
+        problem, case = axes.to_auto((problem, case))
+        offered = {"problem": problem, **case.parameters}
+        offered |= {} if case.instance is None else {"instance": case.instance}
+        return with_metrics(oracle_for(problem, precision.is_lowered()), metrics, offered, state)
 
 
 def _method_from(factory: Static, plan: Plan, oracle: Oracle, point: dict[str, Any]) -> Any:

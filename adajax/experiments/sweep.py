@@ -11,16 +11,16 @@ from adajax._base.precision import highest_unless_set
 from adajax._base.trees import PyTree, Scalar
 from adajax.experiments.checkpoints.checkpoint import Checkpoint
 from adajax.experiments.checkpoints.files import as_folder
-from adajax.experiments.experiment import Experiment, Options
+from adajax.experiments.checkpoints.sharing import shared_among_processes
+from adajax.experiments.devices import with_callers_sharding
+from adajax.experiments.experiment import Experiment, Keeper, Options, on_a_suitable_mesh
 from adajax.experiments.result import SweepResult
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.settings import DEFAULT_MAX_STEPS
-from adajax.solving.sharding import outside_the_callers_mesh
 
 
 @without_nan_checks()
 @highest_unless_set()
-@outside_the_callers_mesh()
 def sweep(
     problem: Any,
     method: Any = None,
@@ -64,8 +64,8 @@ def sweep(
         same_sample: Whether both calls of an extragradient iteration get the same noise.
         resume: An earlier result to go on from. If it was interrupted, only its missing runs are made.
         progress: Whether to show a tqdm bar.
-        chunk_size: The most runs to compute at a time. By default it is as many as fit in 256 MB on each device,
-            and on a CPU no more instances than fit in its cache.
+        chunk_size: The most runs to compute at a time. By default it is as many as fit in an eighth of each
+            accelerator's memory. On a CPU they fit in 256 MB, and their instances in its cache.
         mesh: The devices to use. By default all are used.
         problem_grid: For each keyword of `problem`, its values. It is called as `problem(instance, **keywords)`,
             or without an instance if there are none.
@@ -93,10 +93,22 @@ def sweep(
         (8, 3) {'learning_rate': 0.25}
     """
     arguments = locals()
-    experiment = Experiment(problem, method, Options(*(arguments[name] for name in Options._fields)))
-    if checkpoint is None:
-        return experiment.run()
-    keeper = Checkpoint(as_folder(checkpoint, "checkpoint"), experiment)
+    options = Options(*(arguments[name] for name in Options._fields))
+    with on_a_suitable_mesh(lambda: {"": Experiment(problem, method, options)}, problem) as experiments:
+        (experiment,) = experiments.values()
+        result = experiment.run(None if checkpoint is None else _claimed(checkpoint, experiment))
+    return with_callers_sharding(result, problem, instances)
+
+
+def _claimed(checkpoint: Any, experiment: Experiment) -> Keeper:
+    folder = as_folder(checkpoint, "checkpoint")
+    if experiment.is_traced:
+        raise ValueError("`checkpoint` cannot write under `jit`, `vmap` or `grad`. Call `sweep` outside them.")
     experiment.trace()  # a call that cannot run must not claim the folder
-    keeper.claim()
-    return experiment.run(keeper)
+
+    def claim() -> dict[str, Checkpoint]:
+        keeper = Checkpoint(folder, experiment)
+        keeper.claim()
+        return {"": keeper}
+
+    return shared_among_processes(claim, {"": experiment})[""]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from adajax._base import trees
 from adajax._base.inputs import as_float_tree, as_number, require
+from adajax._base.meshes import on_auto_axes
 from adajax._base.pytrees import Node
 from adajax._base.trees import PyTree, Scalar
 from adajax.sets.base import all_leaves, checked_metric, uniform_metric
@@ -25,6 +26,7 @@ class Penalty(Node):
     _takes_metric = True
     _is_norm = False  # whether h(cx) = c·h(x) for c ≥ 0
 
+    @on_auto_axes
     def value(self, x: PyTree) -> jax.Array:
         """h(x).
 
@@ -35,6 +37,7 @@ class Penalty(Node):
         self._check_fits(x)
         return self._value(x)
 
+    @on_auto_axes
     def prox(self, x: PyTree, step: Scalar = 1.0, metric: PyTree = None) -> PyTree:
         """The y that minimises step·h(y) + Σ metricᵢ·(yᵢ − xᵢ)²/2.
 

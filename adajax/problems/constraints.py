@@ -11,6 +11,7 @@ from adajax._base import matrices, sparse, trees
 from adajax._base.inputs import as_entries, as_floats, as_matrix, is_number_list, is_traced, on_host_if_known
 from adajax._base.players import called
 from adajax._base.pytrees import Node, as_static_leaves, restore_static_leaves
+from adajax._base.tracing import snapshot
 from adajax._base.trees import PyTree
 from adajax.sets import Box
 from adajax.sets.base import all_leaves, fit_together
@@ -193,7 +194,9 @@ def zero_multipliers(constraints: Any, x0: PyTree, args: tuple[Any, ...]) -> PyT
     def zeros(constraint: Any) -> PyTree:
         if isinstance(constraint, LinearConstraint):
             return np.zeros(constraint.matrix.shape[0], trees.working_dtype(x0))
-        shapes = jax.eval_shape(lambda: constraint._values(jax.tree.map(jnp.asarray, x0), args))
+        given = x0, as_static_leaves(args)
+        values = snapshot(lambda x, args: constraint._values(x, restore_static_leaves(args)), *given)
+        shapes = jax.eval_shape(lambda: values(*given))
         found = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         Geometry(constraint.allowed).check_fits(found)
         return found

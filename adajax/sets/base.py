@@ -10,6 +10,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.inputs import as_float_tree, require
+from adajax._base.meshes import on_auto_axes
 from adajax._base.players import joined_like, parts_of
 from adajax._base.pytrees import Node
 from adajax._base.trees import PyTree
@@ -38,6 +39,7 @@ class Set(Node):
     _has_entropy = False  # whether it has a `_softmax`
     _has_regrets = False  # whether it holds probabilities of actions, and has `_local_strategy` and the two after it
 
+    @on_auto_axes
     def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
         """The point y of the set that minimises Σ metricᵢ·(yᵢ − xᵢ)².
 
@@ -50,6 +52,7 @@ class Set(Node):
         metric = None if metric is None else checked_metric(metric, wide)
         return trees.cast_like(self._project(wide, metric), x)
 
+    @on_auto_axes
     def support(self, g: PyTree) -> jax.Array:
         """The largest ⟨g, y⟩ over the points y of the set, or `inf` if there is no largest.
 
@@ -58,6 +61,7 @@ class Set(Node):
         """
         return self._support(trees.widen(as_float_tree(g, "g")))
 
+    @on_auto_axes
     def diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
         """The largest distance between two points of the set.
 
@@ -69,6 +73,7 @@ class Set(Node):
             raise ValueError(f"`ord` must be 2 or inf, got {ord!r}.")
         return self._diameter(trees.widen(as_float_tree(x, "x")), ord)
 
+    @on_auto_axes
     def contains(self, x: PyTree) -> jax.Array:
         """Whether a point is in the set, up to the rounding of its dtype.
 

@@ -78,24 +78,20 @@ def row_max(x: Row) -> jax.Array:
     return jnp.max(x, axis=-1, keepdims=True)
 
 
-def row_min(x: Row) -> jax.Array:
-    if not isinstance(x, Pieces):
-        return _least(x)
-    least = x.leaves
-    while any(piece.ndim for piece in least):
-        least = [_least(piece)[..., 0] if piece.ndim else piece for piece in least]
-    return _least(jnp.stack(least))[0]
-
-
 @jax.custom_jvp
-def _least(x: jax.Array) -> jax.Array:
-    return x.min(axis=-1, keepdims=True)
+def row_min(x: Row) -> jax.Array:
+    if isinstance(x, Pieces):
+        return functools.reduce(jnp.minimum, map(jnp.min, x.leaves))
+    return jnp.min(x, axis=-1, keepdims=True)
 
 
-@_least.defjvp
-def _least_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+@row_min.defjvp
+def _row_min_jvp(primals: tuple[Row], tangents: tuple[Row]) -> tuple[jax.Array, jax.Array]:
     """JAX's own rule looks for x == min(x). It finds none, and gives NaN, if XLA computes x twice and rounds apart."""
-    return _least(*primals), jnp.take_along_axis(tangents[0], primals[0].argmin(axis=-1, keepdims=True), axis=-1)
+    (x,), (dx,), least = primals, tangents, row_min(*primals)
+    if isinstance(x, Pieces):
+        x, dx = trees.ravel(x)[0], trees.ravel(dx)[0]
+    return least, jnp.take_along_axis(dx, x.argmin(axis=-1, keepdims=True), axis=-1).reshape(least.shape)
 
 
 def row_length(x: Row) -> int:

@@ -12,6 +12,7 @@ import optax
 
 from adajax._base.bits import bisect_floats
 from adajax._base.control import any_run, while_loop
+from adajax._base.flattening import may_be_sharded
 from adajax._base.waiting import by_platform
 from adajax.sets.box import bound_tangent
 from adajax.sets.pieces import (
@@ -46,10 +47,10 @@ def _mass_and_count(x: Row, counted: Row) -> tuple[jax.Array, jax.Array]:
 def _bracket(is_low: Callable[[jax.Array], jax.Array], levels: Row, top: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Two numbers around a row's threshold, with none of its `levels` between them, in a fixed amount of work.
 
-    `is_low` says whether a number is below the threshold. A short row tries all its own levels at once, and a long
-    one bisects. Neither sorts, so a long row may be sharded.
+    `is_low` says whether a number is below the threshold. A short row on one device tries all its own levels at
+    once. Any other row bisects, for which devices exchange only sums.
     """
-    if isinstance(levels, Pieces) or levels.shape[-1] > _TRIALS_OF_A_BISECTION:
+    if isinstance(levels, Pieces) or levels.shape[-1] > _TRIALS_OF_A_BISECTION or may_be_sharded(levels):
         return bisect_floats(is_low, top, side_by_side=True)
     are_low = jax.vmap(lambda level: is_low(level[..., None])[..., 0], in_axes=-1, out_axes=-1)(levels)
     return row_max(jnp.where(are_low, levels, -jnp.inf)), jnp.where(are_low, top, levels).min(axis=-1, keepdims=True)

@@ -1,6 +1,7 @@
 """The options that `solve` and `sweep` share."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -74,14 +75,14 @@ def with_plan(settings: Settings, **changes: Any) -> Settings:
     return settings._replace(plan=dataclasses.replace(settings.plan, **changes))
 
 
-def check_history_fits(one: Any, plan: Plan, runs: int = 1) -> None:
-    """Raises if `runs` histories, shaped like that of the solution `one`, cannot be made."""
+def check_history_fits(one: Any, plan: Plan, runs: int = 1, devices: Collection[Any] = ()) -> None:
+    """Raises if `runs` histories, shaped like that of the solution `one`, cannot be made on the devices."""
     # The loop fills one copy, and the result is cut or gathered from it.
     size = 2 * runs * memory.size_in_bytes(one.history)
     remedy = "Raise `record_every`, lower `max_steps`" + (
         ", or leave out `record_params`." if plan.record_params else "."
     )
-    memory.check_fits(size, f"A history of {runs * plan.rows:,} rows", remedy)
+    memory.check_fits_on_devices(size, f"A history of {runs * plan.rows:,} rows", remedy, devices)
 
 
 def _as_threefry(key: jax.Array) -> jax.Array:

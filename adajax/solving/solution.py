@@ -1,13 +1,14 @@
 """What a run returns. The field names here are a stored format."""
 
 import dataclasses
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 import optax
 
 from adajax._base.inputs import is_key, is_readable
+from adajax._base.meshes import ExplicitAxes
 from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
 from adajax.certificates import messages
@@ -15,6 +16,8 @@ from adajax.certificates.evidence import Evidence, RaySearch
 from adajax.certificates.lower_bounds import Bundle
 from adajax.certificates.verdict import Reason, Status, reason_of_older
 from adajax.methods.core.progress import Progress
+
+Runs = TypeVar("Runs", bound="Solution")
 
 FORMAT = 3
 _WITHOUT_TOL = Reason.ESTIMATE, Reason.ROUNDING, Reason.CUTS  # there `tol` only repeats the gap or the residual
@@ -204,6 +207,14 @@ def has_only_estimates(solution: Solution) -> bool:
 
 def solution_fields(solution: Solution) -> dict[str, Any]:
     return {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+
+
+def on_explicit_axes(runs: Runs, axes: ExplicitAxes, x0: PyTree = None, leading: tuple[Any, ...] = ()) -> Runs:
+    """The result with the caller's sharding. `leading` holds the mesh axes, or None, of the axes of the runs."""
+    if axes.mesh is None:
+        return runs
+    history = axes.to_explicit(runs.history, x0, (*leading, None))
+    return dataclasses.replace(axes.to_explicit(dataclasses.replace(runs, history=None), x0, leading), history=history)
 
 
 def row_of(solution: Solution, with_params: bool) -> AnyHistory:

@@ -8,6 +8,7 @@ import jax
 from adajax._base import precision
 from adajax._base.compiling import Compiled
 from adajax._base.inputs import is_readable, is_traced
+from adajax._base.meshes import auto_axes, devices_that_share
 from adajax._base.pytrees import Static
 from adajax._base.trees import Scalar
 from adajax._base.varying import is_in_shard_map, varying_axes
@@ -25,8 +26,7 @@ from adajax.solving.resume import joined, reopened, settings_for
 from adajax.solving.run import Run
 from adajax.solving.saved import read_saved, read_with_its_default
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings, with_saved_noise
-from adajax.solving.sharding import on_auto_axes
-from adajax.solving.solution import Solution
+from adajax.solving.solution import Solution, on_explicit_axes
 from adajax.solving.stepper import snapshot_method
 
 
@@ -87,7 +87,10 @@ def solve(
     check_problem(problem)
     settings = checked_settings(tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample)
     with without_nan_checks(), precision.highest_unless_set():
-        solution = _prepare_and_solve(problem, method, settings, resume, progress, metrics)
+        with auto_axes(problem, resume) as axes:
+            converted, method, settings, resume = axes.to_auto((problem, method, settings, resume))
+            solution = _prepare_and_solve(converted, method, settings, resume, progress, metrics)
+        solution = on_explicit_axes(solution, axes, problem.x0)
     if jax.debug_nans.value and is_readable(solution.status) and solution.status == Status.NON_FINITE:
         problem.operator(solution.state.query)  # outside the loop, JAX can name the operation that fails
         raise FloatingPointError(f"{solution.message} (`solve` raises this because `jax_debug_nans` is on.)")
@@ -97,7 +100,6 @@ def solve(
 def _prepare_and_solve(
     problem: Problem, method: Any, settings: Settings, resume: Any, progress: bool, metrics: Any
 ) -> Solution:
-    problem, restore_axes = on_auto_axes(problem)
     axes = varying_axes((problem.x0, settings, resume))
 
     def prepare(settings: Settings) -> tuple[Oracle, Any, Solution | None, Settings]:
@@ -106,22 +108,23 @@ def _prepare_and_solve(
             state = _outline.shapes(*_snapshots(problem, method, None, None, settings, axes), settings)[0].state.method
         oracle, prepared = _snapshots(problem, method, metrics, state, settings, axes)
         if settings.plan.rows:
-            check_history_fits(_outline.shapes(oracle, prepared, settings)[0], settings.plan)
+            one = _outline.shapes(oracle, prepared, settings)[0]
+            check_history_fits(one, settings.plan, devices=devices_that_share(problem.x0))
         if resume is None:
             return oracle, prepared, None, settings
         like, identity = _outline.shapes(oracle, prepared, settings)
-        saved = on_auto_axes(read_saved(resume, like))[0]
+        saved = read_saved(resume, like)
         return oracle, prepared, saved, settings_for(saved, identity.value, settings)
 
     settings = settings if resume is None else with_saved_noise(settings)
     oracle, method, saved, settings = read_with_its_default(prepare, settings, method is not None or resume is None)
     with bar.progress_bar(settings, progress) as settings:
         if settings.plan.fixed_steps is not None:
-            return restore_axes(_solve(oracle, method, settings, saved))
+            return _solve(oracle, method, settings, saved)
         arguments = held_constant((oracle, method, settings, saved))
         solution = eager.drive(*arguments) if eager.can_be_driven(arguments) else _solve(*arguments)
         bar.finish_chunk(settings)  # it may have stopped early
-    return restore_axes(with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution)
+    return with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution
 
 
 def _snapshots(

@@ -18,8 +18,6 @@ from adajax.experiments.experiment import Experiment
 class Checkpoint:
     """The runs that a folder holds for an experiment. Building one changes nothing on the disk.
 
-    Of several processes, all read the folder and the first writes.
-
     Attributes:
         result: The whole sweep, in which the runs that are still to be made have the status NOT_RUN.
         seconds: How long the others took.
@@ -28,8 +26,6 @@ class Checkpoint:
     """
 
     def __init__(self, folder: Path, experiment: Experiment, **notes: Any) -> None:
-        if experiment.is_traced:
-            raise ValueError("`checkpoint` cannot write under `jit`, `vmap` or `grad`. Call `sweep` outside them.")
         self.folder, self.experiment = folder, experiment
         self.manifest = manifests.manifest_of(experiment, **notes)
         self._stored_manifest = refusals.own_manifest(folder)
@@ -89,7 +85,7 @@ class Checkpoint:
         # The older files go last, so that a kill at any point leaves every run in the folder.
         if is_whole and self._stored_manifest is not None:
             is_whole = write_manifest(self.folder, self.manifest, self._stored_manifest)
-        if is_whole and self._older is not None and jax.process_count() == 1:  # another process may still be reading
+        if is_whole and self._older is not None:
             for path in self._older.paths:
                 with contextlib.suppress(OSError):
                     path.unlink()
@@ -104,8 +100,6 @@ class Checkpoint:
 
     def save(self, corner: tuple[int, ...], seconds: float, compile_seconds: float) -> bool:
         """Keeps one chunk of `result`. A failure does not stop the sweep, which would lose the runs in memory."""
-        if jax.process_index() != 0:
-            return True
         leaves = jax.tree.leaves(part_of(self.result, window_at(corner, self.experiment.chunks.shape)))
         try:
             files.write_chunk(
@@ -127,7 +121,7 @@ def write_manifest(folder: Path, manifest: Manifest, stored: Manifest | None) ->
     """Whether the folder now holds it. Failing to begin a checkpoint is an error, and failing to update one is not."""
     if stored is not None and stored["format"] == files.FORMAT:
         manifest = stored | manifest
-    if jax.process_index() != 0 or manifest == stored:
+    if manifest == stored:
         return True
     try:
         files.write_manifest(folder, manifest)

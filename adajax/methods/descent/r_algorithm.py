@@ -9,7 +9,7 @@ import optax
 from adajax._base import trees
 from adajax._base.factorizations import product
 from adajax._base.flattening import Flattening
-from adajax._base.memory import check_fits, size_in_bytes
+from adajax._base.memory import check_fits_on_devices, size_in_bytes
 from adajax._base.trees import Point
 from adajax.methods.core.cuts import Cuts, no_cuts, value_terms, with_cut
 from adajax.methods.core.protocol import Method, build
@@ -85,7 +85,7 @@ class RAlgorithm(Rule):
     def init(self, x: Point) -> RAlgorithmState:
         vector, zero = trees.ravel(x)[0], trees.scalar(0, x)
         size = size_in_bytes(jax.eval_shape(no_cuts, vector))
-        check_fits(size, "The state of `r_algorithm`", "Use `auto_subgradient` for so many variables.")
+        check_fits_on_devices(size, "The state of `r_algorithm`", "Use `auto_subgradient` for so many variables.")
         zeros, ones = jnp.zeros_like(vector), jnp.ones_like(vector)
         line = Line(jnp.diag(ones), zero, zeros, zeros, zero, zero, zero_count(), zero_count())
         return RAlgorithmState(zero_count(), vector, ones, line, x, zero + jnp.inf, zero + jnp.inf, no_cuts(vector))
