@@ -4,7 +4,7 @@ VENV ?= .venv
 TESTS ?= tests
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint docs bench
+.PHONY: demo test test-all lint docs bench accelerator
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
@@ -25,6 +25,14 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	for name in first_calls speed scale calls units noise soundness statuses solvers penalized programs nonlinear kinks markets poker; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# A JAX that is already installed is the one that knows the accelerator, so this takes .venv only if there is none.
+accelerator:
+	@if $(PYTHON) -c 'import importlib.util as u; exit(not u.find_spec("jax"))'; then \
+		$(PYTHON) benchmarks/accelerator.py $(PARTS); \
+	else \
+		$(MAKE) $(VENV)/.plot && $(BIN)/python benchmarks/accelerator.py $(PARTS); \
+	fi
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

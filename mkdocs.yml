@@ -29,6 +29,7 @@ nav:
   - certificates.md
   - derivatives.md
   - sweeps.md
+  - devices.md
   - speed.md
   - comparing.md
   - checkpoints.md

@@ -10,6 +10,7 @@ import optax
 import adajax
 from adajax import problems, sets
 
+from by_hand import extragradient_by_hand, products_alone
 from harness import main, race, report, seconds
 
 sweep = functools.partial(adajax.sweep, mesh=None if jax.device_count() == 1 else jax.make_mesh((1,), ("runs",)))
@@ -18,29 +19,6 @@ sweep = functools.partial(adajax.sweep, mesh=None if jax.device_count() == 1 els
 def games(count, size):
     """Payoffs, and 16 step sizes up to about 1/‖A‖."""
     return jax.random.normal(jax.random.key(0), (count, size, size)), jnp.logspace(-2, 0, 16) / (2.2 * size**0.5)
-
-
-def over_sweep(run):
-    return jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))
-
-
-def extragradient_by_hand(project, steps):
-    """The mean strategies of a matrix game."""
-
-    def run(payoff, rate):
-        def move(z, at):
-            return project(z[0] + rate * (payoff @ at[1])), project(z[1] - rate * (at[0] @ payoff))
-
-        def iteration(carry, _):
-            z, total = carry
-            x = move(z, z)
-            return (move(z, x), optax.tree.add(total, x)), None
-
-        start = tuple(jnp.full(size, 1 / size) for size in payoff.shape)
-        (_, total), _ = jax.lax.scan(iteration, (start, optax.tree.zeros_like(start)), length=steps // 2)
-        return optax.tree.scale(2 / steps, total)
-
-    return over_sweep(run)
 
 
 def our_sweep(payoffs, rates, steps, problem=problems.matrix_game, **options):
@@ -68,19 +46,11 @@ def simplex_games():
 def bare_products(steps=400):
     for count, size, target in (32, 12, 1.5), (32, 100, 1.25), (2, 1000, 1.3):
         payoffs, rates = games(count, size)
-
-        @over_sweep
-        def products(payoff, rate):
-            def call(z, _):
-                return (rate * (payoff @ z[1]), rate * (z[0] @ payoff)), None
-
-            return jax.lax.scan(call, (jnp.ones(len(payoff)),) * 2, length=steps)[0]
-
         # At this scale the values neither overflow nor turn denormal.
         scaled = payoffs / jnp.linalg.norm(payoffs, 2, axis=(1, 2), keepdims=True)
         (ours, _, a), (bare, _, b) = race(
             functools.partial(our_sweep, payoffs, rates, steps),
-            functools.partial(products, scaled, jnp.ones(16)),
+            functools.partial(products_alone(steps), scaled, jnp.ones(16)),
             repeats=9,
         )
         check_equal(a, extragradient_by_hand(optax.projections.projection_simplex, steps)(payoffs, rates))

@@ -13,6 +13,7 @@ from adajax._base import trees
 from adajax._base.host_data import copied
 from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, require_finite
 from adajax._base.players import as_objective
+from adajax._base.precision import highest_unless_set
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import is_library_object
 from adajax._base.trees import PyTree, Scalar
@@ -107,6 +108,7 @@ class Problem(Node):
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
+    @jax.default_matmul_precision("highest")
     def known(self) -> Known:
         """The solution and constants of a ready-made problem, computed when asked for."""
         return Known() if self._facts is None else self._facts(self)
@@ -185,6 +187,7 @@ class Problem(Node):
             raise ValueError(f"`x` has shapes {trees.describe(x)}. Give it the start's, {trees.describe(self.x0)}.")
         return x
 
+    @highest_unless_set()
     def _evaluate(self, x: PyTree) -> tuple[jax.Array | None, PyTree]:
         """The value of the function that the problem was built from, if it has values, and its operator."""
         if self._fun is None:

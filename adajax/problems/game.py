@@ -12,6 +12,7 @@ from adajax import penalties as penalty_types
 from adajax._base import players, trees
 from adajax._base.host_data import copied
 from adajax._base.inputs import is_readable
+from adajax._base.precision import highest_unless_set
 from adajax._base.pytrees import as_static_leaves, find_all, restore_static_leaves
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree
@@ -78,6 +79,7 @@ class Game(VariationalInequality):
         )
         _warn_of_column_order(given, self._constraints)
 
+    @highest_unless_set()
     def losses_at(self, x: PyTree) -> PyTree:
         """Each player's loss, with its penalty.
 

@@ -56,7 +56,7 @@ def test_a_result_that_is_larger_than_the_device_stays_on_the_host(accelerator):
     result = adajax.sweep(bowl(), adajax.gradient_descent, grid=rates(1000), tol=0, max_steps=1)
     assert isinstance(result.params, np.ndarray) and sum(leaf.nbytes for leaf in jax.tree.leaves(result)) > GB // 10
     assert_close(result.params[:, 0], 2 * rates(1000)["learning_rate"])
-    assert result.best(by="value")["learning_rate"] == 0.5 and result[-1].value == 0
+    assert result[{"learning_rate": 0.5}].value == 0 and len(result.to_pandas()) == 1000
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,8 @@ CALLS = {
     "metrics": lambda data: adajax.solve(fit(data), adajax.nesterov(0.1), metrics=lambda x: {"y": data @ x}, **STEPS),
     "a sweep": lambda data: adajax.sweep(lambda own: fit(own @ own), adajax.nesterov(1), instances=data[None], **STEPS),
     "a path": lambda data: adajax.path(lambda scale: fit(scale * data), [1.0, 2.0], adajax.nesterov(0.1), **STEPS),
+    "a problem's own value": lambda data: fit(data).value(data[0]),
+    "what is known": lambda data: problems.least_squares(data, data[0]).known,
     "a derivative": jax.grad(lambda data: adajax.solve(fit(data), adajax.nesterov(0.1), **STEPS).value),
 }
 
