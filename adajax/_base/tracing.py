@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from adajax._base.description import Description, literal_value
-from adajax._base.meshes import lies_on_a_mesh, suspended_axes
+from adajax._base.meshes import has_explicit_axes, lies_on_a_mesh, suspended_axes
 from adajax._base.pytrees import Node, Static, find_all
 from adajax._base.ties import with_exact_ties
 from adajax._base.trees import PyTree
@@ -55,8 +55,10 @@ class Program:
         return any(name.startswith(("scatter", "bcoo_", "bcsr_")) for name in self.description.operations)
 
     @property
-    def changes_sharding(self) -> bool:
-        return not self.description.operations.isdisjoint(("reshard", "sharding_constraint", "shard_map"))
+    def names_mesh_axes(self) -> bool:
+        meshes = (kind.sharding.mesh for kind in self.description.objects if hasattr(kind, "sharding"))
+        is_explicit = any(mesh.explicit_axes for mesh in meshes)
+        return is_explicit or not self.description.operations.isdisjoint(("sharding_constraint", "shard_map"))
 
     def __hash__(self) -> int:
         return self._hash
@@ -84,7 +86,10 @@ class Snapshot(Node):
 
 
 def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
-    """Traces `function` now, for arguments with the shapes and dtypes of `examples`."""
+    """Traces `function` now, for arguments with the shapes and dtypes of `examples`.
+
+    Under a `jax.set_mesh` with explicit axes, it is traced on automatic ones if JAX allows that, and else on those.
+    """
     axes, is_explicit = suspended_axes(), False
     try:
         closed, shapes = _traced(function, examples)
@@ -98,7 +103,10 @@ def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
     constants = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
     if axes is None:
         return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), constants))
-    shardings = axes.shardings_of(constants, of_all=is_explicit)
+    # A run needs all its arrays on automatic axes, so the snapshot puts these back at each call.
+    shardings = tuple(
+        (at, axes.sharding_of(value)) for at, value in enumerate(constants) if is_explicit or has_explicit_axes(value)
+    )
     return Snapshot(axes.to_auto(constants), Program(jaxpr, jax.tree.structure(shapes), constants, shardings))
 
 
@@ -110,7 +118,7 @@ def _traced(function: Callable[..., PyTree], examples: PyTree) -> tuple[core.Clo
 def is_tied_to_a_mesh(tree: PyTree) -> bool:
     """Whether a snapshot in `tree` has read an array that lies on a mesh, or names the axes of one."""
     snapshots = find_all(tree, lambda node: isinstance(node, Snapshot))
-    return any(any(map(lies_on_a_mesh, own.constants)) or own.program.changes_sharding for own in snapshots)
+    return any(any(map(lies_on_a_mesh, own.constants)) or own.program.names_mesh_axes for own in snapshots)
 
 
 def outputs_that_vary(function: Callable[[Any], PyTree], example: Any) -> list[bool]:

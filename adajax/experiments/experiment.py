@@ -213,22 +213,28 @@ def _without_first_axis(leaf: Any) -> jax.ShapeDtypeStruct:
 def on_a_suitable_mesh(prepare: Callable[[], dict[str, Experiment]], *arrays: Any) -> Iterator[dict[str, Experiment]]:
     """Gives the experiments that `prepare` makes, in the mesh context in which they must run.
 
-    Sweeps leave the caller's `jax.set_mesh` for a mesh of their own, on which each device makes its runs alone. They
-    cannot under a transformation, or if a function of the caller's is tied to that mesh.
+    A sweep leaves the caller's `jax.set_mesh` for a mesh of its own, on which each device makes its runs alone. It
+    cannot under a transformation, or if a function of the caller's is tied to that mesh. Only a trace shows that, so
+    a sweep that leaves is prepared twice.
     """
-    with auto_axes(*arrays) as axes:
-        if axes.context.empty:
-            yield prepare()
-            return
+    if jax.sharding.get_abstract_mesh().empty:
+        yield prepare()
+        return
+    with auto_axes(*arrays):
         experiments = prepare()
-        is_transformed = any(own.is_traced for own in experiments.values())
-        if is_transformed or any(is_tied_to_a_mesh(own.recipe) for own in experiments.values()):
-            if not is_transformed and jax.sharding.get_mesh().is_multi_process:
-                raise ValueError(
-                    "`problem` reads an array on the mesh of `jax.set_mesh`, or names its axes, and that mesh spans "
-                    "several processes. Let it read NumPy arrays, so that each device can make runs of its own."
-                )
+        if any(map(_must_stay_on_the_mesh, experiments.values())):
             yield experiments
             return
     with jax.set_mesh(None):
         yield prepare()
+
+
+def _must_stay_on_the_mesh(experiment: Experiment) -> bool:
+    if experiment.is_traced or not is_tied_to_a_mesh(experiment.recipe):
+        return experiment.is_traced
+    if jax.sharding.get_mesh().is_multi_process:
+        raise ValueError(
+            "`problem` reads an array on the mesh of `jax.set_mesh`, or names its axes, and that mesh spans several "
+            "processes. Let it read NumPy arrays, so that each device can make runs of its own."
+        )
+    return True

@@ -33,14 +33,15 @@ def from_first_process(value: Value, mesh: Mesh | None) -> Value:
 
 def in_first_process(work: Callable[[], Value], mesh: Mesh | None) -> Value | None:
     """`work()` in the first process, and None in the others. If it raises, all do, so that none is left waiting."""
+    done, failure = None, None
     try:
         done = work() if is_first_process(mesh) else None
     except Exception as error:
-        is_plain = type(error).__module__ == "builtins"  # any other class may not survive pickling
-        from_first_process(error if is_plain else RuntimeError(f"The first process failed with {error!r}."), mesh)
-        raise
-    if (failure := from_first_process(None, mesh)) is not None:
-        raise failure
+        failure = error
+    is_plain = type(failure).__module__ == "builtins"  # any other class may not survive pickling
+    told = from_first_process(failure if is_plain else RuntimeError(f"The first process raised {failure!r}."), mesh)
+    if told is not None:
+        raise failure or told
     return done
 
 

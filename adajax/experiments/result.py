@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from adajax._base.inputs import import_extra
+from adajax._base.meshes import taken
 from adajax._base.players import parts_of
 from adajax.certificates.verdict import Status
 from adajax.experiments import ranking, selection
@@ -44,7 +45,7 @@ class SweepResult(Solution):
         else:
             picked = tuple(position[index] for position in np.indices(self.status.shape))
             axes = selection.axes_left(self.axes, index)
-        fields, hyperparams = jax.tree.map(lambda leaf: leaf[picked], (solution_fields(self), self.hyperparams))
+        fields, hyperparams = jax.tree.map(lambda leaf: taken(leaf, picked), (solution_fields(self), self.hyperparams))
         if not axes:
             return Solution(**fields)
         return SweepResult(

@@ -12,6 +12,7 @@ from adajax import penalties
 from adajax._base import trees
 from adajax._base.host_data import copied
 from adajax._base.inputs import as_data, as_float_tree, as_number, check_choice, require_finite
+from adajax._base.meshes import on_auto_axes
 from adajax._base.players import as_objective
 from adajax._base.precision import highest_unless_set
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
@@ -192,6 +193,10 @@ class Problem(Node):
         """The value of the function that the problem was built from, if it has values, and its operator."""
         if self._fun is None:
             raise ValueError(f"This needs the exact `{self._fun_name}`, but the problem has only an `estimate`.")
+        # A user's function is written for the axes of the user's mesh, and ours for automatic ones.
+        return (Problem._called if self._facts is None else on_auto_axes(Problem._called))(self, x)
+
+    def _called(self, x: PyTree) -> tuple[jax.Array | None, PyTree]:
         found = self._call(restore_static_leaves(self._fun), self._fun_name, x, copied(self.args))
         return trees.cast(found, trees.working_dtype(x))
 

@@ -31,7 +31,12 @@ from adajax.sets.pieces import (
 # XLA's CPU backend sums rows fastest as a product, but in a long row that would round too much.
 _LONG_ROW = 512
 _SORTED_ROW = 12  # up to here, an unrolled sort is faster than a search, to run and to compile
-_TRIALS_OF_A_BISECTION = 120  # in float32, side by side
+_TRIALS_OF_A_BISECTION = 8 * 15  # in float32. A row with fewer entries is done sooner by trying each of them
+
+
+def _is_whole(x: Row) -> bool:
+    """Whether the entries of a row can be compared with each other without gathering them."""
+    return not (isinstance(x, Pieces) or may_be_sharded(x))
 
 
 def _mass_and_count(x: Row, counted: Row) -> tuple[jax.Array, jax.Array]:
@@ -50,7 +55,7 @@ def _bracket(is_low: Callable[[jax.Array], jax.Array], levels: Row, top: jax.Arr
     `is_low` says whether a number is below the threshold. A short row on one device tries all its own levels at
     once. Any other row bisects, for which devices exchange only sums.
     """
-    if isinstance(levels, Pieces) or levels.shape[-1] > _TRIALS_OF_A_BISECTION or may_be_sharded(levels):
+    if not _is_whole(levels) or levels.shape[-1] > _TRIALS_OF_A_BISECTION:
         return bisect_floats(is_low, top, side_by_side=True)
     are_low = jax.vmap(lambda level: is_low(level[..., None])[..., 0], in_axes=-1, out_axes=-1)(levels)
     return row_max(jnp.where(are_low, levels, -jnp.inf)), jnp.where(are_low, top, levels).min(axis=-1, keepdims=True)
@@ -101,7 +106,7 @@ def project_simplex(x: Row, total: jax.Array, near: Row = None) -> Row:
     are at most log₄(n²/ε) + 2 passes. If `near` is nonzero just where the result is, one pass confirms it.
     An accelerator brackets τ instead.
     """
-    if not isinstance(x, Pieces) and x.shape[-1] <= _SORTED_ROW:
+    if _is_whole(x) and x.shape[-1] <= _SORTED_ROW:
         return _project_short_rows(x, total)
     top = row_max(x)
     limits = jnp.finfo(top.dtype)
@@ -174,13 +179,14 @@ def project_simplex_in_metric(x: Row, total: jax.Array, metric: Row, near: Row =
 
     def by_bracket() -> tuple[jax.Array, ...]:
         level = _bracket(lambda trial: row_sum(rate * maximum(levels - trial, 0)) > total, levels, top)[0]
-        return level, *threshold(above(level))
+        found, slope = threshold(above(level))
+        return level, found + 0 * top, slope  # an entry that is NaN is above no level, but shows in the top
 
     level, found, slope = by_platform(by_newton, by_bracket)
     y = where(above(level), x - found * rate, 0)
     # A far x leaves a rounding error in y. One more step and a rescaling make the sum exact.
     y = where(above(level), maximum(y - (row_sum(y) - total) / slope * rate, 0), 0)
-    return y * divide(total, row_sum(y), 1.0) + 0 * found
+    return y * divide(total, row_sum(y), 1.0) + 0 * found  # this spreads a NaN over the whole row
 
 
 @project_simplex_in_metric.defjvp

@@ -1,7 +1,10 @@
 """Sharded points and the caller's own mesh. Two devices need a fresh JAX, so the checks run as scripts."""
 
+import contextlib
+import functools
 import re
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +24,9 @@ TARGET, SQUARE = np.float32(RNG.normal(size=16)), np.float32(RNG.normal(size=(16
 DESCENT = adajax.gradient_descent(0.25)
 
 
-@pytest.mark.parametrize("check", ["sets_on_explicit_axes", "solve_on_explicit_axes", "sweeps", "sharded_leaves"])
+@pytest.mark.parametrize(
+    "check", ["sets_on_explicit_axes", "solve_on_explicit_axes", "sweeps", "mixed_axes", "sharded_leaves"]
+)
 def test_two_devices(check):
     script = start_python(__file__, check, PYTHONPATH=str(ROOT / "tests"), JAX_NUM_CPU_DEVICES="2")
     assert output_of(script).endswith("checked\n")
@@ -125,12 +130,37 @@ def sweeps():
         jitted = jax.jit(lambda instances: swept(shifted, instances=instances))(instances)
         assert_close(jitted.params, in_chunks.params)
         assert_sharded_like(jitted.params[:, 0], instances)
+        assert_close(jitted[3, 1].params, stack[3] + TARGET)
+
+        # A function that reads only NumPy's arrays lets each device make runs of its own.
+        with mock.patch.object(jax, "shard_map", wraps=jax.shard_map) as shared_out:
+            assert_close(
+                swept(lambda own: Minimization(distance, np.zeros(16), args=own), instances=stack)[0, 0].params,
+                stack[0],
+            )
+        assert shared_out.called
 
         path = adajax.path(lambda scale: shifted(scale * target), [1.0, 2.0], DESCENT, **FEW)
         assert_close(path.params, [2 * TARGET, 3 * TARGET])
 
         games = adajax.sweep(problems.matrix_game, DESCENT, instances=split(np.ones((4, 3, 3))), **FEW)
         assert_close(games.value, np.ones(4))
+
+
+def mixed_axes():
+    mesh = jax.make_mesh((1, 2), ("x", "y"), (AxisType.Explicit, AxisType.Auto))
+    x0 = jax.device_put(SQUARE, jax.NamedSharding(mesh, jax.P("x", "y")))
+    for context in contextlib.nullcontext, functools.partial(jax.set_mesh, mesh):
+        with context():
+            solution = adajax.solve(Minimization(distance, x0, args=1.0), DESCENT, **FEW)
+            assert solution.params.sharding == sets.Box(0, 1).project(x0).sharding == x0.sharding
+
+    with explicit_mesh():  # a ready-made problem's own operations, on rows that are short enough to sort
+        game = problems.matrix_game(split(SQUARE[:8, :8]))
+        point = split(np.full(8, 1 / 8)), split(np.full(8, 1 / 8))
+        found = game.value(point), game.gap(point), game.residual(point)
+    game, point = problems.matrix_game(SQUARE[:8, :8]), jax.device_get(point)
+    assert_close(found, (game.value(point), game.gap(point), game.residual(point)))
 
 
 def sharded_leaves():

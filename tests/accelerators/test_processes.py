@@ -91,6 +91,19 @@ def unequal_hosts(rank):
     assert_identical(processes.from_first_process(long * (rank == 0), mesh), long)
 
 
+def under_a_mesh_of_both():
+    def drawn(key):
+        return bowl(jax.random.normal(key, (2,)))
+
+    with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+        assert_close(swept()[0].params, CENTERS)
+        keys = jax.random.split(jax.random.key(0), 2)
+        assert adajax.sweep(drawn, adajax.gradient_descent(0.5), instances=keys, tol=1e-3).converged.all()
+        on_the_mesh = jnp.ones(2)
+        with pytest.raises(ValueError, match="read NumPy arrays"):
+            adajax.sweep(lambda center: bowl(center + on_the_mesh), instances=CENTERS)
+
+
 def printing():
     split = jax.NamedSharding(jax.make_mesh((2,), ("x",)), jax.P("x"))
     x0, target = (jax.device_put(np.linspace(0, top, 8, dtype=np.float32), split) for top in (0, 2))
@@ -109,5 +122,6 @@ if __name__ == "__main__":
     )
     checkpoints(rank, Path(sys.argv[3]))
     unequal_hosts(rank)
+    under_a_mesh_of_both()
     printing()
     print("checked")

@@ -110,6 +110,7 @@ def test_the_fixed_form_keeps_nan_and_drops_minus_infinity(size):
     x = np.linspace(0, 1, size, dtype=np.float32)
     with as_on_an_accelerator():
         assert np.isnan(sets.Simplex().project(np.r_[x, np.nan])).all()
+        assert np.isnan(sets.Simplex().project(np.r_[x, np.nan], metric=1.0)).all()
         assert not np.any(sets.Simplex(0).project(x))
         found = sets.Simplex().project(np.r_[x, -np.inf])
     assert_close(found, np.r_[optax.projections.projection_simplex(x), 0])

@@ -32,7 +32,8 @@ def shared_among_processes(
     if mesh is None or not mesh.is_multi_process:
         return claim()
     keepers: Mapping[str, Keeper] | None = in_first_process(claim, mesh)
-    keepers = keepers or {name: _Copy(experiment.first_result()) for name, experiment in experiments.items()}
+    if keepers is None:
+        keepers = {name: _Copy(experiment.first_result()) for name, experiment in experiments.items()}
     for keeper in keepers.values():
         keeper.seconds, keeper.compile_seconds = from_first_process((keeper.seconds, keeper.compile_seconds), mesh)
         for leaf in jax.tree.leaves(keeper.result):
