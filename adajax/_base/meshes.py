@@ -119,7 +119,7 @@ def auto_axes(*arrays: PyTree) -> Iterator[ExplicitAxes]:
 
 
 def on_auto_axes(method: Function) -> Function:
-    """For a method of a pytree whose first argument is a point, and whose results are points or numbers."""
+    """For adajax's own function of pytrees. A result that is shaped like its second argument is sharded like that."""
 
     @functools.wraps(method)
     def wrapped(self: PyTree, *args: PyTree, **keywords: PyTree) -> PyTree:

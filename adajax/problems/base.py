@@ -109,6 +109,7 @@ class Problem(Node):
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
+    @on_auto_axes
     @jax.default_matmul_precision("highest")
     def known(self) -> Known:
         """The solution and constants of a ready-made problem, computed when asked for."""

@@ -25,7 +25,15 @@ DESCENT = adajax.gradient_descent(0.25)
 
 
 @pytest.mark.parametrize(
-    "check", ["sets_on_explicit_axes", "solve_on_explicit_axes", "sweeps", "mixed_axes", "sharded_leaves"]
+    "check",
+    [
+        "sets_on_explicit_axes",
+        "solve_on_explicit_axes",
+        "sweeps",
+        "mixed_axes",
+        "ready_made_problems",
+        "sharded_leaves",
+    ],
 )
 def test_two_devices(check):
     script = start_python(__file__, check, PYTHONPATH=str(ROOT / "tests"), JAX_NUM_CPU_DEVICES="2")
@@ -155,12 +163,16 @@ def mixed_axes():
             solution = adajax.solve(Minimization(distance, x0, args=1.0), DESCENT, **FEW)
             assert solution.params.sharding == sets.Box(0, 1).project(x0).sharding == x0.sharding
 
-    with explicit_mesh():  # a ready-made problem's own operations, on rows that are short enough to sort
+
+def ready_made_problems():
+    with explicit_mesh():  # the game's rows are short enough to sort
         game = problems.matrix_game(split(SQUARE[:8, :8]))
         point = split(np.full(8, 1 / 8)), split(np.full(8, 1 / 8))
-        found = game.value(point), game.gap(point), game.residual(point)
+        found = game.value(point), game.gap(point), game.residual(point), game.known.lipschitz
+        centred = problems.lasso(split(SQUARE), split(TARGET), 0.1, intercept=True).value(TARGET)
+    assert_close(centred, problems.lasso(SQUARE, TARGET, 0.1, intercept=True).value(TARGET), 1e-5)
     game, point = problems.matrix_game(SQUARE[:8, :8]), jax.device_get(point)
-    assert_close(found, (game.value(point), game.gap(point), game.residual(point)))
+    assert_close(found, (game.value(point), game.gap(point), game.residual(point), game.known.lipschitz))
 
 
 def sharded_leaves():

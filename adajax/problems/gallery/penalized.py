@@ -8,6 +8,7 @@ import numpy as np
 
 from adajax._base.host_data import masked_as_nan
 from adajax._base.inputs import as_dense, as_floats, as_matrix, as_vector, check_choice, require
+from adajax._base.meshes import on_auto_axes
 from adajax._base.sparse import is_sparse, with_entries
 from adajax.penalties import L1, ElasticNet, Nuclear, TotalVariation
 from adajax.penalties.base import checked_weight
@@ -59,8 +60,7 @@ def lasso(
     means: Any = None
     if check_choice(intercept, "intercept", (False, True)):
         shares = jnp.asarray(shares)
-        with jax.default_matmul_precision("highest"):
-            means = shares @ features / shares.sum(), shares @ target / shares.sum()
+        means = _over_examples(shares, features) / shares.sum(), _over_examples(shares, target) / shares.sum()
         target = target - means[1]
     target = root * target
     loss: Any
@@ -71,11 +71,19 @@ def lasso(
         loss, data = _dense_misfit, (features, target, root)
         if dtype == np.float64 and rows >= _TALL * columns:  # float32 would lose too many digits in XᵀX
             features = jnp.asarray(root[:, None]) * features
-            loss, data = _gram_misfit, (features.T @ features, target @ features, target @ target)
+            products = (features.T, features), (target, features), (target, target)
+            loss, data = _gram_misfit, tuple(_over_examples(*pair) for pair in products)  # type: ignore[assignment]
     penalty = L1(weight) if l2 is None else ElasticNet(checked_weight(weight), l2)
     options: dict[str, Any] = dict(has_aux=intercept, penalty=penalty, lower_bound=0.0)
     kind = Minimization if loss is _gram_misfit else Lasso
     return kind(loss, np.zeros(columns, dtype), domain, (*data, means), **options)._knowing(_nothing)
+
+
+@on_auto_axes
+@jax.default_matmul_precision("highest")
+def _over_examples(left: Any, right: Any) -> Any:
+    """A product that sums over the examples, which may be sharded."""
+    return left @ right
 
 
 class Lasso(LinearFit):
