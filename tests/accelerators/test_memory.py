@@ -42,6 +42,7 @@ def runs_in_a_chunk():
 
 
 def test_a_chunk_is_a_share_of_the_whole_memory(accelerator):
+    accelerator(None)
     on_a_cpu = runs_in_a_chunk()
     accelerator(8 * 2**28)
     assert runs_in_a_chunk() == on_a_cpu

@@ -36,7 +36,8 @@ DESCENT = adajax.gradient_descent(0.25)
     ],
 )
 def test_two_devices(check):
-    script = start_python(__file__, check, PYTHONPATH=str(ROOT / "tests"), JAX_NUM_CPU_DEVICES="2")
+    devices = dict(JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
+    script = start_python(__file__, check, PYTHONPATH=str(ROOT / "tests"), **devices)
     assert output_of(script).endswith("checked\n")
 
 

@@ -24,7 +24,8 @@ CENTERS = np.float32(np.arange(16).reshape(8, 2))
 def test_two_processes_with_two_folders(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    scripts = [start_python(__file__, port, rank, tmp_path, PYTHONPATH=str(ROOT / "tests")) for rank in range(2)]
+    environment = dict(PYTHONPATH=str(ROOT / "tests"), JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="1")
+    scripts = [start_python(__file__, port, rank, tmp_path, **environment) for rank in range(2)]
     try:
         first, second = (output_of(script).partition("Solution")[2] for script in scripts)
     finally:
