@@ -14,7 +14,7 @@ from adajax._base.trees import PyTree
 from adajax._base.varying import vary_alike
 from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, fit_together, relative_metric, rounded_gap
 from adajax.sets.box import checked_bounds, interval_support
-from adajax.sets.pieces import Pieces, Row, divide, entrywise, maximum, row_max, row_min, rows_of, where
+from adajax.sets.pieces import Pieces, Row, divide, entrywise, maximum, row_count, row_max, row_min, rows_of, where
 from adajax.sets.threshold import project_section
 
 _UNREACHABLE = (
@@ -114,11 +114,19 @@ class BoxSection(Set):
             return where(weights == 0, 0, weights * best).sum() > total
 
         # By duality every price gives an upper bound, and the best is one of the ratios g/weights.
-        ratios = jax.lax.stop_gradient(divide(slopes, weights))
+        ratios = divide(slopes, weights)
+        fixed = jax.lax.stop_gradient(ratios)
 
         def bound(price: jax.Array) -> tuple[jax.Array, jax.Array]:
-            price = jnp.clip(price, row_min(ratios), row_max(ratios)).squeeze()
+            price = jnp.clip(price, row_min(fixed), row_max(fixed)).squeeze()
+            # In derivatives the price follows the nearest ratio, so that the reduced slope of that entry stays put.
+            # The margin is for XLA, which may compute a ratio twice and round it differently.
+            distances = where(weights == 0, jnp.inf, abs(fixed - price))
+            is_nearest = (weights != 0) & ~(distances > row_min(distances) + 8 * trees.epsilon(g) * jnp.abs(price))
+            change = divide(where(is_nearest, ratios - fixed, 0).sum(), row_count(is_nearest, fixed))
+            price += jnp.nan_to_num(change).squeeze()
             reduced = slopes - price * weights
+            reduced = where(is_nearest, jax.lax.stop_gradient(reduced), reduced)
             best = where(reduced > 0, upper, lower)
             best = where(entrywise(jnp.isfinite)(best), best, 0)
             terms = jnp.abs(price * total) + trees.abs_vdot(abs(slopes) + abs(price * weights), best)

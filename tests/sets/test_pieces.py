@@ -37,7 +37,8 @@ def results(domain, x, metric):
 
 @pytest.mark.parametrize("name", SETS)
 def test_each_operation_and_its_derivative(name):
-    x, metric, move = RNG.normal(size=SIZE) / 50, 10 ** RNG.uniform(-1, 1, SIZE), RNG.normal(size=SIZE)
+    rng = np.random.default_rng(1)
+    x, metric, move = rng.normal(size=SIZE) / 50, 10 ** rng.uniform(-1, 1, SIZE), rng.normal(size=SIZE)
 
     def in_form(form):
         def run(x, metric):

@@ -123,6 +123,13 @@ def test_support_diameter_and_membership(name):
             assert widest - 1e-6 <= diameter <= 1.5 * widest
 
 
+@pytest.mark.parametrize("name", ["box", "ball", "l1 ball", "simplex", "two simplices", "treeplex", "section"])
+def test_the_gradient_of_the_support_is_the_farthest_point(name):
+    domain, directions = SETS[name][0](), np.random.default_rng(2).normal(size=(20, N))
+    found = jax.jit(jax.vmap(jax.grad(lambda g: domain.support(tree(g)))))(directions)
+    assert_close(found, [conic(SETS[name][1], np.zeros(N), -g).x for g in directions], 1e-4)
+
+
 @pytest.mark.rotates
 @pytest.mark.parametrize("in_metric", [False, True])
 @pytest.mark.parametrize("name", SETS)
