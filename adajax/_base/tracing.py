@@ -86,22 +86,12 @@ class Snapshot(Node):
 
 
 def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
-    """Traces `function` now, for arguments with the shapes and dtypes of `examples`.
-
-    Under a `jax.set_mesh` with explicit axes, it is traced on automatic ones if JAX allows that, and else on those.
-    """
-    axes, is_explicit = suspended_axes(), False
-    try:
-        closed, shapes = _traced(function, examples)
-    except ValueError:
-        # JAX refuses a function on automatic axes if it names the caller's explicit ones, or reads an array on them.
-        if axes is None:
-            raise
-        (closed, shapes), is_explicit = _traced(axes.as_the_caller_wrote_it(function, examples), examples), True
+    """Traces `function` now, for arguments with the shapes and dtypes of `examples`."""
+    closed, shapes, is_explicit = _traced(function, examples)
     jaxpr, constants = _with_constants_as_arguments(closed.jaxpr, closed.consts)
     # JAX reuses its conversion of a NumPy array for as long as anyone holds it, even after the array has changed.
     constants = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
-    if axes is None:
+    if (axes := suspended_axes()) is None:
         return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), constants))
     # A run needs all its arrays on automatic axes, so the snapshot puts these back at each call.
     shardings = tuple(
@@ -110,9 +100,27 @@ def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
     return Snapshot(axes.to_auto(constants), Program(jaxpr, jax.tree.structure(shapes), constants, shardings))
 
 
-def _traced(function: Callable[..., PyTree], examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
-    # A new lambda, because `make_jaxpr` would reuse the trace of a function that it has seen.
-    return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+def result_shapes(function: Callable[..., PyTree], *examples: PyTree) -> PyTree:
+    """`jax.eval_shape` for a user's function, which may be written for explicit mesh axes."""
+    return _traced(function, examples)[1]
+
+
+def _traced(function: Callable[..., PyTree], examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree, bool]:
+    """The trace, the shapes of its result, and whether it is on the explicit axes of the caller's `jax.set_mesh`.
+
+    Automatic axes come first. JAX refuses a function there if it names the explicit ones, or reads an array on them.
+    """
+
+    def trace(function: Callable[..., PyTree]) -> tuple[core.ClosedJaxpr, PyTree]:
+        # A new lambda, because `make_jaxpr` would reuse the trace of a function that it has seen.
+        return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+
+    try:
+        return *trace(function), False
+    except ValueError:
+        if (axes := suspended_axes()) is None:
+            raise
+        return *trace(axes.as_the_caller_wrote_it(function, examples)), True
 
 
 def is_tied_to_a_mesh(tree: PyTree) -> bool:

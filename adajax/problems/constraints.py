@@ -9,9 +9,10 @@ import optax
 
 from adajax._base import matrices, sparse, trees
 from adajax._base.inputs import as_entries, as_floats, as_matrix, is_number_list, is_traced, on_host_if_known
+from adajax._base.meshes import lies_on_a_mesh
 from adajax._base.players import called
-from adajax._base.pytrees import Node, as_static_leaves, restore_static_leaves
-from adajax._base.tracing import snapshot
+from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
+from adajax._base.tracing import result_shapes
 from adajax._base.trees import PyTree
 from adajax.sets import Box
 from adajax.sets.base import all_leaves, fit_together
@@ -190,13 +191,13 @@ def checked_constraints(constraints: Any, x0: PyTree = None) -> Any:
 
 def zero_multipliers(constraints: Any, x0: PyTree, args: tuple[Any, ...]) -> PyTree:
     """Zeros in the shapes of the constraints' values."""
+    # A function may need the values of its `args`. Only an array on a mesh must be an argument, to change its axes.
+    known_args = jax.tree.map(lambda leaf: leaf if lies_on_a_mesh(leaf) else Static(leaf), args)
 
     def zeros(constraint: Any) -> PyTree:
         if isinstance(constraint, LinearConstraint):
             return np.zeros(constraint.matrix.shape[0], trees.working_dtype(x0))
-        given = x0, as_static_leaves(args)
-        values = snapshot(lambda x, args: constraint._values(x, restore_static_leaves(args)), *given)
-        shapes = jax.eval_shape(lambda: values(*given))
+        shapes = result_shapes(lambda x, args: constraint._values(x, restore_static_leaves(args)), x0, known_args)
         found = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         Geometry(constraint.allowed).check_fits(found)
         return found
