@@ -72,10 +72,12 @@ def spread(tree: PyTree, sharding: NamedSharding) -> PyTree:
     """Sends each device its own part. Every process holds the whole input."""
 
     def send(leaf: Any) -> Any:
-        if is_traced(leaf) or (is_key(leaf) and not sharding.is_fully_addressable):
+        if is_traced(leaf):
             return leaf
         if sharding.is_fully_addressable:
             return jax.device_put(leaf, sharding)
+        if is_key(leaf):
+            return jax.random.wrap_key_data(send(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
         return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
 
     return jax.tree.map(send, tree)
