@@ -31,7 +31,7 @@ accelerator:
 	@if $(PYTHON) -c 'import importlib.util as u; exit(not u.find_spec("jax"))'; then \
 		$(PYTHON) benchmarks/accelerator.py $(PARTS); \
 	else \
-		$(MAKE) $(VENV)/.plot && $(BIN)/python benchmarks/accelerator.py $(PARTS); \
+		$(MAKE) $(VENV)/.examples && $(BIN)/python benchmarks/accelerator.py $(PARTS); \
 	fi
 
 $(BIN)/uv:
