@@ -18,6 +18,7 @@ if HURRY:
     os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source locations take a good part of the lowering
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
@@ -44,6 +45,9 @@ def optimization_level(request, monkeypatch):
     hurries = HURRY and not request.node.get_closest_marker("optimized")
     jax.config.update("jax_disable_most_optimizations", hurries)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(hurries))
+    yield
+    # A module's fixture compiles between tests, and must round as they do whichever test came before.
+    jax.config.update("jax_disable_most_optimizations", HURRY)
 
 
 @pytest.fixture(autouse=True, scope="module")
