@@ -27,5 +27,6 @@ def highest_unless_set() -> Iterator[None]:
         yield
 
 
-def highest() -> contextlib.AbstractContextManager[None]:
-    return jax.default_matmul_precision("highest")
+def matmul_precision(is_precise: bool) -> contextlib.AbstractContextManager[None]:
+    """The highest for a number on which a certificate rests, and otherwise that of the steps."""
+    return jax.default_matmul_precision("highest" if is_precise else of_steps())

@@ -58,25 +58,14 @@ def compare(
         extra_calls = {name: experiment.makes_extra_calls() for name, experiment in experiments.items()}
         checkpoints: Mapping[str, Keeper] = {}
         if shared.checkpoint is not None and experiments:
-            folder, notes = (
-                as_folder(shared.checkpoint, "checkpoint"),
-                dict(methods=list(entries), by=by, maximize=maximize),
-            )
+            folder = as_folder(shared.checkpoint, "checkpoint")
+            notes = dict(methods=list(entries), by=by, maximize=maximize)
             claim = functools.partial(claim_checkpoints, folder, experiments, extra_calls, **notes)
             checkpoints = shared_among_processes(claim, experiments)
-
-        is_interrupted = False
-        for name, experiment in experiments.items():
-            try:
-                results[name] = experiment.run(checkpoints.get(name), is_timed=True)
-            except SweepInterrupted as interruption:
-                results[name], is_interrupted = interruption.result, True
-            except KeyboardInterrupt:
-                is_interrupted = True
-                break
-            costs[name] = Cost(experiment.seconds, experiment.compile_seconds, extra_calls[name])
-            if is_interrupted:
-                break
+        made, is_interrupted = _run_in_turn(experiments, checkpoints)
+    results |= made
+    for name in made:
+        costs[name] = Cost(experiments[name].seconds, experiments[name].compile_seconds, extra_calls[name])
     ordered = {name: with_callers_sharding(results[name], problem, None) for name in entries if name in results}
     comparison = Comparison(ordered, costs, by, maximize, is_interrupted)
     if is_interrupted:
@@ -84,6 +73,21 @@ def compare(
     for note in comparison.warnings():
         warn(note)
     return comparison
+
+
+def _run_in_turn(
+    experiments: dict[str, Experiment], checkpoints: Mapping[str, Keeper]
+) -> tuple[dict[str, SweepResult], bool]:
+    """The results of the methods that have run, and whether Ctrl-C cut them short."""
+    results = {}
+    for name, experiment in experiments.items():
+        try:
+            results[name] = experiment.run(checkpoints.get(name), is_timed=True)
+        except SweepInterrupted as interruption:
+            return results | {name: interruption.result}, True
+        except KeyboardInterrupt:
+            return results, True
+    return results, False
 
 
 def _checked_methods(methods: Any) -> dict[str, tuple[Any, Any]]:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import optax
 
 from adajax import penalties, sets
-from adajax._base import precision, trees
+from adajax._base import trees
 from adajax._base.checksum import checksum
 from adajax._base.flattening import Flattening
 from adajax._base.inputs import THREEFRY
+from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Node
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax._base.varying import varying_axes
@@ -149,7 +150,7 @@ class Oracle(Node):
         name = "estimate" if key is not None else "exact" if is_precise or "fast" not in self.functions else "fast"
         if name not in self.functions:
             raise ValueError("This needs the exact function, but the problem has only an `estimate`.")
-        with precision.highest() if is_precise else precision.highest_unless_set():
+        with matmul_precision(is_precise):
             return self.functions[name](x, key, self.data)
 
     def query(self, z: Point, key: jax.Array | None, is_precise: bool = True) -> tuple[jax.Array | None, Point]:

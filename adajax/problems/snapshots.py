@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adajax._base import precision, trees
+from adajax._base import trees
 from adajax._base.flattening import Flattening
 from adajax._base.host_data import copied
 from adajax._base.inputs import THREEFRY
+from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Static, find_all, restore_static_leaves
 from adajax._base.tracing import Snapshot, snapshot
 from adajax._base.trees import Point, PyTree
@@ -76,7 +77,7 @@ def _players_of(game: Game, x0: Point) -> Players:
     def losses(x: Point, replies: Point, data: PyTree) -> jax.Array:
         return game._losses_of_replies(x, replies, args_from(game, data))
 
-    with precision.highest():
+    with matmul_precision(True):
         traced = None if game._fun is None else snapshot(losses, x0, x0, jax.tree.leaves(game._args))
     return Players(game._geometry().snapshot(x0), traced, Flattening.of(x0))
 
@@ -117,7 +118,7 @@ def _snapshots(
                 return trees.cast((value, problem._as_point(problem.operator(x))), trees.working_dtype(x))
             return functions[role](x, key, jax.tree.unflatten(structure, arrays))
 
-        with precision.highest() if is_precise else precision.highest_unless_set():
+        with matmul_precision(is_precise):
             return snapshot(function, x0, key, arrays)
 
     found = {}
@@ -131,7 +132,7 @@ def _snapshots(
     elif allows_fast_steps:
         found["fast"] = traced("exact", None, is_precise=False)
     for name in filter(problem._overrides, ("gap", "residual")):
-        with precision.highest():
+        with matmul_precision(True):
             found[name] = snapshot(lambda x, name=name: trees.scalar(getattr(problem, name)(x), x), x0)
     return arrays, found
 
@@ -145,5 +146,5 @@ def _rows_of(problem: Problem, primal: Oracle, constraint: Any, y: PyTree) -> Ro
         c, pull_back = jax.vjp(lambda x: constraint._values(x, args_from(problem, data)), x)
         return c, pull_back(y)[0]
 
-    with precision.highest():
+    with matmul_precision(True):
         return TracedRows(allowed, snapshot(evaluate, primal.x0, y, primal.data))

@@ -11,7 +11,7 @@ from adajax._base import trees
 from adajax._base.inputs import as_axis, as_float_tree, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, check_axis, fit
-from adajax.sets.pieces import row_max, rows_of
+from adajax.sets.pieces import Pieces, row_max, rows_of
 from adajax.sets.simplex import project_row, relative_by_row, simplex_gap
 
 _TOO_HIGH = "The set is empty: the entries of `floor` add up to more than `total`. Lower `floor` or raise `total`."
@@ -43,17 +43,17 @@ class FlooredSimplex(Set):
         """For each array of rows, what is left of the total above the floor."""
         xp, eps = jnp if is_traced(self) else np, trees.epsilon(x)
         floors = [leaf for leaf in jax.tree.leaves(fit(self.floor, x, "floor", xp)) if leaf.size]
-        if self.axis is not None:
+        if self.axis is None:
+            sums = [(Pieces(floors).sum(), abs(Pieces(floors)).sum())] if floors else []
+        else:
             check_axis(x, self.axis)
+            sums = [(floor.sum(self.axis)[..., None], abs(floor).sum(self.axis)[..., None]) for floor in floors]
 
-        def rest(pieces: list[Any]) -> Any:
-            sums = ((xp.sum(piece, self.axis), xp.sum(xp.abs(piece), self.axis)) for piece in pieces)
-            least, size = map(sum, zip(*sums, strict=True))
-            left, rounding = xp.asarray(self.total, pieces[0].dtype) - least, 4 * eps * size
-            left = xp.maximum(require(left, lambda _, left, rounding: left >= -rounding, _TOO_HIGH, rounding), 0)
-            return left if self.axis is None else left[..., None]
+        def rest(least: Any, size: Any) -> Any:
+            left, rounding = xp.asarray(self.total, least.dtype) - least, 4 * eps * size
+            return xp.maximum(require(left, lambda _, left, rounding: left >= -rounding, _TOO_HIGH, rounding), 0)
 
-        return [rest(floors)] if floors and self.axis is None else [rest([floor]) for floor in floors]
+        return [rest(least, size) for least, size in sums]
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         floor, rests = fit(self.floor, x, "floor"), map(jnp.asarray, self._check_fits(x))
