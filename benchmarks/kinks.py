@@ -23,11 +23,15 @@ FITS = [
 ]
 
 
+def error_of(found, least):
+    return (float(found.value) - least) / (abs(least) if abs(least) > 1e-9 else 1)
+
+
 def run(work, problems, target=None):
     solved = false = 0
     for name, (problem, least) in problems.items():
         found = adajax.solve(problem)
-        error = (float(found.value) - least) / (abs(least) if abs(least) > 1e-9 else 1)
+        error = error_of(found, least)
         is_right = error <= (1e-3 if IS_ROUGH else 1e-5)
         solved += bool(found.converged and is_right)
         false += bool(found.converged and not is_right)

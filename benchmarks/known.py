@@ -316,6 +316,7 @@ class Case(NamedTuple):
     plain: SimpleNamespace
     status: Status
     steps: int
+    error: float
     is_false: bool
     is_right: bool  # whether the run ended on a right answer, whatever it says
 
@@ -339,13 +340,22 @@ def graded(family, seed, plain, result, dtype):
         Status.UNBOUNDED: plain.outcome is Status.UNBOUNDED and is_feasible,
     }
     is_right = plain.outcome is Status.CONVERGED and all(is_within(truth, value, dtype, tolerances=1, roundings=1))
-    return Case(seed, plain, status, steps, not is_true.get(status, True), is_right)
+    return Case(seed, plain, status, steps, truth.error, not is_true.get(status, True), is_right)
 
 
 def instance(name, seed, dtype):
     """The plain problem, and the arrays from which the family's `problem` builds the stated one."""
     plain = FAMILIES[name].make(np.random.default_rng([seed, list(FAMILIES).index(name)]), dtype)
     return plain, jax.tree.map(dtype, FAMILIES[name].state(plain))
+
+
+def case(name, seed, dtype, **options):
+    """The problem with this seed, solved by itself and graded."""
+    plain, stated = instance(name, seed, dtype)
+    with jax.enable_x64(dtype is np.float64):
+        result = adajax.solve(FAMILIES[name].problem(stated), **options)
+        found = jax.device_get((result.status, result.params, result.value, result.steps))
+    return graded(FAMILIES[name], seed, plain, found, dtype)
 
 
 def cases(name, seeds, dtype, **options):
