@@ -4,15 +4,12 @@ VENV ?= .venv
 TESTS ?= tests
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint docs bench accelerator
+.PHONY: demo test lint docs bench accelerator
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist worksteal --rotate $(TESTS)
-
-test-all: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/.lint

@@ -1,8 +1,9 @@
 """Adaptive first-order methods for constrained convex problems, games and variational inequalities."""
 
-from adajax import _compat, extend, penalties, plot, problems, schedules, sets
+from adajax import extend, penalties, plot, problems, schedules, sets
 from adajax._base import version as _version
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
+from adajax.compat import modules as _old_modules
 from adajax.experiments.compare import compare
 from adajax.experiments.comparison import Comparison
 from adajax.experiments.path import path
@@ -42,6 +43,7 @@ from adajax.methods.monotone.optimistic import optimistic_gda
 from adajax.methods.monotone.proximal_point import proximal_point
 from adajax.methods.wrappers.alternating import alternating
 from adajax.methods.wrappers.averaged import averaged
+from adajax.methods.wrappers.constrained import constrained
 from adajax.methods.wrappers.equilibrated import equilibrated
 from adajax.methods.wrappers.fallback import with_fallback
 from adajax.methods.wrappers.optimism import optimistic
@@ -52,11 +54,10 @@ from adajax.problems.constraints import Constraint, LinearConstraint
 from adajax.problems.diagnosis.search import diagnose
 from adajax.problems.game import Game
 from adajax.problems.lagrangian import lagrangian
-from adajax.problems.training import constrained
-from adajax.solving.solution import Solution
+from adajax.solving.solution import Solution, SolveInterrupted
 from adajax.solving.solve import solve
 
-_compat.register_old_modules()
+_old_modules.register_old_modules()
 
 __version__ = _version.VERSION
 
@@ -68,6 +69,7 @@ __all__ = [
     "MinMax",
     "Minimization",
     "Solution",
+    "SolveInterrupted",
     "Status",
     "SweepInterrupted",
     "SweepResult",

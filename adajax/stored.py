@@ -5,9 +5,10 @@ move without breaking a stored result. A name is never removed from here.
 """
 
 from adajax import penalties, sets
-from adajax.certificates.evidence import RaySearch, Swing, Trail
-from adajax.certificates.lower_bounds import Bundle
-from adajax.certificates.verdict import Status
+from adajax.certificates.bundle import Bundle
+from adajax.certificates.monitor import MonitorState, RaySearch, Swing
+from adajax.certificates.status import Status
+from adajax.compat.states import RunState, StagedState, Standing, Trail
 from adajax.experiments.checkpoints.layout import record
 from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
@@ -18,7 +19,7 @@ from adajax.methods.auto.curvature import Memory, Visit
 from adajax.methods.auto.gradient import AutoGradientState
 from adajax.methods.auto.lbfgs import AutoLbfgsState, Secant
 from adajax.methods.auto.moments import Moments
-from adajax.methods.auto.programs import Epoch, HalpernPDHGState
+from adajax.methods.auto.programs import Epoch, HalpernPDHGState, Preconditioner
 from adajax.methods.auto.quasi_newton import AutoQuasiNewtonState
 from adajax.methods.auto.stochastic import AutoStochasticState
 from adajax.methods.auto.working_set import WorkingSetState
@@ -29,7 +30,6 @@ from adajax.methods.core.equilibration import Equilibration
 from adajax.methods.core.inner_solves import InnerSolves, SecondOrderState
 from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.progress import Progress
-from adajax.methods.core.stages import StagedState, Standing
 from adajax.methods.descent.adagrad import AdaGradState
 from adajax.methods.descent.agd_plus import AGDPlusState
 from adajax.methods.descent.barzilai_borwein import BarzilaiBorweinState
@@ -53,6 +53,7 @@ from adajax.methods.monotone.mirror import MirrorDescentState, MirrorProxState
 from adajax.methods.monotone.optimistic import OptimisticState
 from adajax.methods.wrappers.alternating import AlternatingState
 from adajax.methods.wrappers.averaged import AveragedState
+from adajax.methods.wrappers.constrained import ConstrainedState
 from adajax.methods.wrappers.equilibrated import EquilibratedState, Pause
 from adajax.methods.wrappers.fallback import Fallback, FallbackState
 from adajax.methods.wrappers.optax_optimizers import WithSlowWeights
@@ -61,10 +62,10 @@ from adajax.methods.wrappers.projected import ExtrapolatedState, ProjectedState
 from adajax.methods.wrappers.proximal_updates import WithSubgradient
 from adajax.methods.wrappers.restarted import Candidate, RestartedState
 from adajax.problems.sequential.problem import Policy
-from adajax.problems.training import ConstrainedState
 from adajax.sets.levels import Level, Tree
 from adajax.sets.tree_projection import PaddedTree
-from adajax.solving.solution import History, ObservedHistory, RunState, Solution
+from adajax.solving.solution import History, ObservedHistory, Solution
+from adajax.solving.state import Ending, Part, PlanState, SolverState
 
 for _class in [value for value in vars().values() if isinstance(value, type)]:
     _class.__module__ = "adajax" if _class in (Comparison, Solution, Status, SweepResult) else __name__

@@ -1,8 +1,8 @@
 """A record of how the defaults behave, to compare a change of the core with the commit before it.
 
-`--save FILE` writes the status, the steps and the error of each problem. `--against FILE` compares with such a file, and
-prints each problem that got worse. With `--from FILE` nothing is solved, and that file is compared. `programs` needs
-`--data FOLDER`, as programs.py does. To record another commit, put its checkout on the PYTHONPATH.
+`--save FILE` writes the status, the steps and the error of each problem. `--against FILE` compares with such a file,
+and prints each problem that got worse. With `--from FILE` nothing is solved, and that file is compared. `programs`
+needs `--data FOLDER`, as programs.py does. To record another commit, put its checkout on the PYTHONPATH.
 """
 
 import json

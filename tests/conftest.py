@@ -7,8 +7,6 @@ import jax
 import matplotlib
 import pytest
 
-import rotation
-
 matplotlib.use("Agg")
 gc.set_threshold(100_000, 50, 1000)  # tracing makes many short-lived objects
 
@@ -21,22 +19,6 @@ if HURRY:
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-
-
-def pytest_addoption(parser):
-    parser.addoption("--rotate", action="store_true", help="take a seeded share of the tests that are marked `rotates`")
-
-
-def pytest_collection_modifyitems(config, items):
-    if config.getoption("--rotate"):
-        left_out = rotation.left_out(items, rotation.seed())
-        config.hook.pytest_deselected(items=left_out)
-        items[:] = sorted(set(items) - set(left_out), key=items.index)
-
-
-def pytest_terminal_summary(terminalreporter, config):
-    if config.getoption("--rotate"):
-        terminalreporter.write_line(f"Slow tests rotated with ADAJAX_SEED={rotation.seed()}. `make test-all` runs all.")
 
 
 @pytest.fixture(autouse=True)
@@ -63,12 +45,6 @@ def release_programs():
 def x64():
     with jax.enable_x64():
         yield
-
-
-@pytest.fixture
-def by_pdhg(monkeypatch):
-    """`solve` takes the default of 0.2.0, which for a program of any size is that of a large one today."""
-    monkeypatch.setattr("adajax.solving.saved.RELEASES", ("0.2",))
 
 
 @pytest.fixture

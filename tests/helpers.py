@@ -11,8 +11,10 @@ import optax
 
 import adajax
 from adajax.experiments import chunks
+from adajax.methods.auto.programs import HalpernPDHG
 
 ROOT = Path(__file__).parent.parent
+PDHG = adajax.extend.build(HalpernPDHG())  # the default for large programs
 
 
 def flat(tree):

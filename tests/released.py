@@ -108,6 +108,23 @@ def result(name, max_steps=2000, resume=None):
     return adajax.solve(problem, max_steps=max_steps, key=jax.random.key(0), resume=resume)
 
 
+NAMED_SINCE_0_3 = {
+    "named-game": ("game-bounded", adajax.ada_peg()),
+    "named-penalty": ("minimization-penalty", adajax.nesterov(5e-4)),
+    "named-rows": ("constrained", adajax.extragradient(5e-4)),
+    "named-noise": ("stochastic", optax.adam(0.01)),
+    "named-kinks": ("kinked", adajax.r_algorithm()),
+    "named-program": ("quadratic_program", adajax.interior_point()),
+}
+NAMED_PAUSE, NAMED_END = 3, 45
+
+
+def named_result(name, max_steps, resume=None):
+    problem, method = NAMED_SINCE_0_3[name]
+    options = dict(max_steps=max_steps, key=jax.random.key(0), resume=resume)
+    return adajax.solve((PROBLEMS | PROBLEMS_SINCE_0_3)[problem](), method, **options)
+
+
 def fit_in_ball(radius):
     return fit(sets.Ball(radius))
 
@@ -178,6 +195,8 @@ def store(folder):
     folder.mkdir()
     for name in PROBLEMS | PROBLEMS_SINCE_0_3:
         keep(name, {"paused": result(name, PAUSE), "ended": result(name)})
+    for name in NAMED_SINCE_0_3:
+        keep(name, {"paused": named_result(name, NAMED_PAUSE), "ended": named_result(name, NAMED_END)})
     with jax.enable_x64():
         keep("float64", {"paused": result("constrained-penalty", PAUSE), "ended": result("constrained-penalty")})
     for name, experiment in (EXPERIMENTS | EXPERIMENTS_SINCE_0_3).items():

@@ -27,7 +27,6 @@ def test_a_public_function_explains_every_argument(name):
     assert set(explained) >= set(inspect.signature(PUBLIC[name]).parameters)
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_docstring_example(example):
     with np.printoptions(precision=5, suppress=True):

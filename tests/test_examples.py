@@ -13,8 +13,6 @@ from adajax import Status, problems
 
 from helpers import ROOT, assert_close, flat
 
-pytestmark = pytest.mark.rotates
-
 
 @pytest.fixture
 def run(request, tmp_path, monkeypatch):

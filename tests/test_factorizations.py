@@ -66,7 +66,6 @@ USES = {
 }
 
 
-@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize("use", USES)
 def test_each_call_of_lapack_gets_one_matrix(use):
     module = jax.jit(jax.vmap(jax.vmap(USES[use]))).lower(np.ones((7, 7, 3, 3), np.float32)).as_text()
@@ -98,7 +97,6 @@ PAIRS = {
 }
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", PAIRS)
 def test_values_and_two_derivatives_are_those_of_jax(name, x64):
     shape, *functions = PAIRS[name]

@@ -9,18 +9,19 @@ from helpers import ROOT
 SOURCE = ROOT / "adajax"
 LAYERS = [
     ("__init__",),
-    ("_compat", "extend", "loading"),
+    ("compat.modules", "extend", "loading"),
     ("stored", "contracts"),
     ("plot",),
-    ("experiments",),
+    ("experiments", "compat.folders"),
     ("solving",),
-    ("certificates",),
-    ("problems",),
+    ("compat",),
+    ("certificates", "defaults"),
     ("methods.auto",),
     ("methods.wrappers",),
     ("methods.games",),
     ("methods.descent", "methods.interior", "methods.monotone"),
     ("methods.core", "methods", "schedules"),
+    ("problems",),
     ("penalties",),
     ("sets",),
     ("_base",),
@@ -55,7 +56,7 @@ def test_imports_point_down_and_use_public_names(layer):
     for name in (name for tree in trees for name in imported(tree)):
         assert "._src" not in name
         if name.startswith("adajax.") and (other := layer_of(name := name.removeprefix("adajax."))) != layer:
-            assert DEPTH[other] > DEPTH[layer], name
+            assert DEPTH[other] > DEPTH[layer] or {layer, other} == {"experiments", "compat.folders"}, name
             assert not any(part.startswith("_") for part in name.split(".")[1:]), name
 
 
@@ -82,4 +83,10 @@ def test_the_run_loop_knows_no_particular_method():
     for module, tree in MODULES.items():
         if layer_of(module) in ("solving", "certificates", "experiments"):
             methods = [name for name in imported(tree) if name.startswith("adajax.methods")]
-            assert all(name.startswith(("adajax.methods.core", "adajax.methods.auto.defaults")) for name in methods)
+            assert all(name.startswith("adajax.methods.core") for name in methods)
+
+
+def test_only_loading_and_resuming_know_of_older_releases():
+    importers = {module for module, tree in MODULES.items() if any(".compat" in name for name in imported(tree))}
+    importers = {module for module in importers if not module.startswith(("compat.", "experiments.checkpoints."))}
+    assert importers == {"__init__", "stored", "solving.saved", "solving.resume"}

@@ -54,7 +54,6 @@ SPECIAL = {
 REFUSED = {"dpsgd": lambda: contrib.dpsgd(0.1, 1.0, 0.1, jax.random.key(0))}
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", sorted((exported() | SPECIAL).keys() - REFUSED.keys()))
 def test_an_optimizer_descends_inside_the_domain(name):
     problem = adajax.Minimization(loss, np.full((2, 2), -0.75), sets.Box(-1, 3))

@@ -41,7 +41,6 @@ def check_goes_on(name, saved):
         assert_close(resumed.params, ended.params, 5e-3)
 
 
-@pytest.mark.rotates(every=12)
 @pytest.mark.parametrize("release, name", RESULTS)
 def test_a_result_of_each_default_goes_on(release, name):
     check_goes_on(name, unpickled(name, release))
@@ -69,16 +68,38 @@ def test_a_result_of_a_game_keeps_the_losses_and_regrets_of_its_players():
     assert ended.converged and 0 <= sum(ended.regrets.values()) <= ended.gap < 1
 
 
-@pytest.mark.rotates(every=2)
 @pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
 def test_a_float64_result_goes_on(release, x64):
     check_goes_on("constrained-penalty", unpickled("float64", release))
 
 
-@pytest.mark.parametrize("name", ["stochastic", "stochastic-game"])
-def test_it_goes_on_unchanged_and_not_from_a_fresh_start(name):
-    resumed = released.result(name, 2000 - released.PAUSE, resume=unpickled(name)["paused"])
-    assert resumed.state.method.count == unpickled(name)["ended"].state.method.count
+@pytest.mark.parametrize("release, name", [("0.2.0", "stochastic-game"), ("0.3.0", "stochastic"), ("0.3.0", "game")])
+def test_a_default_that_has_not_changed_goes_on_where_it_was(release, name):
+    saved = unpickled(name, release)
+    resumed = released.result(name, 2000 - released.PAUSE, resume=saved["paused"])
+    assert resumed.state.method.count == saved["ended"].state.method.count
+
+
+@pytest.mark.parametrize("name", released.NAMED_SINCE_0_3)
+def test_a_named_method_goes_on_where_it_was(name):
+    paused, ended = unpickled(name, "0.3.0").values()
+    resumed = released.named_result(name, released.NAMED_END - released.NAMED_PAUSE, paused)
+    assert (resumed.status, resumed.steps) == (ended.status, ended.steps)
+    assert resumed.state.method.count == ended.state.method.count > paused.state.method.count
+    assert_close(resumed.params, ended.params, 1e-3)
+
+
+def test_the_result_of_a_named_method_is_no_warm_start_for_the_default():
+    with pytest.raises(ValueError, match="another method"):
+        released.result("game-bounded", resume=unpickled("named-game", "0.3.0")["paused"])
+
+
+def test_the_state_of_an_earlier_default_still_gives_its_answer():
+    for release in "0.2.0", "0.3.0":
+        ended = unpickled("minimization-penalty", release)["ended"]
+        assert_close(adajax.eval_params(ended.state.method), ended.params)
+    loaded = adajax.load(STORED / "0.3.0" / "sweep-program")[1]
+    assert_close(adajax.eval_params(loaded.state.method)[0], loaded.params)
 
 
 def answers(result):
@@ -87,11 +108,10 @@ def answers(result):
 
 
 def earlier_default(name):
-    has_changed = name in ("sweep-default", "sweep-program", "compare")
+    has_changed = name in ("sweep-default", "sweep-program", "sweep-market", "compare")
     return pytest.warns(RuntimeWarning, match="earlier default") if has_changed else contextlib.nullcontext()
 
 
-@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize("name", released.EXPERIMENTS)
 def test_a_folder_of_format_1_opens_through_its_call_which_upgrades_it(name, tmp_path, monkeypatch):
     call, expected, made = released.EXPERIMENTS[name], unpickled(name), count_chunks(monkeypatch)
@@ -116,11 +136,11 @@ def test_a_folder_of_format_2_opens_without_its_call(name):
     assert 0 < np.sum(statuses == Status.NOT_RUN) < statuses.size
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", OF_FORMAT_2)
 def test_a_folder_of_format_2_goes_on(name, tmp_path, monkeypatch):
     half = copied(f"{name}-half", tmp_path, "0.3.0")
-    check_is_finished(OF_FORMAT_2[name], half, unpickled(name, "0.3.0"), count_chunks(monkeypatch))
+    with earlier_default(name):
+        check_is_finished(OF_FORMAT_2[name], half, unpickled(name, "0.3.0"), count_chunks(monkeypatch))
 
 
 def check_is_finished(call, half, expected, made):
@@ -169,6 +189,16 @@ def test_another_call_is_refused(name, argument, changes, tmp_path):
     with pytest.raises(ValueError, match=f"another experiment.*`{argument}`"):
         functools.partial(call.func, **given, **call.keywords)(checkpoint=folder, **changes)
     assert contents(folder) == before
+
+
+def test_an_interrupted_sweep_of_an_earlier_default_keeps_its_runs():
+    call, old = released.EXPERIMENTS["sweep-default"], unpickled("sweep-default", "0.3.0")
+    interrupted = jax.tree.map(np.array, old)
+    interrupted.status[2:], interrupted.state.method_id[2:] = Status.NOT_RUN, 0
+    finished = call(resume=interrupted)
+    assert_identical(answers(finished[:2]), jax.device_put(answers(old[:2])))
+    assert finished.converged.all()
+    assert_close(jax.vmap(adajax.eval_params)(finished.state.method), old.params, 1e-3)
 
 
 def test_an_interrupted_result_is_compared_by_its_values():

@@ -24,9 +24,9 @@ def states(name, steps, params=None, state=None):
     return CATALOGUE[name].stepped(steps, params, state)
 
 
-def solution(steps, resume=None, method=None):
+def solution(steps, resume=None):
     problem = problems.svm([[1, 2], [2, -1], [-1, 1]], [1, 1, 0], sets.Ball(1))
-    return adajax.solve(problem, method, max_steps=steps, tol=0, record_every=3, resume=resume)
+    return adajax.solve(problem, max_steps=steps, tol=0, record_every=3, resume=resume)
 
 
 def sweep_result(steps, resume=None):
@@ -69,19 +69,20 @@ def test_a_saved_state_goes_on(name):
     assert_close(*((params, adajax.eval_params(state, params)) for params, state in (resumed, unbroken)), 1e-4)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_saved_result_goes_on(name, request):
-    # A run goes on with the default that it began with.
-    smooth = {"solution": adajax.auto_lbfgs, "solution-format-2": adajax.auto_quasi_newton}.get(name)
-    began_with = {} if smooth is None else {"method": adajax.with_fallback(smooth())}
-    resumed = RUNS[name](3, load(name))
-    if name in ("solution-program", "solution-constrained"):
-        request.getfixturevalue("by_pdhg")
-    unbroken = RUNS[name](6, **began_with)
+def test_a_saved_result_of_a_named_method_goes_on():
+    resumed, unbroken = sweep_result(3, load("sweep_result")), sweep_result(6)
     assert layout(resumed) == layout(unbroken)
-    # The default's first secant spans a very short step, which magnifies a compiler's rounding a thousandfold.
-    tol = 1e-3 if name.startswith("solution") else 1e-5
-    assert_close((resumed.params, resumed.history), (unbroken.params, unbroken.history), tol)
+    assert_close(resumed.params, unbroken.params, 1e-5)
+
+
+@pytest.mark.parametrize("name", sorted(RUNS.keys() - {"sweep_result"}))
+def test_a_saved_result_of_an_earlier_default_is_a_warm_start(name):
+    saved = load(name)
+    resumed, unmoved = RUNS[name](3, saved), RUNS[name](0, saved)
+    assert layout(resumed) == layout(RUNS[name](6)) and resumed.steps == 6
+    assert_identical((unmoved.params, unmoved.multipliers), jax.device_put((saved.params, saved.multipliers)))
+    if saved.history is not None:
+        assert_identical(jax.device_get(jax.tree.map(lambda rows: rows[:1], resumed.history)), saved.history)
 
 
 def test_format_1_opens_with_the_new_fields_empty():

@@ -25,21 +25,21 @@ _KEPT_PROGRAMS = 32
 class _Jitted:
     """A function of the leaves of one structure. Only an outermost `jit` may have options, so it has several."""
 
-    def __init__(self, function: Callable[..., Any], parts: list[Any], is_rare: bool, reused: int) -> None:
+    def __init__(self, function: Callable[..., Any], parts: list[Any], reused: int) -> None:
         """`parts` are the static ones of the structure. The first `reused` leaves may be overwritten."""
         programs = [part for part in parts if isinstance(part, Program)]
         self.nested, self.has_programs = jax.jit(function), bool(programs)
-        self.signatures: set[Any] = set()
+        self.notes: dict[Any, dict[str, Any]] = {}
         self._function, self._reused = function, tuple(range(reused))
-        self._is_rare, self._shapes = is_rare, frozenset().union(*(program.shapes for program in programs))
+        self._shapes = frozenset().union(*(program.shapes for program in programs))
         self._scatters = any(program.scatters for program in programs) or any(map(is_sparse, parts))
         self._outermost: dict[Options, Any] = {}
 
-    def for_call(self, leaves: list[Any]) -> Any:
+    def for_call(self, leaves: list[Any], is_rare: bool) -> Any:
         if is_traced(leaves) or is_staging():
             return self.nested
         shapes = self._shapes | {getattr(leaf, "shape", ()) for leaf in leaves}
-        options = options_for(shapes, self._is_rare, self._scatters)
+        options = options_for(shapes, is_rare, self._scatters)
         if options not in self._outermost:
             given = dict(options) or None
             self._outermost[options] = jax.jit(self._function, compiler_options=given, donate_argnums=self._reused)
@@ -50,38 +50,35 @@ class Compiled(Generic[Result]):
     """A jitted function of pytrees. Of its compilations that hold a user's program, it keeps the latest used.
 
     Args:
-        is_rare: Whether it runs so seldom that compiling it quickly matters more than its speed.
         reuses_first: Whether it may overwrite the arrays of its first argument.
     """
 
-    def __init__(self, function: Callable[..., Result], is_rare: bool = False, reuses_first: bool = False) -> None:
-        self._function, self._is_rare, self._reuses_first = function, is_rare, reuses_first
+    def __init__(self, function: Callable[..., Result], reuses_first: bool = False) -> None:
+        self._function, self._reuses_first = function, reuses_first
         self._lock = threading.Lock()
         self._own: dict[Any, _Jitted] = {}
         self._users: collections.OrderedDict[Any, _Jitted] = collections.OrderedDict()
 
-    def __call__(self, *args: PyTree) -> Result:
+    def __call__(self, *args: PyTree, is_rare: bool = False) -> Result:
+        """`is_rare` says that it runs so seldom that compiling it quickly matters more than its speed."""
         leaves, structure = jax.tree.flatten(args)
-        return self._jitted(structure).for_call(leaves)(*leaves)
+        return self._jitted(structure).for_call(leaves, is_rare)(*leaves)
 
     def shapes(self, *args: PyTree) -> Result:
         """The shapes and dtypes of the result. It compiles nothing."""
         leaves, structure = jax.tree.flatten(args)
         return self._jitted(structure).nested.eval_shape(*leaves)
 
-    def lower(self, *args: PyTree) -> jax.stages.Lowered:
+    def lower(self, *args: PyTree, is_rare: bool = False) -> jax.stages.Lowered:
         """Once the result is compiled, a call with such arguments only runs."""
         leaves, structure = jax.tree.flatten(args)
-        return self._jitted(structure).for_call(leaves).lower(*leaves)
+        return self._jitted(structure).for_call(leaves, is_rare).lower(*leaves)
 
-    def is_new(self, *args: PyTree) -> bool:
-        """Whether this is the first time that it is asked about arguments of these shapes and dtypes."""
+    def notes(self, *args: PyTree) -> dict[str, Any]:
+        """The caller's own notes on the compilation for arguments of these shapes and dtypes. They begin empty."""
         leaves, structure = jax.tree.flatten(args)
         signature = jax.enable_x64.value, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        signatures = self._jitted(structure).signatures
-        is_new = signature not in signatures
-        signatures.add(signature)
-        return is_new
+        return self._jitted(structure).notes.setdefault(signature, {})
 
     def _jitted(self, structure: Any) -> _Jitted:
         with self._lock:
@@ -100,7 +97,7 @@ class Compiled(Generic[Result]):
 
         flat.__name__ = self._function.__name__
         reused = structure.children()[0].num_leaves if self._reuses_first else 0
-        jitted = _Jitted(flat, list(static_parts(structure)), self._is_rare, reused)
+        jitted = _Jitted(flat, list(static_parts(structure)), reused)
         if not jitted.has_programs:
             self._own[structure] = jitted
         return jitted
@@ -121,7 +118,7 @@ def compiling_together(inputs: PyTree) -> Iterator[Callable[..., None]]:
 
     with ThreadPoolExecutor() as pool:
 
-        def compile(function: Compiled[Any], *args: PyTree) -> None:
-            pool.submit(function.lower(*jax.tree.map(placed, args)).compile)
+        def compile(function: Compiled[Any], *args: PyTree, is_rare: bool = False) -> None:
+            pool.submit(function.lower(*jax.tree.map(placed, args), is_rare=is_rare).compile)
 
         yield compile

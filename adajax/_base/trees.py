@@ -87,6 +87,11 @@ def divide(a: Scalar, b: Scalar, otherwise: Scalar = 0.0) -> jax.Array:
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
 
 
+def largest_ratio(parts: PyTree, wholes: PyTree) -> jax.Array:
+    """The largest |part/whole| of any entry. Of a whole that is 0, any part but 0 counts as all."""
+    return max_abs(jax.tree.map(lambda part, whole: divide(part, whole, part != 0), parts, wholes))
+
+
 def _rescaled(tree: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
     """`tree` over a unit near its largest entry, its length in that unit, and the unit."""
     top = max_abs(tree)

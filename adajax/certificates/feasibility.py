@@ -1,4 +1,8 @@
-"""Whether a point meets its constraints. Each row is judged by its own data."""
+"""Whether a point meets its constraints. Each row is judged by its own data.
+
+A row may be violated by rtol times its size, which `_row_sizes` defines, and by a tiny fraction of its terms. Rows
+have no common unit, so none may borrow a size from another, except for the rounding of entries that they both hold.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.trees import Point, PyTree, Scalar
-from adajax.certificates.levels import FORGIVEN, Level, largest_share
-from adajax.certificates.measures import Measures
-from adajax.certificates.scales import Terms
-from adajax.certificates.verdict import Tolerance
+from adajax.certificates.measure import Measures
+from adajax.certificates.terms import Terms
+from adajax.certificates.tolerance import Tolerance
 from adajax.problems.oracle import Oracle
 from adajax.problems.rows import Rows
 from adajax.sets import Box
@@ -26,7 +29,7 @@ _MOST_CANCELLATION = 16  # terms that are this many times their row's size and v
 class Feasibility(NamedTuple):
     holds: jax.Array
     is_near_floor: jax.Array
-    shortfall: jax.Array  # the largest violation beyond rounding, as a share of its row's terms
+    relative_error: jax.Array  # the largest violation beyond rounding, as a fraction of its row's terms
 
 
 def feasibility(
@@ -35,11 +38,11 @@ def feasibility(
     if not oracle.has_rows:
         return Feasibility(jnp.asarray(True), jnp.asarray(True), jnp.zeros_like(tolerance.relative))
     violations = jax.tree.map(jnp.abs, oracle.constraints.violations(measures.rows))
-    rounding = FORGIVEN[Level.STALLED] * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
+    noise = rounding.OF_A_FUNCTION * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
     sizes = _row_sizes(oracle, measures, terms, curvature, tolerance)
 
     def are_within(*allowances: tuple[Scalar, PyTree]) -> PyTree:
-        """For each row, whether it is met if it gets these shares of these terms besides its tolerance."""
+        """For each row, whether it is met if it gets these fractions of these terms besides its tolerance."""
         limits = optax.tree.scale(tolerance.relative, sizes)
         limits = functools.reduce(lambda total, more: optax.tree.add_scale(total, *more), allowances, limits)
         return jax.tree.map(jnp.less_equal, violations, limits)
@@ -48,24 +51,24 @@ def feasibility(
         """Only a small row gets this credit. Among terms that cancel, a violation is more likely a conflict."""
         return own + jnp.where(own <= _MOST_CANCELLATION * (size + off), neighbours, 0)
 
-    are_met = are_within((tolerance.share_of_terms + rounding, terms.rows))
+    are_met = are_within((tolerance.fraction_of_terms + noise, terms.rows))
     # Terms that are large only through a shift of x say nothing of how finely its entries can be placed.
     lend = jax.tree.map(lambda met, own, size: met & (own <= _MOST_CANCELLATION * size), are_met, terms.rows, sizes)
     neighbours = _terms_of_neighbours(oracle, measures, terms, lend)
     shared_terms = jax.tree.map(shared, violations, sizes, terms.rows, neighbours)
-    lasting_terms = optax.tree.add(shared_terms, terms.rows_so_far)
-    little_more = tolerance.share_of_terms, trees.select(tolerance.is_loose, lasting_terms, terms.rows)
+    all_terms = optax.tree.add(shared_terms, terms.past_rows)
+    little_more = tolerance.fraction_of_terms, trees.select(tolerance.is_loose, all_terms, terms.rows)
     rounded_terms = trees.select(is_stalled, shared_terms, terms.rows)
-    excess = jax.tree.map(lambda off, terms: jnp.maximum(off - rounding * terms, 0), violations, shared_terms)
+    excess = jax.tree.map(lambda off, terms: jnp.maximum(off - noise * terms, 0), violations, shared_terms)
     return Feasibility(
-        holds=all_leaves(jnp, jnp.all, [True, are_within(little_more, (rounding, rounded_terms))]),
-        is_near_floor=all_leaves(jnp, jnp.all, [True, are_within(little_more, (2 * rounding, shared_terms))]),
-        shortfall=trees.scalar(largest_share(excess, lasting_terms), measures.x),
+        holds=all_leaves(jnp, jnp.all, [True, are_within(little_more, (noise, rounded_terms))]),
+        is_near_floor=all_leaves(jnp, jnp.all, [True, are_within(little_more, (2 * noise, shared_terms))]),
+        relative_error=trees.scalar(trees.largest_ratio(excess, all_terms), measures.x),
     )
 
 
 def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, tolerance: Tolerance) -> PyTree:
-    """What the relative tolerance of each row is a share of. A row with no size must hold almost up to rounding.
+    """What the relative tolerance of each row is a fraction of. A row with no size must hold almost up to rounding.
 
     It is at most the row's bound, unless that is 0, and at most its range. A shift of x inflates both a bound and the
     terms, so only a loose tolerance trusts those. Otherwise the size must show in a way that no shift changes.
@@ -76,8 +79,8 @@ def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Poin
     largest_bound = trees.max_abs(_finite(constraints.map(lambda rows, near: rows.bounds(near) or near, nearest)))
     corner = _corner(oracle.primal_geometry, measures.x)
 
-    def size(bound: jax.Array, width: jax.Array, so_far: jax.Array, offset: jax.Array, pushed: jax.Array) -> jax.Array:
-        loosely = jnp.where(bound == 0, jnp.minimum(so_far, largest_bound), bound)
+    def size(bound: jax.Array, width: jax.Array, past: jax.Array, offset: jax.Array, pushed: jax.Array) -> jax.Array:
+        loosely = jnp.where(bound == 0, jnp.minimum(past, largest_bound), bound)
         size = jnp.where(tolerance.is_loose, loosely, jnp.maximum(offset, pushed))
         size = jnp.where(bound == 0, size, jnp.minimum(size, bound))
         return jnp.where(width == 0, size, jnp.minimum(size, width))
@@ -85,7 +88,7 @@ def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Poin
     widths = constraints.map(lambda rows, c: _widths(rows.allowed, c), measures.rows)
     offsets = constraints.map(functools.partial(_from_corner, oracle, corner), nearest, bounds)
     pushed = _pushed(oracle, measures, terms, curvature, corner)
-    return jax.tree.map(size, bounds, widths, terms.rows_so_far, offsets, pushed)
+    return jax.tree.map(size, bounds, widths, terms.past_rows, offsets, pushed)
 
 
 def _finite(tree: PyTree) -> PyTree:
@@ -124,12 +127,12 @@ def _from_corner(oracle: Oracle, corner: Point, rows: Rows, nearest: PyTree, bou
 def _pushed(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, corner: Point) -> PyTree:
     """The terms of each row in the distances by which the rows have pushed x away from where it would rather be."""
 
-    def distance(pull: jax.Array, slope: jax.Array, curvature: jax.Array, x: jax.Array, end: jax.Array) -> jax.Array:
-        newton = trees.divide(jnp.minimum(pull, jnp.abs(slope)), curvature, jnp.inf)
+    def distance(force: jax.Array, slope: jax.Array, curvature: jax.Array, x: jax.Array, end: jax.Array) -> jax.Array:
+        newton = trees.divide(jnp.minimum(force, jnp.abs(slope)), curvature, jnp.inf)
         most = jnp.minimum(jnp.abs(x), jnp.abs(x - end))
         return jnp.where(newton <= _FARTHEST_PUSH * most, jnp.minimum(newton, most), 0)
 
-    distances = jax.tree.map(distance, terms.pulls, measures.own_gradient, curvature, measures.x, corner)
+    distances = jax.tree.map(distance, terms.row_gradient, measures.operator, curvature, measures.x, corner)
     return oracle.constraints.term_sizes(measures.x, measures.y, (distances, measures.y))[0]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from adajax._base.inputs import is_readable
 from adajax._base.trees import PyTree
-from adajax.certificates.verdict import Reason, Status
+from adajax.certificates.status import Reason, Status
 
 _GO_ON = "Raise `max_steps`, or go on with `resume=`."
 _FLOAT64 = ', or use float64: `jax.config.update("jax_enable_x64", True)`, with float64 data.'
@@ -102,12 +102,13 @@ _OF_EQUILIBRIUM = {
 
 def message(solution: Any, reason: Reason) -> str:
     """That of one run's `Solution`."""
-    status, trail = Status(int(solution.status)), solution.state.trail
+    status, state = Status(int(solution.status)), solution.state
     if status is Status.INFEASIBLE:
         return _what_conflicts(solution.multipliers)
-    if status is Status.NON_FINITE and trail is not None and trail.culprit:
+    if status is Status.NON_FINITE and state.ending.failed_constraint:
+        name = _named(solution.multipliers)[int(state.ending.failed_constraint) - 1][0]
         return (
-            f"The value or the gradient of {_named(solution.multipliers)[int(trail.culprit) - 1][0]} is NaN or "
+            f"The value or the gradient of {name} is NaN or "
             f"infinite {'at the start' if solution.steps == 0 else 'at a point that the run reached'}. Make it smooth "
             "on the whole domain, for instance by squaring a norm, or keep the start and the domain away from there."
         )
@@ -118,10 +119,12 @@ def message(solution: Any, reason: Reason) -> str:
     text = _OF_STATUS.get(status, _OF_REASON[reason])
     if status is Status.CONVERGED and solution.losses is not None:
         text = f"This is a first-order equilibrium. {_OF_EQUILIBRIUM.get(reason, text)}"
+    if status is not Status.CONVERGED and status is not Status.NOT_RUN and state.stage_name is not None:
+        text += f' The default had reached its stage "{state.stage_name}".'
     return text.format(
-        ending="The answer had stopped moving" if trail is not None and trail.gives_up else "The steps ran out",
+        ending="The answer had stopped moving" if state.ending.has_stopped else "The steps ran out",
         unless_a_kink="" if reason is Reason.STALLED_THOUGH_CONVEX else _UNLESS_A_KINK,
-        since=solution.state.progress.step,
+        since=state.monitor.progress.step,
         violation=solution.violation,
         or_float64="." if solution.gap.dtype == np.float64 else _FLOAT64,
     )

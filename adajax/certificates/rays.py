@@ -1,22 +1,20 @@
 """Checking the proofs that a problem has no solution: a ray of multipliers, or one along which f falls for ever.
 
-No computed ray is exact. One counts if it would be exact after each coefficient changed by a tiny share of itself.
-That share does not depend on the units, so a solution that is merely far away never passes for a ray.
+No computed ray is exact. One counts if it would be exact after each coefficient changed by a tiny fraction of itself.
+That fraction does not depend on the units, so a solution that is merely far away never passes for a ray.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import matrices, trees
+from adajax._base import matrices, rounding, trees
 from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
-from adajax.certificates.evidence import Evidence, Moment, RaySearch
-from adajax.certificates.measures import Measures
+from adajax.certificates.measure import Measures, point_of
 from adajax.methods.core.equilibration import power_of_two
-from adajax.methods.core.states import count_if
 from adajax.problems.oracle import Oracle
 from adajax.problems.rows import Rows
 from adajax.sets import Box
@@ -28,49 +26,27 @@ _MARGIN = 4  # how many times a contradiction must exceed what the inexactness o
 _DATA_NOISE = 1e-15  # data hold bounds like 1e-17 where float64 failed to compute a 0, and those prove no conflict
 
 
-class Proofs(NamedTuple):
+class Rays(NamedTuple):
     is_infeasible: jax.Array
     farkas_ray: PyTree
     has_descent_ray: jax.Array
     descent_ray: Point
 
 
-def no_proofs(measures: Measures) -> Proofs:
-    return Proofs(jnp.asarray(False), measures.y, jnp.asarray(False), measures.x)
+def no_rays(measures: Measures) -> Rays:
+    return Rays(jnp.asarray(False), measures.y, jnp.asarray(False), measures.x)
 
 
-def search(oracle: Oracle, measures: Measures, evidence: Evidence, moment: Moment, seems_solved: jax.Array) -> Proofs:
-    """Iterates run off along a ray. The checks try their latest move and their whole displacement in turn."""
-    record = evidence.rays
-    nothing = no_proofs(measures)
-    if record is None:
-        return nothing
-
-    def checked() -> Proofs:
-        takes_move = (record.checks % 2 == 0) & ~seems_solved
-        x, y = optax.tree.sub(measures.point, trees.select(takes_move, record.earlier, trees.widen(oracle.x0)))
-        descent = _descent_ray(oracle, x) if oracle.is_minimization else (nothing.has_descent_ray, x)
-        return Proofs(*_farkas_ray(oracle, measures.x, y, trees.max_abs(evidence.trail.sizes[0])), *descent)
-
-    # On a ray a run makes no progress. And far along one, the gradient can drown in its rounding.
-    return when(seems_solved | (moment.is_regular & (evidence.progress.step < moment.steps)), checked, nothing)
-
-
-def noted(record: RaySearch | None, z: Point, proofs: Proofs, takes_marks: Any) -> RaySearch | None:
-    if record is None:
-        return None
-    is_first_ray = takes_marks & proofs.has_descent_ray & ~record.has_descent_ray
-    return RaySearch(
-        checks=count_if(takes_marks, record.checks),
-        earlier=trees.select(takes_marks, z, record.earlier),
-        has_descent_ray=record.has_descent_ray | is_first_ray,
-        descent_ray=trees.select(is_first_ray, proofs.descent_ray, record.descent_ray),
-    )
+def search(oracle: Oracle, measures: Measures, origin: Point, length: jax.Array) -> Rays:
+    """Tries the move from `origin` as either kind of ray. `length` is the largest size that x has had."""
+    x, y = optax.tree.sub(point_of(oracle, measures), origin)
+    descent = _descent_ray(oracle, x) if oracle.is_minimization else (jnp.asarray(False), x)
+    return Rays(*_farkas_ray(oracle, measures.x, y, length), *descent)
 
 
 def _tolerance(x: Point) -> float:
-    """The share of itself by which a coefficient may be off."""
-    return 1e-10 if trees.working_dtype(x) == jnp.float64 else 16 * trees.epsilon(x)
+    """The fraction of itself by which a coefficient may be off."""
+    return 1e-10 if trees.working_dtype(x) == jnp.float64 else rounding.OF_A_FUNCTION * trees.epsilon(x)
 
 
 def _horizon(x: Point) -> float:
@@ -104,12 +80,12 @@ def _recession_part(geometry: Geometry, direction: PyTree) -> PyTree:
 
 
 def _inexactness(values: PyTree, terms: PyTree) -> jax.Array:
-    """The largest share of its terms that is left of a sum which should be 0. An overflow counts as all."""
+    """The largest fraction of its terms that is left of a sum which should be 0. An overflow counts as all."""
 
-    def share(value: jax.Array, terms: jax.Array) -> jax.Array:
+    def fraction(value: jax.Array, terms: jax.Array) -> jax.Array:
         return jnp.where(jnp.isfinite(value + terms), trees.divide(value, terms, value != 0), 1)
 
-    return trees.max_abs(jax.tree.map(share, values, terms))
+    return trees.max_abs(jax.tree.map(fraction, values, terms))
 
 
 def _farkas_ray(oracle: Oracle, x: Point, candidate: PyTree, length: jax.Array) -> tuple[jax.Array, PyTree]:
@@ -173,7 +149,7 @@ def _descent_ray(oracle: Oracle, candidate: Point) -> tuple[jax.Array, Point]:
     d = _cleaned(_recession_part(geometry.without_penalty(), candidate), optax.tree.ones_like(start))
     far = optax.tree.add_scale(start, _horizon(d), d)
 
-    def blocked_share(rows: Rows, y: PyTree) -> jax.Array:
+    def blocked_fraction(rows: Rows, y: PyTree) -> jax.Array:
         end = d if rows.is_linear else far
         rate = rows.evaluate(end, y, oracle.data)[0]
         if not rows.is_linear:
@@ -181,7 +157,7 @@ def _descent_ray(oracle: Oracle, candidate: Point) -> tuple[jax.Array, Point]:
         blocked = optax.tree.sub(rate, _recession_part(rows.allowed, rate))
         return _inexactness(blocked, rows.by_row(rows.term_sizes(end, y, oracle.data, (end, y))[0]))
 
-    stays_allowed = trees.max_abs(oracle.constraints.map(blocked_share, y)) <= _tolerance(d)
+    stays_allowed = trees.max_abs(oracle.constraints.map(blocked_fraction, y)) <= _tolerance(d)
     return stays_allowed & _falls_steadily(oracle, start, d, far), d
 
 

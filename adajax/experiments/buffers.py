@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base.host_data import aligned_zeros
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.solving.solution import Solution
 
 Tree = TypeVar("Tree")

@@ -13,22 +13,23 @@ from jax.sharding import Mesh, NamedSharding
 
 from adajax._base.host_data import copied
 from adajax._base.inputs import is_key, is_traced
-from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
-from adajax.certificates.verdict import Status
-from adajax.experiments.batch import (
+from adajax.certificates.status import Status
+from adajax.experiments.buffers import fill_missing, window_at
+from adajax.experiments.devices import as_if_on_every_device, on_every_device, spread
+from adajax.experiments.recipe import Case, Recipe
+from adajax.experiments.running import (
     Chunk,
     chunk_specs,
     fit_problems,
     observations,
     run_chunk,
     run_differentiably,
+    trace_chunk,
     warm_states,
 )
-from adajax.experiments.buffers import fill_missing, window_at
-from adajax.experiments.devices import as_if_on_every_device, on_every_device, spread
-from adajax.experiments.recipe import Case, Recipe
 from adajax.solving import bar
+from adajax.solving.settings import with_static
 from adajax.solving.solution import Solution
 
 
@@ -61,27 +62,23 @@ class Chunks:
         return jax.tree.map(lambda leaf: leaf[: self.runs[0], : self.runs[1]], solution)
 
     def trace(self, recipe: Recipe) -> None:
-        run_chunk.shapes(
-            as_if_on_every_device(recipe, self.mesh), self._cut(0, 0), Static(self.mesh), Static(self.axis)
-        )
+        trace_chunk(as_if_on_every_device(recipe, self.mesh), self._cut(0, 0), self.mesh, self.axis)
 
-    def compile(self, recipe: Recipe) -> float:
-        """Returns the seconds that it took."""
-        start = time.perf_counter()
-        run_chunk.lower(recipe, self._cut(0, 0), Static(self.mesh), Static(self.axis)).compile()
-        return time.perf_counter() - start
+    def run_into(self, result: Solution, recipe: Recipe, is_timed: bool) -> Iterator[tuple[Any, float, float]]:
+        """Fills in the runs of `result` that have the status NOT_RUN.
 
-    def run_into(self, result: Solution, recipe: Recipe) -> Iterator[tuple[tuple[int, ...], float]]:
-        """Fills in the runs of `result` that have the status NOT_RUN. It yields each chunk's corner and seconds."""
+        It yields each chunk's corner, and the seconds of its runs and of its compilations. Unless it `is_timed`, the
+        former include the latter.
+        """
         cases_from = functools.lru_cache(1)(self._cases_from)  # the chunks of one row share their instances
         for corner in self.corners():
             if np.any(result.status[window_at(corner, self.shape)] == Status.NOT_RUN):
                 chunk, start = self._cut(corner[0], corner[1], cases_from(corner[0])), time.perf_counter()
-                solution = run_chunk(recipe, chunk, Static(self.mesh), Static(self.axis))
+                solution, compile_seconds = run_chunk(recipe, chunk, self.mesh, self.axis, is_timed)
                 _wait(solution.status)
-                seconds = time.perf_counter() - start
+                seconds = time.perf_counter() - start - compile_seconds
                 fill_missing(result, corner, jax.device_get(solution))
-                yield corner, seconds
+                yield corner, seconds, compile_seconds
             bar.finish_chunk(recipe.settings)
 
     def one_run(self, row: int, column: int) -> Chunk:
@@ -91,8 +88,8 @@ class Chunks:
         """For each run that has been made, whether it was on its problem here, and that problem's checksum."""
         is_made = np.asarray(result.status) != Status.NOT_RUN
         found = np.zeros(self.runs, bool), np.zeros(self.runs, np.uint32)
-        plan = dataclasses.replace(recipe.settings.plan, has_checksums=bool(result.state.problem_id[is_made].all()))
-        self._fill(found, is_made, fit_problems, recipe._replace(settings=recipe.settings._replace(plan=plan)), result)
+        settings = with_static(recipe.settings, has_checksums=bool(result.state.problem_id[is_made].all()))
+        self._fill(found, is_made, fit_problems, recipe._replace(settings=settings), result)
         return found
 
     def observe(self, result: Solution, recipe: Recipe, chosen: np.ndarray) -> PyTree:

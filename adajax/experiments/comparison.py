@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adajax._base.inputs import import_extra
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments import ranking, table
 from adajax.experiments.result import SweepResult
 from adajax.experiments.selection import method_axes

@@ -14,22 +14,22 @@ from adajax._base.inputs import as_count, is_readable, is_staging, is_traced
 from adajax._base.meshes import auto_axes, suspended_axes
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_tied_to_a_mesh
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments import inputs, memory
 from adajax.experiments import resume as resuming
 from adajax.experiments.axes import Axes
-from adajax.experiments.batch import Chunk
 from adajax.experiments.buffers import empty_result
 from adajax.experiments.chunks import Chunks
 from adajax.experiments.devices import mesh_of_runs, on_every_device
 from adajax.experiments.processes import from_first_process
-from adajax.experiments.recipe import Case, Recipe, recipe_for
+from adajax.experiments.recipe import Case, recipe_for
 from adajax.experiments.result import SweepInterrupted, SweepResult
+from adajax.experiments.running import Chunk
 from adajax.solving import bar
 from adajax.solving.resume import settings_for
-from adajax.solving.saved import read_with_its_default
-from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_plan, with_saved_noise
+from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise, with_static
 from adajax.solving.solution import Solution
+from adajax.solving.state import OF_ANOTHER_DEFAULT
 from adajax.solving.stepper import makes_extra_calls
 
 _CHECKPOINTED_CHUNKS = 8  # a sweep that is one chunk would keep nothing until its end
@@ -59,7 +59,7 @@ class Options(NamedTuple):
     data_version: Any = None
 
     def settings(self) -> Settings:
-        return with_plan(checked_settings(*self[: self._fields.index("instances")]), is_batch=True)
+        return with_static(checked_settings(*self[: self._fields.index("instances")]), is_batch=True)
 
 
 class Keeper(Protocol):
@@ -98,8 +98,10 @@ class Experiment:
         mesh = mesh_of_runs(options.mesh)
 
         settings = self.stated_settings if options.resume is None else with_saved_noise(self.stated_settings)
-        has_method = method is not None or options.resume is None
-        recipe, one, saved = read_with_its_default(lambda tried: self._traced(problem, tried), settings, has_method)
+        recipe, saved = recipe_for(problem, method, options.metrics, settings, *self.examples), None
+        one = memory.trace_one_run.shapes(recipe, *self.examples)
+        if options.resume is not None:
+            saved = resuming.read_saved_sweep(options.resume, one.solution, self.axes.shape, self.axes.runs)
         if self.axes.repeats is not None and one.solution.state.seed is None:
             raise ValueError("`repeats` draws new noise, but the problem has no `estimate`. Leave `repeats` out.")
         self.method_id = one.method_id.value
@@ -124,15 +126,6 @@ class Experiment:
         if self.partial is not None:
             self._check_same_problems(self.partial)
         self.seconds, self.compile_seconds = 0.0, time.perf_counter() - start
-
-    def _traced(self, problem: Any, settings: Settings) -> tuple[Recipe, memory.Outline, Solution | None]:
-        """The recipe, one run's outline, and the runs of `resume` in that form."""
-        options, axes = self.options, self.axes
-        recipe = recipe_for(problem, self.method, options.metrics, settings, *self.examples)
-        one = memory.trace_one_run.shapes(recipe, *self.examples)
-        if options.resume is None:
-            return recipe, one, None
-        return recipe, one, resuming.read_saved_sweep(options.resume, one.solution, axes.shape, axes.runs)
 
     def _split(self, saved: Solution | None, settings: Settings) -> tuple[Solution | None, Solution | None]:
         """The runs to go on from, and the interrupted result."""
@@ -171,7 +164,7 @@ class Experiment:
 
         def find_out(case: Case, point: dict[str, Any]) -> Static:
             method = self.method(**point) if point else self.method
-            return Static(makes_extra_calls(method, self.recipe.make_oracle(case), self.recipe.settings.plan))
+            return Static(makes_extra_calls(method, self.recipe.make_oracle(case), self.recipe.settings.stops_early))
 
         return jax.eval_shape(find_out, *self.examples).value
 
@@ -179,7 +172,10 @@ class Experiment:
         """NumPy arrays for the whole sweep, with the runs that an interrupted one had finished."""
         if self.partial is None:
             return empty_result(self.like, self.axes.runs, self.chunks.whole.saved)
-        return jax.tree.map(np.array, self.partial)
+        result = jax.tree.map(np.array, self.partial)
+        lacks_state = (result.status != Status.NOT_RUN) & (result.state.method_id == OF_ANOTHER_DEFAULT)
+        self.chunks.give_warm_states(result, self.recipe, lacks_state)
+        return result
 
     def run(self, keeper: Keeper | None = None, is_timed: bool = False) -> SweepResult:
         chunks, count = self.chunks, len(self.chunks.corners())
@@ -190,12 +186,11 @@ class Experiment:
                 return self.axes.label(chunks.run_at_once(recipe))
             result, self.seconds = (self.first_result(), 0.0) if keeper is None else (keeper.result, keeper.seconds)
             try:
-                if is_timed and np.any(result.status == Status.NOT_RUN):
-                    self.compile_seconds += chunks.compile(recipe)
-                if keeper is not None:
-                    self.compile_seconds = max(self.compile_seconds, keeper.compile_seconds)
-                for corner, seconds in chunks.run_into(result, recipe):
-                    self.seconds += seconds
+                kept = 0.0 if keeper is None else keeper.compile_seconds
+                spent, self.compile_seconds = self.compile_seconds, max(self.compile_seconds, kept)
+                for corner, seconds, compile_seconds in chunks.run_into(result, recipe, is_timed):
+                    spent += compile_seconds
+                    self.seconds, self.compile_seconds = self.seconds + seconds, max(spent, kept)
                     if keeper is not None:
                         keeper.save(corner, seconds, self.compile_seconds)
                 if keeper is not None:  # no process returns before the folder is whole

@@ -10,10 +10,11 @@ from adajax._base.compiling import Compiled
 from adajax._base.keys import unwrap_keys
 from adajax._base.memory import bytes_of_accelerator, check_fits_on_devices, check_fits_on_host, size_in_bytes
 from adajax._base.pytrees import Static
+from adajax.defaults.plans import dense_entries, working_set_size
 from adajax.experiments.axes import Axes
 from adajax.experiments.processes import from_first_process
 from adajax.experiments.recipe import Case, Recipe
-from adajax.problems import hints
+from adajax.solving.run import Run
 from adajax.solving.solution import Solution
 from adajax.solving.solve import outline
 
@@ -35,14 +36,14 @@ class Outline(NamedTuple):
 @Compiled
 def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     """Meant for `.shapes`, which caches it and compiles nothing."""
-    run = recipe.run_for(recipe.make_oracle(case), jax.numpy.zeros((), "int32"), point)
+    run = Run(recipe.setup_for(recipe.make_oracle(case), jax.numpy.zeros((), "int32"), point))
     solution, identity = outline(run)
     solution, key = unwrap_keys(solution), recipe.settings.key if run.oracle.is_stochastic else None
     making = _largest_value(lambda: jax.tree.leaves(recipe.make_oracle(case))[:1]) if jax.tree.leaves(case) else 0
     calling = _largest_value(lambda: run.oracle.query(solution.state.query, key))
-    if columns := hints.working_set(run.oracle):  # each run gathers its own
+    if columns := working_set_size(run.oracle):  # each run gathers its own
         calling += size_in_bytes(run.oracle.data[0]) * columns // run.oracle.x0.size
-    calling += hints.dense_entries(run.oracle) * solution.gap.dtype.itemsize
+    calling += dense_entries(run.oracle) * solution.gap.dtype.itemsize
     per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)
     return Outline(solution, identity, Static(per_instance), Static(per_run))
 

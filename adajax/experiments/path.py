@@ -17,7 +17,7 @@ from adajax._base.meshes import auto_axes
 from adajax._base.precision import highest_unless_set
 from adajax._base.tracing import outputs_that_vary
 from adajax._base.trees import Scalar
-from adajax.certificates.verdict import WITHOUT_ANSWER
+from adajax.certificates.status import WITHOUT_ANSWER
 from adajax.experiments.inputs import checked_values
 from adajax.experiments.memory import trace_one_run
 from adajax.experiments.recipe import Case, Recipe, recipe_for
@@ -26,7 +26,9 @@ from adajax.methods.core.states import after_restart
 from adajax.problems.base import check_problem
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
-from adajax.solving.loops import run_to_end
+from adajax.solving.driver import run_to_end
+from adajax.solving.loop import close_loop, open_loop
+from adajax.solving.run import Run
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings
 from adajax.solving.solution import Solution, solution_fields
 
@@ -93,10 +95,10 @@ def _solve_in_turn(make_problem: Any, values: jax.Array, method: Any, settings: 
     case = Case(jax.ShapeDtypeStruct((), values.dtype), {})
     recipe = recipe_for(make_problem, method, metrics, settings, case, {})
     one = trace_one_run.shapes(recipe, case, {}).solution
-    check_history_fits(one, settings.plan, len(values))
+    check_history_fits(one, settings.static, len(values))
     size = len(values) * size_in_bytes(one)
     check_fits_on_devices(size, f"The result of these {len(values):,} runs", "Give fewer `values`.")
-    if settings.plan.fixed_steps is not None:
+    if not settings.stops_early:
         return _run_path(recipe, values)
     solutions = _run_path(*held_constant((recipe, values)))
     if not is_traced((recipe, values)):
@@ -105,8 +107,7 @@ def _solve_in_turn(make_problem: Any, values: jax.Array, method: Any, settings: 
 
 
 def _with_derivatives(recipe: Recipe, value: jax.Array, solution: Solution) -> Solution:
-    run = recipe.run_for(recipe.make_oracle(Case(value, {})), jnp.int32(0), {})
-    return with_derivatives(run.oracle, solution)
+    return with_derivatives(recipe.setup_for(recipe.make_oracle(Case(value, {})), jnp.int32(0), {}).oracle, solution)
 
 
 @Compiled
@@ -120,13 +121,13 @@ def _run_path(recipe: Recipe, values: jax.Array) -> Solution:
             jax.tree.leaves(recipe.make_oracle(Case(entry[1], {}))), jax.tree.leaves(first), varies, strict=True
         )
         oracle = jax.tree.unflatten(jax.tree.structure(first), [new if moves else old for new, old, moves in leaves])
-        run = recipe.run_for(oracle, entry[0], {})
+        run = Run(recipe.setup_for(oracle, entry[0], {}))
         fresh = run.start(last.params)
         warm = fresh.state._replace(method=after_restart(fresh.state.method, last.state.method))
-        solution = run_to_end(run, dataclasses.replace(fresh, state=warm))
+        solution = close_loop(run, run_to_end(run, open_loop(run, dataclasses.replace(fresh, state=warm))))
         carried = dataclasses.replace(last, params=run.oracle.point_of(solution), state=solution.state)
         has_failed = jnp.isin(solution.status, jnp.array(WITHOUT_ANSWER, jnp.int32))
         return trees.select(has_failed, last, carried), solution  # after a failure, the next run starts as this one did
 
-    start = dataclasses.replace(recipe.run_for(first, jnp.int32(0), {}).start(), history=None)
+    start = dataclasses.replace(Run(recipe.setup_for(first, jnp.int32(0), {})).start(), history=None)
     return jax.lax.scan(solve_next, start, (jnp.arange(len(values), dtype=jnp.int32), values))[1]

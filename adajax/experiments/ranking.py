@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adajax._base.inputs import check_choice
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments.selection import axis_values, method_axes
 from adajax.solving.solution import has_only_estimates, own_numbers
 

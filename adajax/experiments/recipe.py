@@ -19,8 +19,8 @@ from adajax.problems.oracle import Oracle
 from adajax.problems.packing import packed
 from adajax.problems.snapshots import oracle_for
 from adajax.solving.observing import reads_state, with_metrics
-from adajax.solving.run import Run
-from adajax.solving.settings import Plan, Settings
+from adajax.solving.run import Run, Setup
+from adajax.solving.settings import Settings
 from adajax.solving.stepper import snapshot_method
 
 
@@ -38,10 +38,10 @@ class Recipe(NamedTuple):
     make_method: Callable[[Oracle, dict[str, Any]], Any]
     settings: Settings
 
-    def run_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Run:
+    def setup_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Setup:
         key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
         method = self.make_method(oracle, point)
-        return Run(packed(oracle) if method is None else oracle, method, self.settings._replace(key=key))
+        return Setup(packed(oracle) if method is None else oracle, method, self.settings._replace(key=key))
 
 
 def recipe_for(
@@ -56,13 +56,12 @@ def recipe_for(
 
 @Compiled
 def _first_method_state(recipe: Recipe, case: Case, point: dict[str, Any]) -> PyTree:
-    return recipe.run_for(recipe.make_oracle(case), jax.numpy.int32(0), point).start().state.method
+    return Run(recipe.setup_for(recipe.make_oracle(case), jax.numpy.int32(0), point)).start().state.method
 
 
 def _recipe(
     problem: Any, method: Any, metrics: Any, state: PyTree, settings: Settings, case: Case, point: dict[str, Any]
 ) -> Recipe:
-    plan = settings.plan
     make_oracle: Any
     if case.instance is None and not case.parameters:
         problem = off_any_mesh(problem) if jax.sharding.get_abstract_mesh().empty else problem
@@ -75,8 +74,8 @@ def _recipe(
         return jax.eval_shape(lambda case: make_oracle(case), case)
 
     if not point:
-        return Recipe(make_oracle, Partial(_constant, snapshot_method(method, example, plan)), settings)
-    make_method = Partial(_method_from, Static(method), plan)
+        return Recipe(make_oracle, Partial(_constant, snapshot_method(method, example)), settings)
+    make_method = Partial(_method_from, Static(method))
     return Recipe(
         make_oracle, make_method if is_library_function(method) else snapshot(make_method, example(), point), settings
     )
@@ -100,5 +99,5 @@ def _oracle_of(problem: Problem, metrics: Any, state: PyTree, case: Case) -> Ora
         return with_metrics(oracle_for(problem, precision.is_lowered()), metrics, offered, state)
 
 
-def _method_from(factory: Static, plan: Plan, oracle: Oracle, point: dict[str, Any]) -> Any:
-    return snapshot_method(as_method(factory.value(**point), "method(**grid)"), lambda: oracle, plan)
+def _method_from(factory: Static, oracle: Oracle, point: dict[str, Any]) -> Any:
+    return snapshot_method(as_method(factory.value(**point), "method(**grid)"), lambda: oracle)

@@ -11,7 +11,7 @@ import numpy as np
 from adajax._base.inputs import import_extra
 from adajax._base.meshes import taken
 from adajax._base.players import parts_of
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments import ranking, selection
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.solution import Solution, own_numbers, solution_fields

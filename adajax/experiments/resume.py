@@ -8,10 +8,11 @@ import numpy as np
 
 from adajax._base.inputs import is_traced
 from adajax._base.keys import unwrap_keys
-from adajax.solving.resume import joined
+from adajax.solving.history import joined
 from adajax.solving.saved import read_saved
 from adajax.solving.settings import Settings
 from adajax.solving.solution import Solution
+from adajax.solving.state import NEVER_RUN
 
 
 def read_saved_sweep(resume: Any, one: Solution, shape: tuple[int, ...], runs: tuple[int, int]) -> Solution:
@@ -23,8 +24,8 @@ def read_saved_sweep(resume: Any, one: Solution, shape: tuple[int, ...], runs: t
 
 def before_interruption(partial: Solution, settings: Settings, has_key: bool) -> Solution | None:
     """What the missing runs of an interrupted sweep go on from; None if they never began."""
-    began = np.all(partial.state.method_id != 0)
-    rows = (0 if partial.history is None else partial.history.steps.shape[2]) - settings.plan.rows
+    began = np.all(partial.state.method_id != NEVER_RUN)
+    rows = (0 if partial.history is None else partial.history.steps.shape[2]) - settings.static.rows
     if rows < 0 or (rows > 0 and not began):
         raise ValueError("`resume` was interrupted. Finish it with the same `max_steps` and `record_every`.")
     if not (began or has_key or partial.state.seed is None):

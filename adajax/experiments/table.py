@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments import ranking
 from adajax.experiments.selection import axis_values, sample_axes
 from adajax.solving.solution import has_only_estimates, own_numbers

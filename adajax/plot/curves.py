@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adajax._base.inputs import as_number
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments import ranking
 from adajax.experiments.comparison import Comparison
 from adajax.plot.drawing import (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adajax._base.inputs import import_extra
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.solving.solution import Solution
 
 _LABELLED: weakref.WeakSet[Any] = weakref.WeakSet()

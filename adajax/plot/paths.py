@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from adajax._base.trees import ravel
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.plot.drawing import axes_or_new, for_the_legend, with_legend
 from adajax.plot.results import by_label, grid_of, history_of, spans
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments.comparison import Comparison
 from adajax.experiments.selection import method_axes
 from adajax.plot.drawing import (

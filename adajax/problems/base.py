@@ -220,12 +220,12 @@ class Problem(Node):
         return None
 
     @staticmethod
-    def _rough_copy(args: tuple[Any, ...]) -> PyTree:
-        """For an affine F, data from which `_rough_change` is cheaper than F and less precise, or None."""
+    def _float32_copy(args: tuple[Any, ...]) -> PyTree:
+        """For an affine F, data from which `_change_in_float32` is cheaper than F and less precise, or None."""
         return None
 
     @classmethod
-    def _rough_change(cls, copy: PyTree, move: PyTree) -> PyTree:
+    def _change_in_float32(cls, copy: PyTree, move: PyTree) -> PyTree:
         """F(x + move) − F(x)."""
         raise NotImplementedError
 

@@ -1,22 +1,29 @@
 """A small problem's rows and domain as dense arrays, for the methods that factorise them."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.scipy.linalg import block_diag
 
 from adajax._base import trees
-from adajax._base.inputs import as_dense
 from adajax._base.players import owners_of, parts_of
 from adajax._base.trees import Point
-from adajax.methods.interior.program import DenseProgram
-from adajax.methods.interior.subproblem import DenseRows
 from adajax.problems.oracle import Oracle
 from adajax.sets import Box
 from adajax.sets.geometry import Geometry
+
+
+class DenseRows(NamedTuple):
+    """What a dense method needs to know besides the operator, on flat vectors. The domain's rows come last."""
+
+    bounds: jax.Array  # of the rows, and then of x
+    jacobian: Callable[[Point], jax.Array]
+    owners: np.ndarray | None  # each entry's player, in a game with no shared rows
 
 
 class _Domain(NamedTuple):
@@ -62,11 +69,3 @@ def dense_rows(oracle: Oracle) -> DenseRows:
 
     owners = None if listed or oracle.players is None else owners_of(oracle.stated(oracle.x0))
     return DenseRows(jnp.hstack([*of_rows, domain.row_bounds, domain.bounds]), jacobian, owners)
-
-
-def dense_program(oracle: Oracle) -> DenseProgram:
-    hessian, cost, _ = oracle.data
-    x, rows = trees.widen(oracle.x0)[0], dense_rows(oracle)
-    objective = trees.cast((as_dense(hessian), cost), x.dtype)
-    hessian, cost = optax.tree.scale(trees.scalar(oracle.objective_weight, x), objective)
-    return DenseProgram(hessian, cost, rows.jacobian(x), rows.bounds)

@@ -15,6 +15,7 @@ from adajax._base import trees
 from adajax._base.checksum import checksum
 from adajax._base.flattening import Flattening
 from adajax._base.inputs import THREEFRY
+from adajax._base.players import joined_like
 from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Node
 from adajax._base.trees import Point, PyTree, Scalar
@@ -48,6 +49,8 @@ class Oracle(Node):
         metrics: The user's own quantities, as a function of the answer and the run's state, or None. Like `aux`, they
             only report, and are no part of the problem.
         players: Those of a `Game`, or None.
+        steps_are_differentiated: Whether derivatives go through the steps, as with `tol=0`. A method then takes no
+            shortcut that has no derivative. It is no part of the problem, so only a run's own copy sets it.
     """
 
     _data = ("x0", "primal_geometry", "data", "functions", "aux", "rows", "objective_weight", "metrics", "players")
@@ -68,6 +71,8 @@ class Oracle(Node):
     objective_weight: Any = None
     metrics: Callable[..., Any] | None = None
     players: Players | None = None
+
+    steps_are_differentiated = False
 
     @property
     def is_exact(self) -> bool:
@@ -131,7 +136,7 @@ class Oracle(Node):
         return changed
 
     def flattened(self, flat: Flattening) -> Self:
-        """The same problem of one vector, as far as an inquiry needs it. It must have no rows."""
+        """The same problem of one vector, as far as `certify` needs it. It must have no rows."""
         return self.replace(
             x0=flat.to_vector(trees.widen(self.x0)),
             primal_geometry=Flat(self.primal_geometry, flat),
@@ -230,6 +235,18 @@ class Oracle(Node):
         violation = trees.max_abs(self.constraints.violations(self.constraints.evaluate(x, y)[0]))
         violation = jax.lax.stop_gradient(trees.scalar(violation, x))
         return dict(params=params, aux=aux, multipliers=y, violation=violation)
+
+    def standings(self, z: Point) -> tuple[PyTree, PyTree, jax.Array]:
+        """In a `Game`, the losses and the regrets by player, and whether each loss looks convex."""
+        assert self.players is not None
+        x, y = self.split(z)
+        operator = gradient = self.objective(x)[1]
+        if self.has_rows:
+            gradient = optax.tree.add(operator, self.constraints.evaluate(x, y)[1])
+        with jax.default_matmul_precision("highest"):
+            losses, regrets, are_convex = self.players.standings(self.data, x, operator, gradient)
+        stated = self.stated(z)
+        return joined_like(stated, losses), joined_like(stated, jax.lax.stop_gradient(regrets)), are_convex
 
     def output_shapes(self) -> PyTree:
         key = jax.random.key(0, impl=THREEFRY) if self.is_stochastic else None

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import matrices, trees
+from adajax._base import matrices, rounding, trees
 from adajax._base.inputs import as_dense
 from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree
-from adajax.methods.core.equilibration import relative_probe
 from adajax.sets import Box
 from adajax.sets.base import fit
 from adajax.sets.geometry import Geometry
@@ -110,7 +109,7 @@ class LinearRows(Rows):
         least, most = rising[0] - falling[0]
         _, terms, unbounded = rising + falling
         low, high = self.bounds(y) or (-jnp.inf, jnp.inf)
-        rooms = jnp.abs(jnp.stack([high - least, most - low])) + 4 * trees.epsilon(x) * terms
+        rooms = jnp.abs(jnp.stack([high - least, most - low])) + 2 * rounding.OF_A_SUM * trees.epsilon(x) * terms
         room = jnp.maximum(jnp.where(unbounded > 0, jnp.inf, rooms).min(axis=0), jnp.finfo(box.dtype).tiny ** 0.5)
         return trees.ravel(x)[1](1 / matrices.largest_terms(self.matrix, 1 / room, transposed=True))
 
@@ -147,7 +146,7 @@ class TracedRows(Rows):
         return jax.tree.map(lambda leaf: leaf.max(axis=0), jax.lax.map(response, jnp.arange(_PROBES, dtype=jnp.int32)))
 
     def term_sizes(self, x: Point, y: PyTree, data: PyTree, sizes: tuple[Point, PyTree]) -> tuple[PyTree, Point]:
-        responses = self._responses(x, y, data, sizes, relative_probe(x))
+        responses = self._responses(x, y, data, sizes, rounding.difference_step(x))
         values = jax.tree.map(jnp.abs, self.evaluate(x, y, data))
         return jax.tree.map(jnp.maximum, responses, values)
 

@@ -10,7 +10,7 @@ from adajax.sets.geometry import Geometry
 
 
 class Flat(Geometry):
-    """It has what the methods on flat vectors and the judge's inquiry ask for. Its `domain` still takes trees."""
+    """It has what the methods on flat vectors and `certify` ask for. Its `domain` still takes trees."""
 
     _data = ("original",)
     _static = ("flattening",)

@@ -21,7 +21,7 @@ from adajax._base.inputs import is_traced
 from adajax._base.pytrees import find_all
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
-from adajax.certificates.verdict import WITHOUT_ANSWER, Status
+from adajax.certificates.status import WITHOUT_ANSWER, Status
 from adajax.methods.core.cuts import Cuts
 from adajax.methods.core.equilibration import equilibrate, power_of_two
 from adajax.problems.oracle import Oracle
@@ -44,7 +44,7 @@ def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
     has_failed = jnp.isin(solution.status, np.array(WITHOUT_ANSWER, np.int32))
     if find_all(solution.state.method, lambda node: isinstance(node, Cuts)):
         # At a kink the equation holds only for a mean of gradients.
-        has_failed |= (solution.status == Status.CONVERGED.value) & solution.state.looks_non_smooth
+        has_failed |= (solution.status == Status.CONVERGED.value) & solution.state.ending.looks_non_smooth
     params, value = _attach(oracle, oracle.point_of(solution), solution.value, has_failed)
     return with_observations(oracle, dataclasses.replace(solution, params=params, value=value))
 

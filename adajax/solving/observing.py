@@ -13,9 +13,10 @@ from adajax._base.inputs import THREEFRY
 from adajax._base.pytrees import Node
 from adajax._base.tracing import Snapshot, snapshot
 from adajax._base.trees import Point, PyTree
-from adajax.certificates.equilibria import claims_of_a_game
+from adajax.certificates.certify import for_players
 from adajax.problems.oracle import Oracle
-from adajax.solving.solution import RunState, Solution
+from adajax.solving.solution import Solution
+from adajax.solving.state import SolverState
 
 _FROM_THE_RUN = "state", "last"
 
@@ -78,7 +79,7 @@ def with_metrics(oracle: Oracle, metrics: Any, offered: dict[str, Any], state: P
     return oracle.replace(metrics=Metrics(snapshot(measure, x0, {name: examples[name] for name in reads}), reads))
 
 
-def sample_key(state: RunState, index: jax.Array) -> jax.Array | None:
+def sample_key(state: SolverState, index: jax.Array) -> jax.Array | None:
     """The key of a run's sample number `index`; None if the run has no noise."""
     if state.seed is None:
         return None
@@ -90,7 +91,9 @@ def with_observations(oracle: Oracle, solution: Solution) -> Solution:
     state = solution.state
     fields = oracle.report(solution.params, None if oracle.aux is None else sample_key(state, solution.steps))
     if oracle.has_players_losses:
-        fields |= claims_of_a_game(oracle, solution.params, solution.gap, solution.status, solution.reason)._asdict()
+        losses, regrets, are_convex = oracle.standings(solution.params)
+        fields |= dict(losses=losses, regrets=regrets)
+        fields |= for_players(are_convex, solution.gap, solution.status, solution.reason)
     if oracle.metrics is not None:
         fields["metrics"] = oracle.metrics(fields["params"], last=oracle.stated(state.query), state=state.method)
     return dataclasses.replace(solution, **trees.without_weak_types(fields))

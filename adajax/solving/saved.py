@@ -1,26 +1,23 @@
-"""Reading a saved run back, from any released format."""
+"""Reading a saved run back into the classes and shapes of the run that is to go on from it."""
 
 import dataclasses
-from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from adajax._base.flattening import Flattening
 from adajax._base.host_data import copied
-from adajax._base.inputs import is_readable
+from adajax._base.inputs import is_key, is_readable
 from adajax._base.trees import PyTree
-from adajax.certificates.verdict import Status, reason_of_older
-from adajax.methods.auto.defaults import RELEASES
-from adajax.methods.core.progress import Progress
-from adajax.methods.core.stages import StagedState
+from adajax.certificates.status import UNDECIDED, Status
+from adajax.compat.results import upgraded
+from adajax.defaults.stages import FEASIBILITY_SEARCH, GIVEN_METHOD
 from adajax.sets.base import is_array
-from adajax.solving.settings import Settings, with_plan
-from adajax.solving.solution import FORMAT, Solution, row_of, solution_fields
+from adajax.solving.solution import Solution, row_of, solution_fields
+from adajax.solving.state import NEVER_RUN, OF_ANOTHER_DEFAULT, PlanState
 
-Result = TypeVar("Result")
+_KEPT_FOR_ANY_DEFAULT = "state.query", "state.steps", "state.seed", "state.problem_id", "state.format"
 _OBSERVED = "aux", "metrics", "violation", "losses", "regrets"
 
 
@@ -39,12 +36,13 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
         saved = _around_state(saved, like, batch)
     if "state.method_id" not in saved:
         raise TypeError(f"`resume` must be a `Solution` or its `state`, got {type(resume).__name__}.")
-    if "state.problem_id" not in saved:
-        saved = _from_format_1(saved)
-    if "state.format" not in saved:
-        saved = _from_format_2(saved, like)
-    if isinstance(like.state.method, StagedState) and "state.method.leader" in saved:
-        saved = _with_stages_like(saved, like)
+    shape = np.shape(saved["state.method_id"])
+    blank = {  # these take no memory
+        path: np.broadcast_to(np.zeros((), leaf.dtype), (*shape, *leaf.shape))
+        for path, leaf in by_path({"state": like.state}).items()
+        if not is_key(leaf)
+    }
+    saved = _with_plan_like(upgraded(saved, blank), like, blank)
     history = None
     if "history.steps" in saved:
         with_params = any(path.startswith("history.params") for path in saved)
@@ -54,6 +52,7 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
     saved = _with_observations_like(saved, wanted, batch)
     others = {path for path in saved if not path.startswith("hyperparams")} ^ set(wanted)
     if others:
+        others = {path for path in others if not path.startswith("state.stage.")} or others
         raise ValueError(
             f"`resume` comes from another method or problem: only one side has `{min(others)}`. "
             "Pass the problem and the method that made it."
@@ -69,14 +68,30 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
     return jax.tree.unflatten(jax.tree.structure(like), copied([saved[path] for path in wanted]))
 
 
-def _with_stages_like(saved: dict[str, Any], like: Solution) -> dict[str, Any]:
-    """A changed problem may get other stages. Its run then starts warm, which a `method_id` of 0 asks for."""
-    wanted, shape = by_path({"state": {"method": like.state.method}}), np.shape(saved["state.method_id"])
-    kept = {path: leaf for path, leaf in saved.items() if not path.startswith("state.method.")}
-    if saved.keys() - kept.keys() == wanted.keys():
+def _with_plan_like(saved: dict[str, Any], like: Solution, blank: dict[str, Any]) -> dict[str, Any]:
+    """One method goes on under any plan that has it alone. Any other run of a default becomes a warm start.
+
+    A default's plan may differ because the problem has changed, because of `tol=0` or a batch, or by release.
+    """
+
+    def paths(leaves: dict[str, Any], *prefixes: str) -> set[str]:
+        return {path for path in leaves if path.startswith(prefixes)}
+
+    plan = "state.method.", "state.stage."
+    if paths(saved, *plan) == paths(blank, *plan):
         return saved
-    blank = {path: np.zeros((*shape, *leaf.shape), leaf.dtype) for path, leaf in wanted.items()}
-    return kept | blank | {"state.method_id": np.zeros(shape, np.uint32)}
+    if paths(saved, plan[0]) == paths(blank, plan[0]) and not isinstance(like.state.method, PlanState):
+        is_searching = saved.get(f"state.stage.{FEASIBILITY_SEARCH}", blank["state.is_entering"])
+        stage = {name: is_searching == (name == FEASIBILITY_SEARCH) for name in like.state.stage}
+        return {path: saved[path] for path in saved.keys() - paths(saved, plan[1])} | by_path(
+            {"state": {"stage": stage}}
+        )
+    if any(f"state.stage.{GIVEN_METHOD}" in leaves for leaves in (saved, blank)):
+        return saved
+    kept = saved.keys() - paths(saved, "state.") | paths(saved, *_KEPT_FOR_ANY_DEFAULT)
+    method_id = (saved["state.method_id"] != NEVER_RUN).astype(np.uint32) * np.uint32(OF_ANOTHER_DEFAULT)
+    blank = {path: blank[path] for path in blank.keys() - paths(blank, *_KEPT_FOR_ANY_DEFAULT)}
+    return blank | {path: saved[path] for path in kept} | {"state.method_id": method_id}
 
 
 def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:
@@ -96,53 +111,6 @@ def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch
     return kept | {path: np.zeros((*batch, *wanted[path].shape), wanted[path].dtype) for path in observed(wanted)}
 
 
-def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """Adds the fields of format 2. The default tolerance of format 1 came from the start, and is dropped."""
-    shape, old_tol = np.shape(saved["state.method_id"]), saved["state.default_tol"]
-    added = {
-        "problem_id": np.uint32(0),
-        "probed_at": np.int32(0),
-        "looks_non_smooth": np.False_,
-        "default_tol": np.array(-1, old_tol.dtype),
-    }
-    return saved | {f"state.{name}": np.full(shape, value) for name, value in added.items()}
-
-
-def _from_format_2(saved: dict[str, Any], like: Solution) -> dict[str, Any]:
-    """Adds the fields of format 3. The checksum of format 2 left parts of the problem out, and is dropped."""
-    shape = np.shape(saved["state.method_id"])
-    added = {"state": {"trail": blank_trail(like, shape), "format": np.full(shape, FORMAT, np.int32)}}
-    added["state"]["problem_id"] = np.zeros(shape, np.uint32)
-    added["state"]["stage"] = saved.get("state.rays.has_descent_ray", np.zeros(shape)).astype(np.int32)
-    return {"reason": _reason_in(saved)} | saved | by_path(added)
-
-
-def blank_trail(like: Solution, shape: tuple[int, ...]) -> PyTree:
-    return jax.tree.map(lambda leaf: np.zeros((*shape, *leaf.shape), leaf.dtype), like.state.trail)
-
-
-def _reason_in(saved: dict[str, Any]) -> Any:
-    state = SimpleNamespace(
-        progress=Progress(saved["state.progress.error"], saved["state.progress.step"]),
-        **{name: saved.get(f"state.{name}") for name in ("seed", "steps", "looks_non_smooth")},
-    )
-    multipliers = saved.get("violation")  # either is None without constraints
-    numbers = {name: saved[name] for name in ("status", "gap", "tol")}
-    return reason_of_older(SimpleNamespace(state=state, multipliers=multipliers, **numbers))
-
-
-def read_with_its_default(read: Callable[[Settings], Result], settings: Settings, has_method: bool) -> Result:
-    """`read(settings)`, with the settings of the release whose default method made the saved run."""
-    errors = []
-    defaults = [(release, settings.plan.is_batch) for release in RELEASES] + [(RELEASES[0], not settings.plan.is_batch)]
-    for release, is_batch in defaults[:1] if has_method else defaults:
-        try:
-            return read(with_plan(settings, default_of=release, is_batch=is_batch))
-        except ValueError as error:
-            errors.append(error)
-    raise errors[0]
-
-
 def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...]) -> dict[str, Any]:
     """The leaves of a solution that has not been checked, from those of its state."""
     saved = {f"state.{path}": leaf for path, leaf in state.items()}
@@ -153,5 +121,5 @@ def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...])
         vector = saved.pop("params")
         saved |= by_path({"params": Flattening.of(like.params).to_tree(vector)})
     saved |= {name: np.full(batch, np.inf, like.gap.dtype) for name in ("value", "gap", "residual", "tol")}
-    saved |= {name: np.full(batch, Status.MAX_STEPS.value, np.int32) for name in ("status", "inner_failures")}
+    saved |= {name: np.full(batch, UNDECIDED.value, np.int32) for name in ("status", "inner_failures")}
     return saved | {"steps": state["steps"], "reason": np.zeros(batch, np.int32)}

@@ -9,14 +9,13 @@ import numpy as np
 
 from adajax._base import memory
 from adajax._base.inputs import THREEFRY, as_count, as_key, as_number, check_choice, is_traced
-from adajax.methods.auto.defaults import RELEASES
 
 DEFAULT_MAX_STEPS = 20_000
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class StaticSettings:
     """The options that shape the compiled program."""
 
     fixed_steps: int | None  # for tol=0
@@ -25,21 +24,23 @@ class Plan:
     record_params: bool
     same_sample: bool
     starts_in_phase: bool = True  # not half way through an extragradient iteration
-    default_of: str = RELEASES[0]  # the release whose default method applies
     has_checksums: bool = True  # whether each run that is resumed has a checksum of its problem
     is_batch: bool = False  # whether the run is one of many, whose default must keep a small state
 
-    _not_described = ("default_of", "is_batch")  # `method=None` is the same request whatever default it gets
-
 
 class Settings(NamedTuple):
-    plan: Plan
+    static: StaticSettings
     tol: Any
     rtol: Any
     max_steps: Any
     check_every: Any
     key: jax.Array | None
     bar: Any = None  # the number of a progress bar
+
+    @property
+    def stops_early(self) -> bool:
+        """False with `tol=0`."""
+        return self.static.fixed_steps is None
 
 
 def checked_settings(
@@ -58,7 +59,7 @@ def checked_settings(
     record_every = None if record_every is None else as_count(record_every, "record_every")
     if check_choice(record_params, "record_params", (False, True)) and record_every is None:
         raise ValueError("`record_params` needs `record_every`. Pass it too, such as `record_every=1`.")
-    plan = Plan(
+    static = StaticSettings(
         fixed_steps=max_steps if rtol is None and not is_traced(tol) and tol == 0 else None,
         record_every=record_every,
         rows=0 if record_every is None else max(-(-max_steps // record_every), 1),
@@ -67,22 +68,22 @@ def checked_settings(
     )
     check_every = None if check_every is None else np.int32(as_count(check_every, "check_every"))
     return Settings(
-        plan, tol, rtol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key))
+        static, tol, rtol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key))
     )
 
 
-def with_plan(settings: Settings, **changes: Any) -> Settings:
-    return settings._replace(plan=dataclasses.replace(settings.plan, **changes))
+def with_static(settings: Settings, **changes: Any) -> Settings:
+    return settings._replace(static=dataclasses.replace(settings.static, **changes))
 
 
-def check_history_fits(one: Any, plan: Plan, runs: int = 1, devices: Collection[Any] = ()) -> None:
+def check_history_fits(one: Any, static: StaticSettings, runs: int = 1, devices: Collection[Any] = ()) -> None:
     """Raises if `runs` histories, shaped like that of the solution `one`, cannot be made on the devices."""
     # The loop fills one copy, and the result is cut or gathered from it.
     size = 2 * runs * memory.size_in_bytes(one.history)
     remedy = "Raise `record_every`, lower `max_steps`" + (
-        ", or leave out `record_params`." if plan.record_params else "."
+        ", or leave out `record_params`." if static.record_params else "."
     )
-    memory.check_fits_on_devices(size, f"A history of {runs * plan.rows:,} rows", remedy, devices)
+    memory.check_fits_on_devices(size, f"A history of {runs * static.rows:,} rows", remedy, devices)
 
 
 def _as_threefry(key: jax.Array) -> jax.Array:

@@ -5,21 +5,17 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-import optax
 
 from adajax._base.inputs import is_key, is_readable
 from adajax._base.meshes import ExplicitAxes
 from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
 from adajax.certificates import messages
-from adajax.certificates.evidence import Evidence, RaySearch
-from adajax.certificates.lower_bounds import Bundle
-from adajax.certificates.verdict import Reason, Status, reason_of_older
-from adajax.methods.core.progress import Progress
+from adajax.certificates.status import Reason, Status
+from adajax.solving.state import SolverState
 
 Runs = TypeVar("Runs", bound="Solution")
 
-FORMAT = 3
 _WITHOUT_TOL = Reason.ESTIMATE, Reason.ROUNDING, Reason.CUTS  # there `tol` only repeats the gap or the residual
 _MOST_PLAYERS_SHOWN = 8
 
@@ -73,33 +69,6 @@ class ObservedHistory(NamedTuple):
 AnyHistory: TypeAlias = History | ObservedHistory
 
 
-class RunState(NamedTuple):
-    """All that a run needs in order to go on. `query` and `method` are optax's parameters and state."""
-
-    query: PyTree
-    method: optax.OptState
-    steps: jax.Array
-    default_tol: jax.Array
-    progress: Progress
-    bundle: Bundle | None
-    seed: jax.Array | None
-    method_id: jax.Array
-    # Format 1 lacks the rest.
-    problem_id: Any = None  # a checksum of the problem, or 0 if it is unknown
-    probed_at: Any = None
-    looks_non_smooth: Any = None
-    rays: RaySearch | None = None
-    # Format 2 lacks the rest.
-    format: Any = None  # which says how `problem_id` was computed
-    stage: Any = None
-    trail: Any = None
-
-    @property
-    def evidence(self) -> Evidence:
-        """The fields that belong to the judge."""
-        return Evidence(*(getattr(self, name) for name in Evidence._fields))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
@@ -137,7 +106,7 @@ class Solution:
     tol: jax.Array
     inner_failures: jax.Array
     history: AnyHistory | None
-    state: RunState
+    state: SolverState
     aux: PyTree = dataclasses.field(default=None, kw_only=True)
     metrics: dict[str, jax.Array] | None = dataclasses.field(default=None, kw_only=True)
     multipliers: PyTree = dataclasses.field(default=None, kw_only=True)
@@ -158,7 +127,8 @@ class Solution:
 
     @property
     def _reason_code(self) -> Any:
-        return reason_of_older(self) if self.reason is None else self.reason
+        """A result of format 1 or 2 has no `reason`, but its state can infer one."""
+        return self.state.reason_of(self) if self.reason is None else self.reason  # type: ignore[attr-defined]
 
     @property
     def message(self) -> str:
@@ -187,6 +157,20 @@ class Solution:
         lines += [self.message]
         lines += [f"{self.inner_failures} inner solves missed their tolerance."] if self.inner_failures else []
         return "\n  ".join(lines)
+
+
+class SolveInterrupted(KeyboardInterrupt):
+    """Ctrl-C during `solve`.
+
+    Attributes:
+        result: The `Solution` so far, as if its steps had run out there. `resume=` goes on from it.
+    """
+
+    def __init__(self, result: Solution) -> None:
+        super().__init__(
+            f"Interrupted after {result.steps} steps. The solution so far is in this exception's `result`."
+        )
+        self.result = result
 
 
 def _lines_of_players(solution: Solution) -> list[str]:

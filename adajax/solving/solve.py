@@ -1,4 +1,4 @@
-"""One problem, solved in compiled loops."""
+"""`solve`: one problem, from the user's arguments to a `Setup` for the driver, and back to a `Solution`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,19 +12,19 @@ from adajax._base.meshes import auto_axes, devices_that_share
 from adajax._base.pytrees import Static
 from adajax._base.trees import Scalar
 from adajax._base.varying import is_in_shard_map, varying_axes
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle
 from adajax.problems.packing import packed
 from adajax.problems.snapshots import oracle_for
-from adajax.solving import bar, eager
+from adajax.solving import bar
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives import held_constant, with_derivatives
-from adajax.solving.loops import run_to_end
+from adajax.solving.driver import drive
 from adajax.solving.observing import reads_state, with_metrics
-from adajax.solving.resume import joined, reopened, settings_for
-from adajax.solving.run import Run
-from adajax.solving.saved import read_saved, read_with_its_default
+from adajax.solving.resume import settings_for
+from adajax.solving.run import Run, Setup
+from adajax.solving.saved import read_saved
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings, with_saved_noise
 from adajax.solving.solution import Solution, on_explicit_axes
 from adajax.solving.stepper import snapshot_method
@@ -78,6 +78,7 @@ def solve(
 
     Raises:
         MemoryError: Before any work, if the history would not fit in memory.
+        SolveInterrupted: On Ctrl-C. It holds the solution so far.
 
     Examples:
         >>> solution = adajax.solve(problems.matrix_game([[3, 0], [1, 2]]), tol=1e-5)
@@ -100,46 +101,39 @@ def solve(
 def _prepare_and_solve(
     problem: Problem, method: Any, settings: Settings, resume: Any, progress: bool, metrics: Any
 ) -> Solution:
-    axes = varying_axes((problem.x0, settings, resume))
-
-    def prepare(settings: Settings) -> tuple[Oracle, Any, Solution | None, Settings]:
-        state = None
-        if reads_state(metrics):
-            state = _outline.shapes(*_snapshots(problem, method, None, None, settings, axes), settings)[0].state.method
-        oracle, prepared = _snapshots(problem, method, metrics, state, settings, axes)
-        if settings.plan.rows:
-            one = _outline.shapes(oracle, prepared, settings)[0]
-            check_history_fits(one, settings.plan, devices=devices_that_share(problem.x0))
-        if resume is None:
-            return oracle, prepared, None, settings
-        like, identity = _outline.shapes(oracle, prepared, settings)
-        saved = read_saved(resume, like)
-        return oracle, prepared, saved, settings_for(saved, identity.value, settings)
-
     settings = settings if resume is None else with_saved_noise(settings)
-    oracle, method, saved, settings = read_with_its_default(prepare, settings, method is not None or resume is None)
+    axes, state, saved = varying_axes((problem.x0, settings, resume)), None, None
+    if reads_state(metrics):
+        state = _outline.shapes(Setup(*_snapshots(problem, method, None, None, axes), settings))[0].state.method
+    oracle, method = _snapshots(problem, method, metrics, state, axes)
+    if settings.static.rows or resume is not None:
+        like, method_id = _outline.shapes(Setup(oracle, method, settings))
+    if settings.static.rows:
+        check_history_fits(like, settings.static, devices=devices_that_share(problem.x0))
+    if resume is not None:
+        saved = read_saved(resume, like)
+        settings = settings_for(saved, method_id.value, settings)
+
     with bar.progress_bar(settings, progress) as settings:
-        if settings.plan.fixed_steps is not None:
-            return _solve(oracle, method, settings, saved)
-        arguments = held_constant((oracle, method, settings, saved))
-        solution = eager.drive(*arguments) if eager.can_be_driven(arguments) else _solve(*arguments)
+        setup = Setup(oracle, method, settings)
+        if not settings.stops_early:
+            return drive(setup, saved)
+        solution = drive(*held_constant((setup, saved)))
         bar.finish_chunk(settings)  # it may have stopped early
     return with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution
 
 
-def _snapshots(
-    problem: Problem, method: Any, metrics: Any, state: Any, settings: Settings, axes: frozenset[Any]
-) -> tuple[Oracle, Any]:
+def _snapshots(problem: Problem, method: Any, metrics: Any, state: Any, axes: frozenset[Any]) -> tuple[Oracle, Any]:
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
     oracle = oracle_for(problem, precision.is_lowered(), axes)
     oracle = with_metrics(oracle, metrics, {"problem": problem}, state)
     oracle = packed(oracle) if method is None else oracle
-    prepared = snapshot_method(method, lambda: oracle, settings.plan)
+    prepared = snapshot_method(method, lambda: oracle)
     if is_in_shard_map():
         # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.
         needed = axes | varying_axes((oracle.output_shapes(), oracle.geometry, prepared))
         if needed != axes:
-            return _snapshots(problem, method, metrics, state, settings, needed)
+            return _snapshots(problem, method, metrics, state, needed)
     return oracle, prepared
 
 
@@ -150,13 +144,5 @@ def outline(run: Run) -> tuple[Solution, Static]:
 
 
 @Compiled
-def _outline(oracle: Oracle, method: Any, settings: Settings) -> tuple[Solution, Static]:
-    return outline(Run(oracle, method, settings))
-
-
-@Compiled
-def _solve(oracle: Oracle, method: Any, settings: Settings, saved: Solution | None) -> Solution:
-    run = Run(oracle, method, settings)
-    if saved is None:
-        return run_to_end(run, run.start())
-    return joined(saved.history, run_to_end(run, reopened(run, saved)))
+def _outline(setup: Setup) -> tuple[Solution, Static]:
+    return outline(Run(setup))

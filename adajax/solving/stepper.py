@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -16,11 +16,12 @@ from adajax._base.pytrees import Node, Static, as_static_leaves, find_all, resto
 from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary, vary_alike, varying_axes
-from adajax.methods.auto.defaults import default_wrapper
+from adajax.defaults.plans import constrained_optimizer, working_set_size
 from adajax.methods.core.protocol import (
     Method,
     advance,
     as_method,
+    bound,
     is_library_method,
     ready_for_penalty,
     rule_of,
@@ -28,10 +29,7 @@ from adajax.methods.core.protocol import (
 )
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_states
-from adajax.problems import hints
-from adajax.problems.dense import dense_program, dense_side
 from adajax.problems.oracle import Oracle
-from adajax.solving.settings import Plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,14 +51,14 @@ class Stepper(Node):
         self.init, self.update, self.traits = init, update, traits
 
 
-def method_checksum(steppers: list[Stepper], state: PyTree) -> int:
+def method_checksum(steppers: Iterable[Stepper], state: PyTree) -> int:
     """A checksum of the methods' names and named choices. Their numbers may change when a run resumes."""
     names = [name for stepper in steppers for name in stepper.traits.names]
     names += [type(node).__name__ for node in method_states(state)]
     return zlib.crc32(" ".join(names).encode())
 
 
-def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> Any:
+def snapshot_method(method: Any, example: Callable[[], Oracle]) -> Any:
     """The method as it is now, as an argument for compiled code. Only adajax's own methods need no tracing."""
     if method is None:
         return None
@@ -68,7 +66,7 @@ def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> A
     if is_library_method(method):
         return as_static_leaves(method)
     oracle = example()
-    stepper = stepper_for(method, oracle, plan)
+    stepper = stepper_for(method, oracle)
     key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(oracle.x0)) if oracle.is_stochastic else None
     init = snapshot(stepper.init, oracle.x0)
     call = jax.eval_shape(
@@ -77,12 +75,17 @@ def snapshot_method(method: Any, example: Callable[[], Oracle], plan: Plan) -> A
     return Stepper(init, snapshot(stepper.update, oracle, key, *call), stepper.traits)
 
 
-def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) -> Stepper:
+def bound_stepper(method: Any, oracle: Oracle) -> Stepper:
+    """That of what `snapshot_method` gave, or of a default's method, inside a run's trace."""
+    return method if isinstance(method, Stepper) else stepper_for(bound(method, oracle), oracle)
+
+
+def stepper_for(method: Method, oracle: Oracle) -> Stepper:
     """Constrains an optimizer that knows no domain."""
     if rule_of(method) is None:
         method = as_method(restore_static_leaves(method))
         if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):
-            method = default_wrapper(method)
+            method = constrained_optimizer(method)
     method = ready_for_penalty(method) if oracle.geometry.has_penalty else method
     rule = rule_of(method)
     if oracle.has_rows and rule is not None and rule.solves == MINIMIZATION:
@@ -113,12 +116,12 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
     def update(oracle: Oracle, key: Any, value: Any, g: Point, state: PyTree, x: Point) -> tuple[Point, PyTree]:
         geometry = oracle.geometry
         domain = geometry if geometry.has_penalty else geometry.domain
-        extra = dict(domain=domain, problem_kind=oracle.played_kind, value=value, grad=g, **shortcuts)
+        extra = dict(domain=domain, problem_kind=oracle.played_kind, value=value, grad=g)
         extra["operator_fn"] = lambda x: oracle.query(x, key, is_precise=False)[1]
         if oracle.is_gradient:
             extra["value_fn"] = lambda x: oracle.query(x, key, is_precise=False)[0]
-        if oracle.is_program and dense_side(oracle):
-            extra["program_fn"] = jax.tree_util.Partial(dense_program, oracle)
+        if oracle.is_program:  # for `interior_point`, if an optax wrapper has hidden it from `bind`
+            extra["oracle"] = oracle
         query, after = advance(method, g, state, x, **extra)
         if find_all(after, lambda node: isinstance(node, optax.MaskedState)):  # a part's optimizer may not project
             query = oracle.geometry.project(query)
@@ -128,13 +131,13 @@ def stepper_for(method: Method, oracle: Oracle, plan: Plan, **shortcuts: Any) ->
     return Stepper(init, update, traits)
 
 
-def makes_extra_calls(method: Any, oracle: Oracle, plan: Plan) -> bool:
+def makes_extra_calls(method: Any, oracle: Oracle, stops_early: bool) -> bool:
     """Whether an update calls the problem's function, and not merely in place of the call that it was given."""
     if method is None:
-        return hints.working_set(oracle) > 0 and plan.fixed_steps is None
+        return stops_early and working_set_size(oracle) > 0
     if not all(rule.reads_all_of_grads for rule in rules_in(as_method(method))):
         return False
-    stepper, calls = stepper_for(as_method(method), oracle, plan), []
+    stepper, calls = stepper_for(as_method(method), oracle), []
     key = jax.random.key(0, impl=THREEFRY) if oracle.is_stochastic else None
 
     def noting(function: Callable[..., Any]) -> Callable[..., Any]:

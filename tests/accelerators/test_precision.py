@@ -8,8 +8,9 @@ import pytest
 
 import adajax
 from adajax import Minimization, problems, sets
+from adajax.certificates.certify import certify
 from adajax.problems.snapshots import oracle_for
-from adajax.solving.run import Run
+from adajax.solving.run import Run, Setup
 from adajax.solving.settings import checked_settings
 
 from helpers import assert_identical
@@ -79,9 +80,11 @@ CHECKED = {
 def test_the_users_setting_reaches_no_check(name):
     def check(data):
         settings = checked_settings(None, None, 10, None, False, None, None, False)
-        run = Run(oracle_for(CHECKED[name](data), allows_fast_steps=True), None, settings)
+        run = Run(Setup(oracle_for(CHECKED[name](data), allows_fast_steps=True), None, settings))
         start = run.start()
-        checked = run.observed(run.check(start, start.state, True))
+        _, check, _, evidence = run.checked(start.state, jnp.asarray(True), run.turns.names)
+        verdict = certify(run.oracle, check.measures, run.tolerance, evidence)
+        checked = run.observed(run.concluded(start, check, verdict)[0])
         return checked.status, checked.gap, checked.residual, checked.value
 
     with jax.default_matmul_precision("tensorfloat32"):

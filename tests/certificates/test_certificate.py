@@ -112,7 +112,6 @@ def reference_answers(name):
     return [answer and np.clip(answer(instance), -1, 1) for instance in data]
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_gap_is_never_below_the_true_error(name, dtype):

@@ -5,7 +5,6 @@ import pytest
 import soundness
 
 
-@pytest.mark.rotates
 @pytest.mark.optimized
 @pytest.mark.parametrize(("name", "has_tol"), [(name, True) for name in soundness.DOMAINS] + [("box", False)])
 def test_no_run_converges_with_a_true_error_above_tol(name, has_tol):

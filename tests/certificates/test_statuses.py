@@ -12,19 +12,14 @@ import scipy.optimize
 
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, Status, problems, sets
-from adajax.certificates.evidence import Moment, no_evidence
-from adajax.certificates.inquiry import open_case
-from adajax.certificates.judge import judge
-from adajax.certificates.measures import measure
-from adajax.certificates.verdict import tolerance_for
+from adajax.certificates.certify import Evidence, certify
+from adajax.certificates.measure import measure
+from adajax.certificates.tolerance import tolerance_for
 from adajax.problems.snapshots import oracle_for
-
-pytestmark = pytest.mark.rotates(every=6)
 
 CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
 
 
-@pytest.mark.rotates(every=12)
 @pytest.mark.optimized
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", known.FAMILIES)
@@ -46,12 +41,8 @@ def test_a_flat_objective_does_not_loosen_the_rows_of_an_unbounded_problem(x64):
         """At a point beside the row, once the ray is known."""
         row = LinearConstraint([1.0, 0.0], length, length)
         oracle = oracle_for(Minimization(lambda x: x[0] ** 2 / length - x[1], jnp.zeros(2), constraints=[row]))
-        z, steps = (jnp.array([length + violation, 0]), [-jnp.ones(1)]), jnp.int32(20)
-        z = jax.tree.unflatten(jax.tree.structure(oracle.x0), jax.tree.leaves(z))
-        evidence = no_evidence(oracle, z, steps)
-        evidence = evidence._replace(rays=evidence.rays._replace(has_descent_ray=jnp.asarray(True)))
-        tolerance, moment = tolerance_for(oracle, None, None, is_zero=False), Moment(steps, True, z)
-        return judge(oracle, evidence, open_case(oracle, measure(oracle, z), tolerance, evidence, moment)).status
+        z = jnp.array([length + violation, 0]), (-jnp.ones(1),)
+        return certify(oracle, measure(oracle, z), tolerance_for(oracle), Evidence(has_descent_ray=True)).claim
 
     for length in 1e2, 1e5, 1e8:
         assert status(length, 0.0) == Status.UNBOUNDED
@@ -82,7 +73,6 @@ def test_a_tilt_that_drowns_far_along_a_flat_direction_is_no_convergence():
 
 
 @pytest.mark.optimized
-@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize("method", [None, adajax.interior_point()], ids=["default", "named"])
 def test_a_search_for_a_point_does_not_run_to_where_rounding_hides_a_conflict(method):
     seeds = [3997, 14833, 16713, 17176, 17572, 21715, 22285, 24437]

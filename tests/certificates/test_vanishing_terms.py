@@ -12,7 +12,7 @@ import adajax
 from adajax import problems, sets
 from adajax.problems.snapshots import oracle_for
 
-pytestmark = [pytest.mark.optimized, pytest.mark.rotates(every=3)]
+pytestmark = pytest.mark.optimized
 
 
 def written_out(payoff):

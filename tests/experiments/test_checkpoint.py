@@ -13,13 +13,14 @@ import optax
 import pytest
 
 import adajax
-from adajax.experiments import batch, chunks, memory
-from adajax.methods.auto import defaults
+from adajax.defaults import plans, stages
+from adajax.experiments import chunks, memory, running
 from adajax.methods.descent import gradient_descent
+from adajax.solving import driver
 
 from helpers import ROOT, assert_identical, contents, count_chunks, start_python
 
-pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.rotates(every=3)]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 METHODS = {"slow": adajax.gda(0.01), "grid/swept": (adajax.gda, {"learning_rate": [0.001, 0.1, 3]})}
 
@@ -240,8 +241,8 @@ def test_a_renamed_module_is_no_change(tmp_path, monkeypatch, computed):
 
 def test_the_runs_of_an_earlier_default_keep_their_answers(tmp_path, monkeypatch, computed):
     def with_default(method, **changes):
-        monkeypatch.setattr(defaults, "first_method", lambda *_: method)
-        for compiled in batch.run_chunk, batch.warm_states, memory.trace_one_run:
+        monkeypatch.setattr(plans, "for_minimization", lambda *_: stages.then(stages.Stage("descent", method)))
+        for compiled in running.warm_states, memory.trace_one_run, driver._start, driver._turn, driver._finish:
             monkeypatch.setattr(compiled, "_users", collections.OrderedDict())
         return sweep(method=None, **changes)
 

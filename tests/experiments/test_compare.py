@@ -1,6 +1,8 @@
 """On the bowl c‖x − a‖²/2, gradient descent shrinks the residual by exactly |1 − cη| in each step."""
 
+import itertools
 import pickle
+import time
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,6 @@ from adajax import plot
 
 from helpers import assert_close, assert_identical, compilations
 
-pytestmark = pytest.mark.rotates(every=3)
 CENTERS, CURVATURES, RATES = np.array([[1.0, 0], [2, 0], [8, 0]]), [1.0, 4.0], [0.05, 0.2, 0.75, 3.0]
 METHODS = {
     "descent": (adajax.gradient_descent, {"learning_rate": RATES}),
@@ -99,14 +100,14 @@ def test_the_table(comparison):
     assert set(frame[frame.extra_calls].method) == {"newton"} and {"distance", "first"} <= set(frame)
 
 
-def test_the_timed_call_compiles_nothing():
-    from adajax.experiments.experiment import Experiment, Options
-
-    experiment = Experiment(bowl, adajax.gda(0.1), Options(instances=CENTERS[:2], tol=0, max_steps=3))
-    experiment.chunks.compile(experiment.recipe)
+@pytest.mark.parametrize("method, options", [(adajax.gda(0.1), dict(tol=0, max_steps=3)), (None, {})])
+def test_the_time_of_the_runs_holds_no_compilation(method, options, monkeypatch):
+    """On this clock only a compilation takes time, and it takes a second."""
+    ticks = itertools.count()
     with compilations() as seen:
-        experiment.run(is_timed=True)
-    assert not seen and experiment.seconds > 0
+        monkeypatch.setattr(time, "perf_counter", lambda: len(seen) + 1e-6 * next(ticks))
+        cost = adajax.compare(bowl, {"one": method}, instances=CENTERS[:3], **options).costs["one"]
+    assert 0 < cost.seconds < 0.5 and cost.compile_seconds >= 3
 
 
 def test_methods_and_problem_parameters_share_the_noise():

@@ -7,14 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 
 import adajax
 from adajax import problems, sets
 
 from helpers import ROOT, assert_close, output_of, start_python
-
-pytestmark = pytest.mark.rotates
 
 
 def script(*arguments):

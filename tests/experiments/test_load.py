@@ -18,7 +18,7 @@ from adajax.experiments.checkpoints import layout
 from catalogue import CATALOGUE, start
 from helpers import assert_close, assert_identical, contents, count_chunks
 
-pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.rotates(every=3)]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 CENTERS, RATES = np.array([1.0, 2, 3, 4]), [0.01, 0.5, 1.9]
 METHODS = {

@@ -11,7 +11,6 @@ from adajax import plot
 
 from helpers import assert_close, assert_identical
 
-pytestmark = pytest.mark.rotates(every=3)
 OPTIONS = dict(key=jax.random.key(0), max_steps=16, record_every=4)
 METHODS = {"fixed": adajax.gradient_descent(1.0), "tuned": (adajax.gradient_descent, {"learning_rate": [0.1, 1, 2]})}
 

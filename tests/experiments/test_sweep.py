@@ -11,8 +11,6 @@ from adajax.experiments import chunks
 
 from helpers import assert_close, assert_identical, compilations
 
-pytestmark = pytest.mark.rotates(every=4)
-
 PAYOFFS = np.random.default_rng(0).normal(size=(5, 4, 6)).astype(np.float32)
 RATES = [0.01, 0.1, 0.25]
 games = functools.partial(

@@ -18,7 +18,6 @@ from markets_and_roads import cournot, cournot_equilibrium, random_market
 
 DUOPOLY = {"a": lambda q: q["a"] * (q["a"] + q["b"] - 9), "b": lambda q: q["b"] * (q["a"] + q["b"] - 6)}
 START = {"a": 1.0, "b": 2.0}
-pytestmark = pytest.mark.rotates
 
 
 def duopoly(**options):
@@ -168,7 +167,6 @@ def test_game_gradient_takes_losses():
     assert_close(operator((2.0, 3.0), c=2), [6, 27])
 
 
-@pytest.mark.rotates(every=1)
 @pytest.mark.parametrize(
     ("message", "call"),
     [
@@ -194,7 +192,6 @@ def test_bad_input(message, call):
         call()
 
 
-@pytest.mark.rotates(every=1)
 def test_columns_that_may_be_in_another_order_are_pointed_out():
     start = {"b": 0, "a": 0}
     Game(DUOPOLY, start, constraints=[adajax.LinearConstraint([1, 1], upper=1)])

@@ -18,8 +18,7 @@ from adajax.problems.snapshots import oracle_for
 from helpers import assert_close, flat, scanned
 from written_games import Written, gain_of_replies, random_game
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates(every=6)]
-always = pytest.mark.rotates(every=1)
+pytestmark = pytest.mark.usefixtures("x64")
 
 GOOFSPIEL = "turn_based_simultaneous_game(game=goofspiel(num_cards=3,imp_info=True,returns_type=point_difference))"
 
@@ -35,7 +34,6 @@ def average_after(problem, method, iterations):
     return jax.tree.map(lambda rows: rows[-1], jax.jit(run)())
 
 
-@always
 @pytest.mark.parametrize(
     ("build", "name"),
     [
@@ -50,7 +48,6 @@ def test_our_rules_are_those_of_openspiel(build, name):
     assert_close(ours.args, theirs.args, 1e-15)
 
 
-@always
 def test_the_size_of_leduc():
     problem = problems.leduc_poker()
     assert repr(problem) == "Sequential game of 936 information sets, with 1093 and 1093 sequences"
@@ -115,7 +112,6 @@ def test_a_game_that_we_did_not_write():
     assert solution.gap == pytest.approx(nash_conv(game, problem.policy(solution.params)), abs=1e-12)
 
 
-@always
 def test_a_numpy_start_leaves_the_payoff_sparse():
     """`compare` calls the operator at the start as it was given."""
     oracle = oracle_for(problems.kuhn_poker())
@@ -129,7 +125,6 @@ def test_the_discounts_can_be_swept():
     assert len(set(flat(result.gap))) == 4
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize(
     "method", [adajax.ada_peg(), adajax.universal_extragradient(per_coordinate=True), adajax.mirror_prox(2.0)]
 )
@@ -148,7 +143,6 @@ def test_a_single_action_a_player_who_never_moves_chance_in_mid_game_and_a_const
 
 
 @pytest.mark.optimized
-@pytest.mark.rotates(every=2)
 @pytest.mark.parametrize("is_wide", [False, True])
 def test_the_default_solves_games_with_uneven_payoffs_and_any_constant_sum(is_wide):
     with jax.enable_x64(is_wide):
@@ -194,7 +188,6 @@ def test_infinite_discounts_can_be_swept():
         adajax.cfr(beta=np.nan)
 
 
-@always
 @pytest.mark.parametrize("third", [1 / 3, np.float32(1 / 3)])
 def test_a_sum_may_be_off_by_rounding(third):
     problem = problems.sequential_game(Written((0, "a", (third, 1 - third), (100 + third - 100, 1 - third), (1, 0))))
@@ -205,7 +198,6 @@ FORGETFUL = (0, "again", (1, -1), (0, 0))
 COMMON_INTEREST = (1, "b", (3, 3), (2, 2))
 
 
-@always
 @pytest.mark.parametrize(
     ("message", "game"),
     [
@@ -234,7 +226,6 @@ def test_games_that_are_refused(message, game):
         problems.sequential_game(pyspiel.load_game(game) if isinstance(game, str) else game)
 
 
-@always
 @pytest.mark.parametrize(
     ("method", "result"),
     [
@@ -263,7 +254,6 @@ def shared_name():
     problem.policy(problem.x0)
 
 
-@always
 @pytest.mark.parametrize(
     ("message", "call"),
     [

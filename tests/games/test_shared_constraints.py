@@ -12,8 +12,6 @@ from adajax import Constraint, LinearConstraint, MinMax, Status, VariationalIneq
 import markets_and_roads as generated
 from helpers import assert_close
 
-pytestmark = pytest.mark.rotates
-
 
 def test_the_river_basin():
     solution = adajax.solve(basin(100))
@@ -110,7 +108,6 @@ def test_a_named_method_and_the_lagrangian():
     assert_close(adajax.lagrangian(basin(100)).operator(point)[0], expected)
 
 
-@pytest.mark.rotates(every=1)
 def test_a_row_of_a_min_max_takes_the_pair():
     with pytest.raises(TypeError, match=r"is the pair \(x, y\)"):
         adajax.solve(MinMax(jnp.multiply, 0.0, 0.0, constraints=[Constraint(lambda x, y: x + y, upper=1)]))

@@ -33,7 +33,6 @@ def test_the_catalogue_holds_every_method():
     assert methods == {name.partition("-")[0] for name in CATALOGUE}
 
 
-@pytest.mark.rotates(every=10)
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_the_public_contract(name):
     entry = CATALOGUE[name]
@@ -41,7 +40,6 @@ def test_the_public_contract(name):
     extend.check_method(entry.build, domain=special, bilinear=entry.kind == "bilinear")
 
 
-@pytest.mark.rotates
 def test_jit_scan_and_vmap_match_plain_updates_and_converge(entry):
     def run(value):
         return scanned(entry.build(value), entry.operator, start(), 600, **entry.extra)[1]
@@ -53,7 +51,6 @@ def test_jit_scan_and_vmap_match_plain_updates_and_converge(entry):
         assert np.linalg.norm(flat(last) - 1 / 6) < 0.2 * np.linalg.norm(flat(start()) - 1 / 6)
 
 
-@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize(
     ("dtype", "wide"),
     [("bfloat16", False), ("float32", False), ("float16", True), ("float32", True), ("float64", True)],
@@ -82,7 +79,6 @@ def test_state_and_params_share_no_buffer(entry):
         assert len(set(pointers)) == len(pointers)
 
 
-@pytest.mark.rotates
 def test_optax_wrappers_change_nothing(entry):
     """All five at once. The partition gives the leaf "c" to SGD, and MultiSteps takes two updates for one."""
     x, y = start()
@@ -121,7 +117,6 @@ def test_a_long_rest_gives_no_nan(entry):
     assert np.isfinite(flat(entry.stepped(4, *resting)[0])).all()
 
 
-@pytest.mark.rotates(every=4)
 def test_the_extra_domain_overrides_the_constructors(entry):
     if entry.domain is None:
         with pytest.raises(ValueError, match="cannot take a `domain`"):
@@ -144,7 +139,6 @@ def test_bad_calls_are_refused(entry):
                 entry.build(bad)
 
 
-@pytest.mark.rotates
 def test_a_run_lowers_for_accelerators(entry):
     def run(problem, value):
         return adajax.solve(problem, entry.build(value, domain=None), tol=1e-4).gap

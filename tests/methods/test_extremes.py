@@ -56,7 +56,6 @@ def test_sums_match_float64_after_a_million_steps(method, fields):
 SCALE_FREE = [name for name, entry in CATALOGUE.items() if name.startswith(("ada", "auto", "univ", "barz"))]
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("name", [name for name in SCALE_FREE if name != "adaprox"])
 def test_huge_and_tiny_gradients_give_the_same_points(name):
     entry = CATALOGUE[name]

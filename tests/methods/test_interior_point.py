@@ -11,9 +11,7 @@ import adajax
 from adajax import Status, problems, sets
 from adajax._base import factorizations
 
-from helpers import assert_identical
-
-pytestmark = pytest.mark.rotates(every=4)
+from helpers import PDHG, assert_identical
 
 
 def two_variables(cost, rows, lower, upper, high):
@@ -64,7 +62,7 @@ def test_fixed_variables_and_repeated_equations_agree_with_highs(x64):
 def test_a_domain_with_a_row_gives_its_projection(domain):
     target = np.array([3, -1, 2.5, 0.5])
     found = adajax.solve(problems.quadratic_program(scipy.sparse.eye_array(4), -target, domain=domain))
-    assert found.converged and found.state.stage == 0
+    assert found.converged and found.state.stage["interior point"]
     np.testing.assert_allclose(found.params, domain.project(target), atol=1e-3)
 
 
@@ -88,7 +86,7 @@ def test_a_paused_run_goes_on_bit_for_bit():
 def test_a_tolerance_out_of_reach_does_not_lose_the_answer():
     problem = two_variables([-0.3, -0.2], [[1.1, 1.3], [1.7, 0.1]], [0, 0], [4, 1], [9, 9])
     found = adajax.solve(problem, tol=0, max_steps=30, record_every=1)
-    assert found.state.stage == 1
+    assert found.state.stage["PDHG"]
     np.testing.assert_allclose(found.history.value[8:], found.params @ np.array([-0.3, -0.2]), rtol=1e-5)
     np.testing.assert_allclose(found.params, np.linalg.solve([[1.1, 1.3], [1.7, 0.1]], [4, 1]), rtol=1e-5)
 
@@ -119,13 +117,13 @@ def test_the_refined_solve_pivots_in_a_batch():
     np.testing.assert_allclose(jax.jit(solve)(matrices, vectors), expected, rtol=1e-3, atol=1e-4)
 
 
-def test_tiny_entries_do_not_slow_the_method_for_large_programs(by_pdhg):
+def test_tiny_entries_do_not_slow_the_method_for_large_programs():
     def steps(has_tiny_entries):
         rng = np.random.default_rng(0)
         matrices, costs = rng.normal(size=(30, 4, 8)), rng.normal(size=(30, 8))
         is_tiny = np.arange(8) <= rng.integers(6, size=(30, 1, 1))
         matrices = np.where(is_tiny, has_tiny_entries * 10 ** rng.uniform(-24, -8, matrices.shape), matrices)
-        found = adajax.sweep(in_a_box, instances=(np.float32(costs), np.float32(matrices)), max_steps=2000)
+        found = adajax.sweep(in_a_box, PDHG, instances=(np.float32(costs), np.float32(matrices)), max_steps=2000)
         assert found.converged.all()
         return found.steps.sum()
 
@@ -146,12 +144,14 @@ def test_it_rescues_programs_of_middle_size_in_a_batch(x64):
         return problems.linear_program(-np.ones(size), bends, lower=-bend, domain=sets.Box(lower, -lower))
 
     found = adajax.sweep(arch, instances=np.array([1.0, 3.0]))
-    assert found.converged.all() and (found.state.stage == 1).all()
+    assert found.converged.all() and found.state.stage["interior point"].all()
     np.testing.assert_allclose(found.value, np.array([1, 3]) * -size * (size - 1) * (size - 2) / 12, rtol=1e-6)
 
 
 def test_a_rough_tolerance_begins_with_pdhg():
     problem = two_variables([-3, -2], [[1, 1], [1, 0]], [0, 0], [4, 1], [9, 9])
     rough, fine = adajax.solve(problem, rtol=1e-2), adajax.solve(problem, rtol=1e-4)
-    assert rough.converged and fine.converged and (rough.state.stage, fine.state.stage) == (2, 0)
+    assert (
+        rough.converged and fine.converged and rough.state.stage["opening PDHG"] and fine.state.stage["interior point"]
+    )
     np.testing.assert_allclose([rough.value, fine.value], -9, rtol=1e-2)

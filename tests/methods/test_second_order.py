@@ -9,7 +9,7 @@ from adajax import sets
 
 from helpers import assert_close, flat, scanned, update
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates(every=3)]
+pytestmark = pytest.mark.usefixtures("x64")
 norm = np.linalg.norm
 
 
@@ -154,7 +154,6 @@ def test_cubic_newton_agrees_with_scipy():
     assert_close(solution.params, scipy.optimize.minimize(scipy.optimize.rosen, [-1.2, 1], tol=1e-12).x, 1e-4)
 
 
-@pytest.mark.rotates
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     "name",

@@ -15,8 +15,6 @@ from adajax import penalties, problems, sets
 from catalogue import CATALOGUE, start
 from helpers import assert_close, flat, scanned, stepped
 
-pytestmark = pytest.mark.rotates
-
 X, Y = datasets.load_diabetes(return_X_y=True, scaled=False)
 EXACT = dict(tol=1e-13, max_iter=10**6)
 

@@ -86,7 +86,6 @@ def case(request):
     return Case(*request.param)
 
 
-@pytest.mark.rotates
 def test_the_step_is_the_minimiser_and_is_firmly_non_expansive(case):
     rng = np.random.default_rng(1)
     points = rng.normal(size=(40, *case.shape)) * np.resize([1.5, 0.3, 5], 40).reshape(-1, *[1] * len(case.shape))
@@ -124,7 +123,6 @@ def test_derivatives_match_differences_and_are_finite_at_ties(case):
     assert np.isnan(read(x * np.nan, 0.7)[0])
 
 
-@pytest.mark.rotates
 def test_the_gap_bounds_the_error_and_vanishes_at_the_solution(case):
     rng = np.random.default_rng(3)
     center, points = 2 * rng.normal(size=case.shape), rng.normal(size=(20, *case.shape))

@@ -8,8 +8,6 @@ from adajax import problems, sets
 
 from helpers import flat
 
-pytestmark = pytest.mark.rotates
-
 KEY = jax.random.key(0)
 RPS = np.array([[0.0, -1, 1], [1, 0, -1], [-1, 1, 0]])
 

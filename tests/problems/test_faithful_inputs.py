@@ -14,7 +14,6 @@ from adajax._base.host_data import aligned_zeros
 
 from helpers import assert_close, assert_identical, compilations
 
-pytestmark = pytest.mark.rotates(every=3)
 SIZE = 2**14
 
 

@@ -31,7 +31,6 @@ def test_dense_payoffs(convert):
     )
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize(
     "convert", [scipy.sparse.csr_matrix, scipy.sparse.coo_array, sparse.BCOO.fromdense, sparse.BCSR.fromdense]
 )

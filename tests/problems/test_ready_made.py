@@ -11,7 +11,7 @@ from adajax import problems, sets
 
 from helpers import assert_close, flat
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.rotates]
+pytestmark = pytest.mark.usefixtures("x64")
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 FEATURES, TARGET = RNG.normal(size=(40, 5)), RNG.normal(size=40)
 

@@ -130,7 +130,6 @@ def test_the_gradient_of_the_support_is_the_farthest_point(name):
     assert_close(found, [conic(SETS[name][1], np.zeros(N), -g).x for g in directions], 1e-4)
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("in_metric", [False, True])
 @pytest.mark.parametrize("name", SETS)
 def test_derivatives_in_both_modes(name, in_metric):

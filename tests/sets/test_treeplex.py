@@ -35,7 +35,6 @@ def pure_strategies(parents, sizes):
     return np.unique(found, axis=0)
 
 
-@pytest.mark.rotates(every=6)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_projection_in_any_metric_and_the_best_response(seed, dtype):
@@ -58,7 +57,6 @@ def test_the_projection_in_any_metric_and_the_best_response(seed, dtype):
     assert np.all(np.abs(supports - (x @ corners.T).max(axis=1)) <= rounding * np.abs(x).sum(axis=1))
 
 
-@pytest.mark.rotates(every=4)
 @pytest.mark.parametrize(("parents", "sizes"), [random_tree(3), ([], [])])
 def test_the_contract(parents, sizes):
     extend.check_set(sets.Treeplex(parents, sizes), jnp.zeros(1 + sum(sizes)))

@@ -47,7 +47,6 @@ def test_old_lower_bounds_certify_nothing(form):
     assert resumed.converged or form == "format 1 state"
 
 
-@pytest.mark.rotates
 @pytest.mark.parametrize("form", FORMS)
 def test_a_smaller_set_moves_the_answer_inside(form):
     resumed = adajax.solve(bowl(1.0), resume=FORMS[form](adajax.solve(bowl(5.0))))

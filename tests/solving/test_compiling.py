@@ -67,10 +67,10 @@ def test_an_eager_call_compiles_each_part_once_and_only_the_stages_that_it_reach
     def parts(kink):
         with compilations() as seen:
             adajax.solve(problem(kink), max_steps=600)
-        return {name: count for name, count in collections.Counter(seen).items() if "turn" in name or "look" in name}
+        return {name: count for name, count in collections.Counter(seen).items() if "turn" in name or "certify" in name}
 
-    assert parts(0.0) == {"jit(_take_turn)": 1, "jit(look_into)": 1}
-    assert parts(50.0) == {"jit(_take_turn)": 1}
+    assert parts(0.0) == {"jit(_turn)": 1, "jit(_certify)": 1}
+    assert parts(50.0) == {"jit(_turn)": 1}
     assert parts(60.0) == parts(0.0) == {}
 
 
@@ -84,7 +84,7 @@ def test_a_run_under_jit_takes_the_same_steps_and_stages(kink, x64):
 
     eager, jitted = run(jnp.asarray(kink)), jax.jit(run)(jnp.asarray(kink))
     assert (eager.status, eager.steps, eager.reason) == (jitted.status, jitted.steps, jitted.reason)
-    assert (eager.state.method.later[0].count > 0) == (kink > 0)
+    assert (eager.state.method.parts["r-algorithm"].state.count > 0) == (kink > 0)
     np.testing.assert_array_equal(eager.history.steps, jitted.history.steps)
     np.testing.assert_allclose(eager.history.metrics["first"], jitted.history.metrics["first"], atol=1e-6)
 
@@ -124,7 +124,7 @@ def test_the_users_flags_overrule_the_options(monkeypatch):
 @pytest.mark.parametrize("shape", [(4000,), (60, 60), (1000, 1000), (100_000,)])
 def test_the_options_keep_long_sums_accurate(shape, is_rare):
     terms = np.full(shape, 0.1, np.float32)  # equal terms all round the same way
-    found = compiling.Compiled(lambda x: jnp.sum(x * x), is_rare)(terms)
+    found = compiling.Compiled(lambda x: jnp.sum(x * x))(terms, is_rare=is_rare)
     assert found == pytest.approx(np.float64(terms * terms).sum(), rel=2e-5 if is_rare else 2e-6)
 
 

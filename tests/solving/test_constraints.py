@@ -12,9 +12,7 @@ import adajax
 from adajax import Constraint, LinearConstraint, Minimization, Status, penalties, problems, sets
 
 import generated
-from helpers import assert_close, assert_identical
-
-pytestmark = pytest.mark.rotates
+from helpers import PDHG, assert_close, assert_identical
 
 
 def build(hessian, *parts):
@@ -36,16 +34,13 @@ def reference(hessian, cost, matrix, lower, upper, box):
     return value, y
 
 
-@pytest.mark.rotates(every=6)
 @pytest.mark.optimized
 @pytest.mark.parametrize("is_quadratic", [False, True])
-@pytest.mark.parametrize("as_if_large", [False, True])
-def test_programs_in_mixed_units(is_quadratic, as_if_large, x64, request):
-    if as_if_large:
-        request.getfixturevalue("by_pdhg")
+@pytest.mark.parametrize("method", [None, PDHG], ids=["default", "as if large"])
+def test_programs_in_mixed_units(is_quadratic, method, x64):
     for seed in range(6):
         parts = generated.program(seed, is_quadratic=is_quadratic)
-        solution, (value, y) = adajax.solve(build(*parts), max_steps=100_000), reference(*parts)
+        solution, (value, y) = adajax.solve(build(*parts), method, max_steps=100_000), reference(*parts)
         assert solution.converged and solution.value == pytest.approx(value, rel=1e-6)
         sizes, rows = np.abs(parts[2] / parts[2].std(axis=0)).max(axis=1), parts[2] @ solution.params
         assert np.linalg.norm(sizes * (solution.multipliers[0] - y)) < 1e-3 * np.linalg.norm(sizes * y)
@@ -54,7 +49,7 @@ def test_programs_in_mixed_units(is_quadratic, as_if_large, x64, request):
     unnamed = 0
     for seed, outcome in enumerate((Status.INFEASIBLE, Status.UNBOUNDED) * 3):
         _, _, matrix, lower, upper, box = parts = generated.program(2 * seed, outcome, is_quadratic)
-        solution = adajax.solve(build(*parts), max_steps=100_000)
+        solution = adajax.solve(build(*parts), method, max_steps=100_000)
         if outcome is Status.UNBOUNDED and is_quadratic and solution.status == Status.MAX_STEPS:
             unnamed += 1  # under a stiff Hessian the drift can be too slow to settle
             assert unnamed <= 1
@@ -225,9 +220,9 @@ def test_derivatives_by_bounds_and_rows(is_program, x64):
     assert_close(derivative(jnp.array([2.0, 3])), jax.jacrev(exact)(jnp.array([2.0, 3])))
 
 
-def test_a_paused_run_equals_an_unbroken_one_and_a_changed_one_starts_warm(by_pdhg):
+def test_a_paused_run_equals_an_unbroken_one_and_a_changed_one_starts_warm():
     def solve(budget=4.0, **options):
-        return adajax.solve(problems.linear_program([-3, -2], [[1, 1], [1, 0]], upper=[budget, 1]), **options)
+        return adajax.solve(problems.linear_program([-3, -2], [[1, 1], [1, 0]], upper=[budget, 1]), PDHG, **options)
 
     paused, whole = solve(max_steps=33), solve()
     for saved in paused, paused.state:

@@ -9,8 +9,6 @@ from adajax import Minimization, problems, sets
 from catalogue import CATALOGUE
 from helpers import assert_close
 
-pytestmark = pytest.mark.rotates
-
 RNG = np.random.default_rng(0)
 A, B, WEIGHTS = RNG.normal(size=(100, 80)), RNG.normal(size=100), RNG.normal(size=80)
 

@@ -16,7 +16,6 @@ from adajax._base import compiling
 
 from helpers import assert_close, compilations
 
-pytestmark = pytest.mark.rotates(every=3)
 TARGET = 1.0
 
 

@@ -13,8 +13,6 @@ from adajax import Minimization, problems, sets
 
 from helpers import assert_close
 
-pytestmark = pytest.mark.rotates
-
 
 def by_an_ode(target):
     """The start of y′ = −y from which y(1) is the target."""

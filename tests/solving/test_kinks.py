@@ -10,11 +10,9 @@ import scipy.optimize
 
 import adajax
 from adajax import Minimization, penalties, sets
-from adajax.certificates import kinks
+from adajax.certificates import cuts
 
 from helpers import stepped
-
-pytestmark = pytest.mark.rotates(every=6)
 
 EXAMPLES, FEATURES = 40, 5
 
@@ -67,7 +65,7 @@ def test_a_cut_that_no_other_opposes_gets_no_weight(x64):
         # Subgradients of max|x|. Only the last entry has shown just one sign.
         slopes = rng.permutation(np.vstack([np.eye(6), -np.eye(6)[:-1]]).repeat(rng.integers(1, 5, 11), axis=0))
         slopes = np.resize(slopes, (50, 6))
-        weights = np.asarray(jax.jit(kinks._weights)(slopes, np.zeros(50), 1.0))
+        weights = np.asarray(jax.jit(cuts._weights)(slopes, np.zeros(50), 1.0))
         assert weights.sum() == pytest.approx(1) and not weights[slopes[:, -1] > 0].any()
         np.testing.assert_allclose(weights @ slopes, 0, atol=1e-15)
 

@@ -10,7 +10,6 @@ import adajax
 
 from helpers import assert_close, assert_identical
 
-pytestmark = pytest.mark.rotates(every=3)
 DESCENT = adajax.gradient_descent(0.5)
 
 

@@ -9,8 +9,6 @@ from sklearn import datasets
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, penalties, sets
 
-pytestmark = pytest.mark.rotates(every=6)
-
 # Dense steps take no penalty, so one of weight 0 leaves a problem to the method for large ones.
 AS_IF_LARGE = pytest.param(penalties.L1(0.0), id="as if large")
 SMALL = pytest.param(None, id="small")
@@ -59,7 +57,7 @@ def test_a_tree_on_a_simplex_goes_on_after_a_pause(x64):
     problem = Minimization(negative_entropy, {"a": 0.3, "b": np.array([0.3, 0.4])}, sets.Simplex(), constraints=[mean])
     found, resumed = adajax.solve(problem), adajax.solve(problem, resume=adajax.solve(problem, max_steps=3))
     ratio = (13**0.5 - 1) / 6
-    assert found.converged and found.state.stage == 0 and resumed.value == found.value
+    assert found.converged and found.state.stage["SQP"] and resumed.value == found.value
     np.testing.assert_allclose(np.r_[found.params["a"], found.params["b"]] / found.params["a"], ratio ** np.arange(3))
     assert jax.tree.structure(found.params) == jax.tree.structure(problem.x0)
 

@@ -13,7 +13,7 @@ from adajax import problems, sets
 
 from helpers import ROOT, assert_identical, output_of, start_python
 
-pytestmark = [pytest.mark.optimized, pytest.mark.rotates]
+pytestmark = pytest.mark.optimized
 
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
 FEATURES, LABELS = RNG.normal(size=(30, 4)), RNG.normal(size=30) > 0

@@ -9,7 +9,6 @@ from adajax import Minimization, Status, problems, sets
 
 from helpers import assert_close, assert_identical, compilations, stepped
 
-pytestmark = pytest.mark.rotates(every=3)
 RNG = np.random.default_rng(0)
 PAYOFF = RNG.normal(size=(5, 7)).astype(np.float32)
 GAME = problems.matrix_game(PAYOFF)

@@ -11,7 +11,6 @@ from adajax.methods.auto import moments
 
 from helpers import assert_close, assert_identical, slope
 
-pytestmark = pytest.mark.rotates(every=3)
 KEY = jax.random.key(0)
 
 

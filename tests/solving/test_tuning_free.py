@@ -11,8 +11,6 @@ from adajax import Minimization, MinMax, Status, VariationalInequality, problems
 
 from helpers import assert_close, slope
 
-pytestmark = pytest.mark.rotates
-
 RNG = np.random.default_rng(0)
 A, B, SQUARE = (RNG.normal(size=size).astype(np.float32) for size in ((40, 20), 40, (20, 20)))
 

@@ -10,8 +10,6 @@ from adajax import sets
 
 import suite
 
-pytestmark = pytest.mark.rotates
-
 
 def least_robust_loss(signed, weight):
     """The adversary's best reply is a projection, which leaves a smooth minimisation."""

@@ -13,7 +13,7 @@ from adajax import Minimization, Status, problems, sets
 
 from helpers import assert_close
 
-pytestmark = [pytest.mark.optimized, pytest.mark.rotates]
+pytestmark = pytest.mark.optimized
 
 
 def test_diabetes_with_a_free_intercept():

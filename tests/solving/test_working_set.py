@@ -8,10 +8,7 @@ from sklearn import linear_model
 import adajax
 from adajax import penalties, problems
 from adajax.problems.snapshots import oracle_for
-from adajax.solving.settings import Plan
 from adajax.solving.stepper import makes_extra_calls
-
-pytestmark = pytest.mark.rotates(every=6)
 
 ROWS, COLUMNS = 220, 1200
 
@@ -45,7 +42,7 @@ def test_a_dense_answer_goes_on_with_all_features():
     data = wide_data(0)
     problem = problems.lasso(*data, 1e-3, l2=5.0, intercept=True)
     found = adajax.solve(problem)
-    assert found.converged and found.state.stage > 0 and np.count_nonzero(found.params) > COLUMNS / 2
+    assert found.converged and not found.state.stage["working set"] and np.count_nonzero(found.params) > COLUMNS / 2
     assert found.value == pytest.approx(elastic_net_value(*data, 1e-3, 5.0), rel=2e-4)
     paused = adajax.solve(problem, max_steps=1)
     np.testing.assert_array_equal(adajax.solve(problem, resume=paused).params, found.params)
@@ -90,5 +87,5 @@ def test_rounding_in_many_entries_does_not_keep_a_right_answer_silent():
 
 def test_a_table_marks_its_steps_as_more_than_one_call():
     problem = problems.lasso(*wide_data(0), 0.1)
-    assert makes_extra_calls(None, oracle_for(problem), Plan(None, None, 0, False, False))
-    assert not makes_extra_calls(None, oracle_for(problem), Plan(10, None, 0, False, False))
+    assert makes_extra_calls(None, oracle_for(problem), stops_early=True)
+    assert not makes_extra_calls(None, oracle_for(problem), stops_early=False)

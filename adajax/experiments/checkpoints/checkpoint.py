@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments.buffers import fill_missing, part_of, window_at
 from adajax.experiments.checkpoints import files, manifests, refusals
 from adajax.experiments.checkpoints.files import Manifest, StoredChunk, UnreadableChunk

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from adajax.experiments.checkpoints import files, format_1, manifests, refusals
+from adajax.compat import folders as format_1
+from adajax.experiments.checkpoints import files, manifests, refusals
 from adajax.experiments.checkpoints.checkpoint import Checkpoint, write_manifest
 from adajax.experiments.checkpoints.files import Manifest, StoredChunk
 from adajax.experiments.experiment import Experiment

@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from adajax._base import warning
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
 from adajax.experiments.buffers import window_at
 from adajax.solving.solution import Solution
 

@@ -62,7 +62,7 @@ def rebuilt(layout: Layout, leaves: Iterator[Any], classes: Mapping[str, type]) 
         return _SEQUENCES[name](children)
     if name == "Solution" and "status" in keys:
         return Solution(**dict(zip(keys, children, strict=True)))
-    if getattr(classes.get(name), "_fields", None) == keys:
+    if _takes_fields(classes.get(name), keys):
         return classes[name](*children)
     if name == "dict":
         return dict(zip(keys, children, strict=True))
@@ -75,6 +75,12 @@ def runs_in(chunk: StoredChunk, classes: Mapping[str, type]) -> Solution:
     layout = chunk.manifest["layout"]
     pairs = zip(chunk.leaves, shapes_in(layout), strict=True)
     return rebuilt(layout, (as_leaf(stored, chunk.size, one) for stored, one in pairs), classes)
+
+
+def _takes_fields(kind: Any, keys: tuple[Any, ...]) -> bool:
+    """A named tuple may since have gained further fields, with defaults."""
+    fields = getattr(kind, "_fields", None)
+    return fields is not None and fields[: len(keys)] == keys and set(fields[len(keys) :]) <= {*kind._field_defaults}
 
 
 def _is_field_name(key: Any) -> bool:

@@ -45,7 +45,7 @@ def _as_read_back(manifest: Manifest) -> Manifest:
 
 def _identity(experiment: Experiment) -> dict[str, Any]:
     settings, axes, whole = experiment.stated_settings, experiment.axes, experiment.chunks.whole
-    plan = settings.plan
+    static = settings.static
     return {
         "`instances`": digest(whole.cases.instance),
         "`repeats`": axes.repeats,
@@ -54,11 +54,11 @@ def _identity(experiment: Experiment) -> dict[str, Any]:
         "`tol`": settings.tol,
         "`rtol`": settings.rtol,
         "`max_steps`": int(settings.max_steps),
-        "`record_every`": plan.record_every,
-        "`record_params`": plan.record_params,
+        "`record_every`": static.record_every,
+        "`record_params`": static.record_params,
         "`check_every`": None if settings.check_every is None else int(settings.check_every),
         "`key`": None if settings.key is None else jax.random.key_data(settings.key).tolist(),
-        "`same_sample`": plan.same_sample,
+        "`same_sample`": static.same_sample,
         "`jax_enable_x64`": jax.config.values["jax_enable_x64"],
         "`jax_threefry_partitionable`": jax.config.values["jax_threefry_partitionable"],
         "`jax_default_matmul_precision`": precision.of_steps(),

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from adajax.certificates.verdict import Status
+from adajax.certificates.status import Status
+from adajax.compat import folders as format_1
 from adajax.experiments.buffers import empty_result, fill_missing, window_at
-from adajax.experiments.checkpoints import evidence, files, format_1, layout, refusals
+from adajax.experiments.checkpoints import files, layout, refusals, replay
 from adajax.experiments.checkpoints.files import StoredChunk
 from adajax.experiments.experiment import Experiment
 from adajax.solving.saved import by_path, read_saved
-from adajax.solving.solution import FORMAT, Solution
+from adajax.solving.solution import Solution
 
 
 def decoded(chunk: StoredChunk, experiment: Experiment) -> Solution | None:
@@ -34,9 +35,6 @@ def _decoded_by_names(chunk: StoredChunk, like: Solution) -> Solution | None:
         return None
     with contextlib.suppress(ValueError):
         return read_saved(runs, like, chunk.size)
-    blank = empty_result(like, chunk.size).state
-    with contextlib.suppress(ValueError):
-        return _with_state(read_saved(_with_state(runs, blank), like, chunk.size), None)
     return None
 
 
@@ -60,10 +58,8 @@ class OlderRuns:
         self._is_doubted[window] |= is_made & (not is_proved)
         if runs.state is None:
             self._lacks_state[window] |= is_made
-            state = empty_result(self.experiment.like, chunk.size).state
-        else:
-            state = runs.state._replace(format=np.full(chunk.size, FORMAT, np.int32))
-        self.seconds += chunk.seconds * fill_missing(self.runs, chunk.corner, _with_state(runs, state))
+            runs = _with_state(runs, empty_result(self.experiment.like, chunk.size).state)
+        self.seconds += chunk.seconds * fill_missing(self.runs, chunk.corner, runs)
         self.paths.append(chunk.path)
 
     def check(self) -> bool:
@@ -75,9 +71,9 @@ class OlderRuns:
             if not fits[self._is_doubted].all():
                 reason = "it differs in its `problem`, for which its answers have other values"
                 raise refusals.another_experiment(self.folder, reason)
-            if not evidence.has_saved_metrics(experiment, runs, self._is_doubted):
+            if not replay.has_saved_metrics(experiment, runs, self._is_doubted):
                 raise refusals.another_experiment(self.folder, "it differs in its `metrics` or its aux")
-            if not evidence.is_reproduced(experiment, runs, self._is_doubted & ~self._lacks_state):
+            if not replay.is_reproduced(experiment, runs, self._is_doubted & ~self._lacks_state):
                 reason = "it differs in its `method` or its start, since this call does not repeat its runs"
                 raise refusals.another_experiment(self.folder, reason)
             runs.state.problem_id[self._is_doubted] = problem_ids[self._is_doubted]

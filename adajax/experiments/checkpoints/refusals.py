@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from adajax.experiments.checkpoints import files, format_1, manifests
+from adajax.compat import folders as format_1
+from adajax.experiments.checkpoints import files, manifests
 from adajax.experiments.checkpoints.files import Manifest
 from adajax.experiments.experiment import Experiment
 

@@ -8,20 +8,20 @@ runs away from the rows. It then starts again, with ten times the penalties.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
 from adajax.methods.auto.quasi_newton import AutoQuasiNewtonState, auto_quasi_newton
 from adajax.methods.core.protocol import advance
-from adajax.methods.core.rule import Rule
+from adajax.methods.core.rule import OracleRule
 from adajax.methods.core.states import after_restart, method_state, zero_count
+from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
 _FIRST_PENALTY, _ENOUGH_FALL, _MOST_GROWTH = 10.0, 0.25, 10.0
@@ -30,31 +30,27 @@ _MOST_BACKTRACKS, _STIFFEST = 12, 0.01
 _FAR, _CLEAR_VIOLATION = 1e3, 1e-3  # times the size of x at the start of a round; a share of a row's terms
 
 
-class RowHints(NamedTuple):
-    """What the method needs to know of the problem besides its operator."""
-
-    primal: Geometry
-    first_penalties: PyTree
-    term_sizes: Callable[[Point], PyTree]  # of each row at x
-    objective_size: Callable[[Point], jax.Array]
-    violations: Callable[[Point], PyTree]
-
-
-def first_penalties(x: Point, gradient_size: jax.Array, violations: PyTree, slopes: PyTree) -> PyTree:
+def _first_penalties(oracle: Oracle) -> PyTree:
     """Each row is scaled by its slope, as in Algencan. Then a violation as large as x outweighs the objective."""
-    distance = jnp.maximum(
-        trees.max_abs(x), trees.scalar(trees.max_abs(jax.tree.map(trees.divide, violations, slopes)), x)
-    )
+    geometry, constraints, (x, y) = oracle.primal_geometry, oracle.constraints, trees.widen(oracle.x0)
+    x = geometry.project(x)
+    slopes, violations = constraints.slopes(x, y), constraints.violations(constraints.evaluate(x, y)[0])
+    to_the_rows = trees.scalar(trees.max_abs(jax.tree.map(trees.divide, violations, slopes)), x)
+    # The start may be where f is nearly flat, so its slope is also taken where the constraints are likely to push x.
+    aside = geometry.project(optax.tree.add_scale(x, to_the_rows, trees.irregular_like(x)))
+    sizes = jax.lax.map(lambda x: geometry.slope(x, oracle.objective(x)[1]), trees.stack([x, aside]))
+    gradient_size = jnp.nan_to_num(sizes, posinf=0).max() / optax.tree.size(x) ** 0.5
+    distance = jnp.maximum(trees.max_abs(x), to_the_rows)
     stiffness = _FIRST_PENALTY * jnp.where(gradient_size > 0, gradient_size, 1) / jnp.where(distance > 0, distance, 1)
     return jax.tree.map(lambda slope: stiffness / jnp.where(slope > 0, slope, 1) ** 2, slopes)
 
 
 class Round(NamedTuple):
     estimates: PyTree  # ȳ
-    penalties: PyTree  # ρ, or 0 before the first update
+    penalties: PyTree  # ρ
     violation: jax.Array  # the largest of the round before, each row in its own scale
     gain: jax.Array  # a running mean of what the minimiser's steps were expected to gain
-    start: Point = None  # a state of release 0.2.0 has none
+    start: Point = None
 
 
 @method_state(answer=lambda state: (state.inner.kept.point, state.multipliers), kept_on_restart=("inner",))
@@ -63,55 +59,54 @@ class AugmentedLagrangianState(NamedTuple):
     inner: AutoQuasiNewtonState
     multipliers: PyTree  # y at the minimiser's answer
     round: Round
+    first_penalties: PyTree = None
 
 
-class AugmentedLagrangian(Rule):
-    """It needs the extras `value`, `operator_fn` and `row_hints`. An update evaluates the constraints twice."""
-
-    goes_back: bool = True
+class AugmentedLagrangian(OracleRule):
+    """An update evaluates the constraints twice."""
 
     name = "augmented_lagrangian"
 
     def init(self, z: Point) -> AugmentedLagrangianState:
-        (x, y), infinity = z, trees.scalar(jnp.inf, z)
-        first = Round(y, optax.tree.zeros_like(y), infinity, trees.scalar(0, z), x if self.goes_back else None)
-        return AugmentedLagrangianState(zero_count(), auto_quasi_newton().init(x), y, first)  # type: ignore[arg-type]
+        (x, y), penalties = z, _first_penalties(jax.lax.stop_gradient(self.oracle))
+        first = Round(y, penalties, trees.scalar(jnp.inf, z), trees.scalar(0, z), x)
+        return AugmentedLagrangianState(zero_count(), auto_quasi_newton().init(x), y, first, penalties)  # type: ignore[arg-type]
 
     def step(self, g: Point, state: Any, z: Point, geometry: Geometry) -> tuple[Point, AugmentedLagrangianState]:
-        (x, y), hints, is_first = z, self.extras.keywords["row_hints"], state.count == 0
-        round_ = state.round._replace(penalties=trees.select(is_first, hints.first_penalties, state.round.penalties))
+        (x, y), round_, is_first = z, state.round, state.count == 0
+        oracle, primal = jax.lax.stop_gradient(self.oracle), self.oracle.primal_geometry
         move, total = optax.tree.sub(y, round_.estimates), optax.tree.add(y, round_.estimates)
         added = trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), x) / 2
         added = jnp.where(trees.all_finite(g[1]), added, jnp.nan)  # so that the minimiser retreats
         value = added if self.extras.value is None else self.extras.value + added  # a game's rows alone have none
-        x_next, inner = advance(auto_quasi_newton(), g[0], state.inner, x, domain=hints.primal, value=value)
+        x_next, inner = advance(auto_quasi_newton(), g[0], state.inner, x, domain=primal, value=value)
         is_kept = trees.max_abs(optax.tree.sub(inner.kept.point, x)) == 0
         multipliers = trees.select(is_kept, y, state.multipliers)
 
         kept, is_step = inner.kept, ~inner.searching & (inner.backtracks == 0)
         gain = trees.vdot(kept.gradient, optax.tree.sub(kept.point, x_next))
-        gain = jnp.abs(gain + hints.primal.penalty_at(kept.point) - hints.primal.penalty_at(x_next))
+        gain = jnp.abs(gain + primal.penalty_at(kept.point) - primal.penalty_at(x_next))
         round_ = round_._replace(gain=jnp.where(is_step, jnp.maximum(gain, _GAIN_KEPT * round_.gain), round_.gain))
         update = optax.tree.sub(multipliers, round_.estimates)
         dual_gain = trees.scalar(trees.vdot(update, optax.tree.div(update, round_.penalties)), x)
         is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
         is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
         # After an overflow, the rows may have become far steeper than they were when their penalties were set.
-        is_over |= self.goes_back & is_step & (inner.failures > 0)
+        is_over |= is_step & (inner.failures > 0)
 
         # The first query had the start's y, and not y(x), so the minimiser begins after it.
         start = trees.select(is_first, x, kept.point)
         fresh = after_restart(auto_quasi_newton().init(start), trees.select(is_first, state.inner, inner))
-        has_run_away = jnp.asarray(False)
-        if self.goes_back:
-            is_far = trees.max_abs(start) > _FAR * hints.primal.length_scale(round_.start)
-            has_run_away = when(is_far, lambda: self._has_strayed(round_, start), has_run_away)
-            start = trees.select(has_run_away, round_.start, start)
-            multipliers = trees.select(has_run_away, round_.estimates, multipliers)
-            fresh = trees.select(has_run_away, auto_quasi_newton().init(start), fresh)
-            round_ = round_._replace(start=trees.select(is_far | is_over, start, round_.start))
-            round_ = trees.select(has_run_away, _stiffened(round_), round_)
-        round_ = when(is_over & ~has_run_away, lambda: self._next_round(round_, start, multipliers, geometry), round_)
+        is_far, first_penalties = trees.max_abs(start) > _FAR * primal.length_scale(round_.start), state.first_penalties
+        has_run_away = when(is_far, lambda: _has_strayed(oracle, round_, first_penalties, start), jnp.asarray(False))
+        start = trees.select(has_run_away, round_.start, start)
+        multipliers = trees.select(has_run_away, round_.estimates, multipliers)
+        fresh = trees.select(has_run_away, auto_quasi_newton().init(start), fresh)
+        round_ = round_._replace(start=trees.select(is_far | is_over, start, round_.start))
+        round_ = trees.select(has_run_away, _stiffened(round_), round_)
+        round_ = when(
+            is_over & ~has_run_away, lambda: _next_round(oracle, round_, first_penalties, start, multipliers), round_
+        )
         x_next, inner = trees.select(is_over | is_first | has_run_away, (start, fresh), (x_next, inner))
 
         absent, metric = optax.MaskedNode(), jax.tree.map(jnp.reciprocal, round_.penalties)
@@ -119,51 +114,52 @@ class AugmentedLagrangian(Rule):
         y_next = geometry.backward((absent, moved), 1.0, (absent, metric), None, True)[1]
         y_next = jax.tree.map(jnp.nan_to_num, y_next)  # where c overflows, the next update rejects the query
         count = optax.safe_increment(state.count)
-        return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_)
+        return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_, first_penalties)
 
-    def _has_strayed(self, round_: Round, x: Point) -> jax.Array:
-        """Whether a row whose penalty can still grow is far more violated at x than any was at the round's start."""
-        hints = self.extras.keywords["row_hints"]
-        violations = jax.lax.map(hints.violations, trees.stack([round_.start, x]))
-        roots = jax.tree.map(jnp.sqrt, hints.first_penalties)
-        worst_before = trees.max_abs(optax.tree.mul(trees.take(violations, 0), roots))
 
-        def by_row(off: jax.Array, terms: jax.Array, penalty: jax.Array, root: jax.Array) -> jax.Array:
-            can_grow = penalty < root**2 / trees.epsilon(x)
-            is_clear = jnp.abs(off) > _CLEAR_VIOLATION * terms
-            return can_grow & is_clear & (jnp.abs(off) * root > _MOST_GROWTH * worst_before)
+def _has_strayed(oracle: Oracle, round_: Round, first_penalties: PyTree, x: Point) -> jax.Array:
+    """Whether a row whose penalty can still grow is far more violated at x than any was at the round's start."""
+    constraints, zeros = oracle.constraints, trees.widen(oracle.x0)[1]
+    ends = trees.stack([round_.start, x])
+    violations = jax.lax.map(lambda x: constraints.violations(constraints.evaluate(x, zeros)[0]), ends)
+    roots = jax.tree.map(jnp.sqrt, first_penalties)
+    worst_before = trees.max_abs(optax.tree.mul(trees.take(violations, 0), roots))
 
-        strayed = jax.tree.map(by_row, trees.take(violations, 1), hints.term_sizes(x), round_.penalties, roots)
-        return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(strayed)), jnp.asarray(False))
+    def by_row(off: jax.Array, terms: jax.Array, penalty: jax.Array, root: jax.Array) -> jax.Array:
+        can_grow = penalty < root**2 / trees.epsilon(x)
+        is_clear = jnp.abs(off) > _CLEAR_VIOLATION * terms
+        return can_grow & is_clear & (jnp.abs(off) * root > _MOST_GROWTH * worst_before)
 
-    def _next_round(self, last: Round, x: Point, y: PyTree, geometry: Geometry) -> Round:
-        hints, eps = self.extras.keywords["row_hints"], trees.epsilon(x)
-        terms = hints.term_sizes(x)
-        off = jax.tree.map(lambda y, old, penalty: jnp.abs(y - old) / penalty, y, last.estimates, last.penalties)
-        scaled = jax.tree.map(
-            lambda off, terms, first: jnp.maximum(off - 16 * eps * terms, 0) * jnp.sqrt(first),
-            off,
-            terms,
-            hints.first_penalties,
-        )
-        worst = trees.scalar(trees.max_abs(scaled), x)
-        # Past this limit, the rounding of c(x) would drown the multipliers.
-        most = _STIFFEST * eps**-0.5 * (hints.objective_size(x) + trees.scalar(trees.abs_vdot(y, terms), x))
+    terms = constraints.term_sizes(x, zeros)[0]
+    strayed = jax.tree.map(by_row, trees.take(violations, 1), terms, round_.penalties, roots)
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(strayed)), jnp.asarray(False))
 
-        def raised(penalty: jax.Array, off: jax.Array, terms: jax.Array, first: jax.Array) -> jax.Array:
-            growth = jnp.where(
-                off > _ENOUGH_FALL * last.violation, jnp.maximum(_MOST_GROWTH * trees.divide(off, worst), 1), 1
-            )
-            limit = jnp.where((terms > 0) & (most > 0), most / terms / terms, jnp.inf)
-            limit = jnp.minimum(limit, first / eps)  # if no point is feasible, y then grows steadily along a ray
-            return jnp.minimum(penalty * growth, jnp.maximum(limit, penalty / _MOST_GROWTH))
 
-        penalties, absent = (
-            jax.tree.map(raised, last.penalties, scaled, terms, hints.first_penalties),
-            optax.MaskedNode(),
-        )
-        penalties = jax.lax.stop_gradient(geometry.usable_metric((absent, penalties))[1])
-        return Round(y, penalties, worst, last.gain, last.start)
+def _next_round(oracle: Oracle, last: Round, first_penalties: PyTree, x: Point, y: PyTree) -> Round:
+    """The round that starts from (x, y), with higher penalties on the rows whose violations have not fallen enough."""
+    eps, terms = trees.epsilon(x), oracle.constraints.term_sizes(x, trees.widen(oracle.x0)[1])[0]
+    off = jax.tree.map(lambda y, old, penalty: jnp.abs(y - old) / penalty, y, last.estimates, last.penalties)
+    scaled = jax.tree.map(
+        lambda off, terms, first: jnp.maximum(off - rounding.OF_A_FUNCTION * eps * terms, 0) * jnp.sqrt(first),
+        off,
+        terms,
+        first_penalties,
+    )
+    worst = trees.scalar(trees.max_abs(scaled), x)
+    objective_size = trees.abs_vdot(oracle.objective(x)[1], x) + jnp.abs(oracle.primal_geometry.penalty_at(x))
+    # Past this limit, the rounding of c(x) would drown the multipliers.
+    most = _STIFFEST * eps**-0.5 * (objective_size + trees.scalar(trees.abs_vdot(y, terms), x))
+
+    def raised(penalty: jax.Array, off: jax.Array, terms: jax.Array, first: jax.Array) -> jax.Array:
+        growth = jnp.maximum(_MOST_GROWTH * trees.divide(off, worst), 1)
+        growth = jnp.where(off > _ENOUGH_FALL * last.violation, growth, 1)
+        limit = jnp.where((terms > 0) & (most > 0), most / terms / terms, jnp.inf)
+        limit = jnp.minimum(limit, first / eps)  # if no point is feasible, y then grows steadily along a ray
+        return jnp.minimum(penalty * growth, jnp.maximum(limit, penalty / _MOST_GROWTH))
+
+    penalties = jax.tree.map(raised, last.penalties, scaled, terms, first_penalties)
+    penalties = jax.lax.stop_gradient(oracle.geometry.usable_metric((optax.MaskedNode(), penalties))[1])
+    return Round(y, penalties, worst, last.gain, last.start)
 
 
 def _stiffened(round_: Round) -> Round:

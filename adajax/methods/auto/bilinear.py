@@ -1,5 +1,6 @@
 """The tuning-free method for bilinear games."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,16 +8,20 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.pytrees import restore_static_leaves
 from adajax._base.trees import Point, Scalar
 from adajax._base.waiting import when_in_step
 from adajax.methods.auto.halpern import reflected_halpern
 from adajax.methods.core import local_step
+from adajax.methods.core.equilibration import in_coordinates
 from adajax.methods.core.local_step import LocalStep
 from adajax.methods.core.progress import restart_is_due
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import GAMES, Rule, players
 from adajax.methods.core.states import method_state, zero_count
 from adajax.penalties.composite import penalized
+from adajax.problems.oracle import Oracle
+from adajax.problems.structure import float32_jacobian
 from adajax.sets.geometry import Geometry
 
 _GROWTH, _MOST_BALANCE = 1.3, 2.0**12
@@ -71,8 +76,16 @@ class AutoBilinearState(NamedTuple):
 
 class AutoBilinear(Rule):
     initial_step: Scalar | None
+    jacobian: Callable[[Point], Point] | None = None  # from a move to the change of F, in float32
 
     name, solves, reads_all_of_grads = "auto_bilinear", GAMES, False
+
+    def bind(self, oracle: Oracle) -> Rule:
+        return self if oracle.steps_are_differentiated else self.with_options(jacobian=float32_jacobian(oracle))
+
+    def rescaled(self, scale: Point) -> Rule:
+        jacobian = restore_static_leaves(self.jacobian)
+        return self if jacobian is None else self.with_options(jacobian=in_coordinates(scale, jacobian))
 
     def init(self, z: Point) -> AutoBilinearState:
         zeros, zero = optax.tree.zeros_like(players(z, self.name)), trees.scalar(0, z)
@@ -82,8 +95,7 @@ class AutoBilinear(Rule):
     def step(
         self, g: Point, state: AutoBilinearState, query: Point, geometry: Geometry
     ) -> tuple[Point, AutoBilinearState]:
-        is_rough = "change_fn" in self.extras.keywords
-        g = self._operator(query, state.z) if is_rough else g
+        g = g if self.jacobian is None else self._operator(query, state.z)
         image = Evaluated(players(query, self.name), (g[0], state.y_operator))
         usable = trees.all_finite(image)
         ends = [
@@ -98,7 +110,7 @@ class AutoBilinear(Rule):
         is_noise = ~state.step.warming_up & _is_noise(state, ends[1].point, error)
         restart = due | is_noise | unstable | state.step.warming_up | ~usable
         anchor = trees.select(restart & usable, image, state.anchor)
-        if is_rough:
+        if self.jacobian is not None:
             anchor = anchor._replace(
                 operator=when_in_step(restart, lambda: self.extras.operator(anchor.point), anchor.operator)
             )
@@ -130,9 +142,9 @@ class AutoBilinear(Rule):
 
     def _operator(self, point: Point, z: Evaluated) -> Point:
         """F at a point near z."""
-        if (change := self.extras.keywords.get("change_fn")) is None:
+        if self.jacobian is None:
             return self.extras.operator(point)
-        return optax.tree.add(z.operator, change(optax.tree.sub(point, z.point)))
+        return optax.tree.add(z.operator, self.jacobian(optax.tree.sub(point, z.point)))
 
     def _pdhg(
         self, z: Evaluated, step: LocalStep, balance: jax.Array, is_first: jax.Array, geometry: Geometry

@@ -17,8 +17,9 @@ from adajax._base.trees import Point, Scalar
 from adajax._base.varying import vary_alike
 from adajax.methods.auto.halpern import reflected_halpern
 from adajax.methods.core.progress import restart_is_due
-from adajax.methods.core.rule import Rule
+from adajax.methods.core.rule import OracleRule
 from adajax.methods.core.states import method_state, zero_count
+from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
 _RUIZ_ROUNDS, _STEP, _NORM_MARGIN, _FAR_UNITS = 10, 0.998, 1.005, 1e4
@@ -38,10 +39,11 @@ class Preconditioner(NamedTuple):
     curvature: jax.Array
 
 
-def precondition(
-    hessian: Any, cost: jax.Array, matrix: Any, lower: jax.Array, upper: jax.Array, geometry: Geometry
-) -> Preconditioner:
+def precondition(oracle: Oracle) -> Preconditioner:
     """Ruiz's equilibration and then Pock and Chambolle's. At ω = 1, the cost and the bounds have equal norms."""
+    (hessian, cost, _), (constraint,), (x, (y,)) = oracle.data, oracle.rows, oracle.x0
+    cost, matrix, geometry = trees.scalar(cost, x), constraint.matrix, oracle.primal_geometry
+    lower, upper = constraint.bounds(y)
 
     def rescaled(scales: tuple[jax.Array, jax.Array], measure: Any) -> tuple[jax.Array, jax.Array]:
         rows, columns = scales
@@ -113,20 +115,21 @@ class HalpernPDHGState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     latest: Point  # T(z); the query is z
     epoch: Epoch
+    scales: Any = None  # a `Preconditioner`
 
 
-class HalpernPDHG(Rule):
-    """It needs the extras `operator_fn` and `preconditioner`. An update costs one product with each matrix."""
+class HalpernPDHG(OracleRule):
+    """An update costs one product with each matrix."""
 
     name, reads_all_of_grads = "halpern_pdhg", False
 
     def init(self, z: Point) -> HalpernPDHGState:
-        zero = trees.scalar(0, z)
-        return HalpernPDHGState(zero_count(), z, Epoch(z, zero_count(), zero, zero, zero, zero))
+        zero, scales = trees.scalar(0, z), precondition(jax.lax.stop_gradient(self.oracle))
+        return HalpernPDHGState(zero_count(), z, Epoch(z, zero_count(), zero, zero, zero, zero), scales)
 
     def step(self, g: Point, state: HalpernPDHGState, z: Point, geometry: Geometry) -> tuple[Point, HalpernPDHGState]:
         (x, y), epoch, absent = z, state.epoch, optax.MaskedNode()
-        scales, weight = self.extras.keywords["preconditioner"], jnp.exp(epoch.log_weight)
+        scales, weight = state.scales, jnp.exp(epoch.log_weight)
         metric = scales.curvature + weight * scales.columns, (scales.rows / weight,)
         x_next = geometry.backward((x - g[0] / metric[0], absent), 1.0, (metric[0], absent), (x, absent), True)[0]
         gy = self.extras.operator((2 * x_next - x, y))[1]
@@ -135,12 +138,12 @@ class HalpernPDHG(Rule):
         query = reflected_halpern(z, image, epoch.anchor, epoch.length)
         epoch, count = epoch._replace(length=optax.safe_increment(epoch.length)), optax.safe_increment(state.count)
         is_due = (count % _PERIOD == 0) | (epoch.length == 1)
-        query, epoch = when(is_due, lambda: self._test_restart(z, image, metric, query, epoch, count), (query, epoch))
-        return query, HalpernPDHGState(count, image, epoch)
+        state = HalpernPDHGState(count, image, epoch, scales)
+        query, epoch = when(is_due, lambda: self._test_restart(z, metric, query, state), (query, epoch))
+        return query, state._replace(epoch=epoch)
 
-    def _test_restart(
-        self, z: Point, image: Point, metric: Point, query: Point, epoch: Epoch, count: jax.Array
-    ) -> tuple[Point, Epoch]:
+    def _test_restart(self, z: Point, metric: Point, query: Point, state: HalpernPDHGState) -> tuple[Point, Epoch]:
+        count, image, epoch, scales = state
         move = optax.tree.sub(image, z)
         change = optax.tree.sub(self.extras.operator(move), self.extras.operator(optax.tree.zeros_like(z)))
         square = (
@@ -155,17 +158,15 @@ class HalpernPDHG(Rule):
         # An error that has levelled off means a steady drift. Short epochs then settle its direction far sooner.
         is_level = jnp.abs(error - epoch.last_error) <= _LEVEL * error
         drifts = is_level & (epoch.length >= jnp.maximum(count // _DRIFT_EPOCHS, 10 * _PERIOD))
-        fresh, restart = (
-            Epoch(
-                image, zero_count(), error, error, *self._steer(epoch, image, move, error > _NECESSARY * first_error)
-            ),
-            restart | drifts,
-        )
+        weight = self._steer(scales, epoch, image, move, is_slow=error > _NECESSARY * first_error)
+        fresh, restart = Epoch(image, zero_count(), error, error, *weight), restart | drifts
         return trees.select(restart, (image, fresh), (query, epoch._replace(first_error=first_error, last_error=error)))
 
-    def _steer(self, epoch: Epoch, end: Point, move: Point, is_slow: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _steer(
+        self, scales: Preconditioner, epoch: Epoch, end: Point, move: Point, is_slow: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """A controller moves the primal weight toward that at which both players moved alike in this epoch."""
-        scales, eps = self.extras.keywords["preconditioner"], trees.epsilon(end)
+        eps = trees.epsilon(end)
 
         def lengths(z: Point) -> jax.Array:
             return jnp.stack([trees.norm(z[0] * jnp.sqrt(scales.columns)), trees.norm(z[1][0] * jnp.sqrt(scales.rows))])

@@ -11,10 +11,12 @@ from adajax._base import trees
 from adajax._base.control import any_run, while_loop
 from adajax.methods.auto.quasi_newton import auto_quasi_newton
 from adajax.methods.core.protocol import advance
-from adajax.methods.core.rule import MINIMIZATION, Rule
+from adajax.methods.core.rule import MINIMIZATION, OracleRule
 from adajax.methods.core.states import find_answer, method_state, zero_count
 from adajax.penalties.composite import Composite
 from adajax.penalties.separable import ElasticNet
+from adajax.problems.oracle import Oracle
+from adajax.problems.structure import objective_of_features, shape_of_sparse_fit
 from adajax.sets.geometry import Geometry
 
 _LEAST_FEATURES, _LEAST_ENTRIES = 1000, 2**18  # below these, all features together cost as little
@@ -24,8 +26,9 @@ _MOST_USED = 0.9  # of the set. Beyond that, too few places are left for new fea
 Objective = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 
-def working_set_size(examples: int, features: int) -> int:
+def working_set_size(oracle: Oracle) -> int:
     """0 if no set would pay. A lasso uses at most as many features as there are examples."""
+    examples, features = shape_of_sparse_fit(oracle) or (0, 0)
     if features < _LEAST_FEATURES or examples * features < _LEAST_ENTRIES:
         return 0
     return min(examples + examples // 4, features // 4)
@@ -43,10 +46,9 @@ class _Solve(NamedTuple):
     goes_on: jax.Array
 
 
-class WorkingSet(Rule):
+class WorkingSet(OracleRule):
     """Each update takes the features in use and those nearest to entering, and runs `auto_quasi_newton` on them alone.
 
-    It needs a separable penalty, and the extra `on_columns`, which maps indices to the objective of those entries.
     It gives up if the set stays nearly full, or if a solve on it gets nowhere.
     """
 
@@ -60,9 +62,8 @@ class WorkingSet(Rule):
     def step(
         self, g: jax.Array, state: WorkingSetState, x: jax.Array, geometry: Geometry
     ) -> tuple[jax.Array, WorkingSetState]:
-        count, on_columns = optax.safe_increment(state.count), self.extras.keywords.get("on_columns")
-        if on_columns is None or not isinstance(geometry, Composite):
-            return x, WorkingSetState(count, jnp.asarray(True))
+        assert isinstance(geometry, Composite)
+        count = optax.safe_increment(state.count)
         l1, l2 = geometry.elastic_weights(x)
         urgency = jnp.where(x != 0, jnp.inf, trees.divide(jnp.abs(g), l1, jnp.finfo(jnp.float32).max))
         chosen = jnp.sort(jax.lax.top_k(urgency.astype(jnp.float32), self.size)[1])
@@ -70,7 +71,8 @@ class WorkingSet(Rule):
 
         used = jnp.count_nonzero(x)
         fits = used <= self.size
-        found, has_gained = _solved(on_columns(chosen), Composite(None, penalty), x[chosen], g[chosen], fits)
+        objective = objective_of_features(self.oracle, chosen)
+        found, has_gained = _solved(objective, Composite(None, penalty), x[chosen], g[chosen], fits)
         stays_full = jnp.minimum(used, jnp.count_nonzero(found)) > _MOST_USED * self.size
         return x.at[chosen].set(found), WorkingSetState(count, ~fits | stays_full | ~has_gained)
 

@@ -1,4 +1,4 @@
-"""The latest linear lower bounds that a method has seen, which it offers to the judge as evidence at a kink."""
+"""The latest linear lower bounds that a method has seen, which it offers to `certify` as evidence at a kink."""
 
 from typing import NamedTuple
 

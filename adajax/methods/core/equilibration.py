@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.bits import floor_to_power_of_two
 from adajax._base.control import while_loop
 from adajax._base.players import joined_like, parts_of
@@ -44,16 +44,16 @@ def uniform_scale(x: Point, g: Point, geometry: Geometry) -> Point:
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.where(curvature > 0, trees.sqrt(curvature), 1)), x)
 
 
-def relative_probe(x: Point) -> float:
-    """Short enough to measure a derivative, and long enough for the response to stand out from rounding."""
-    return trees.epsilon(x) ** (2 / 3)
+def in_coordinates(scale: Point, operator: Callable[[Point], Point]) -> Callable[[Point], Point]:
+    """The operator of u = scale·x."""
+    return lambda u: optax.tree.div(operator(optax.tree.div(u, scale)), scale)
 
 
 def probe_length(search: Equilibration, x: Point, g: Point, value: Any) -> jax.Array:
     """The size of a perturbation's entries, in scaled coordinates."""
     sizes = optax.tree.mul(x, search.scale), optax.tree.div(g, search.scale)
     size = jnp.maximum(trees.max_abs(sizes), 0 if value is None else trees.sqrt(jnp.abs(value)))
-    return relative_probe(x) * jnp.where(size > 0, size, 1)
+    return rounding.difference_step(x) * jnp.where(size > 0, size, 1)
 
 
 def perturbed(search: Equilibration, x: Point, length: jax.Array) -> Point:

@@ -23,8 +23,12 @@ def start_progress(x: PyTree) -> Progress:
     return Progress(trees.scalar(jnp.inf, x), zero_count())
 
 
+def is_progress(error: jax.Array, least: jax.Array) -> jax.Array:
+    return error < 0.9 * least
+
+
 def note_error(progress: Progress, error: jax.Array, step: jax.Array) -> Progress:
-    return trees.select(error < 0.9 * progress.error, Progress(jax.lax.stop_gradient(error), step), progress)
+    return trees.select(is_progress(error, progress.error), Progress(jax.lax.stop_gradient(error), step), progress)
 
 
 def has_stalled(progress: Progress, step: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -15,12 +16,13 @@ from adajax._base.trees import Point, PyTree
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import is_method_state
 from adajax.penalties.composite import geometry_of
+from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
 Method: TypeAlias = optax.GradientTransformationExtraArgs
 
 # What `solve` passes besides the extras that optax knows.
-OWN_EXTRAS = ("domain", "operator_fn", "change_fn", "term_sums_fn", "program_fn", "problem_kind")
+OWN_EXTRAS = ("domain", "operator_fn", "problem_kind", "oracle")
 
 
 def without_extras(keywords: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -88,10 +90,19 @@ def rules_in(method: Method) -> list[Rule]:
     return [] if rule is None else [rule, *([] if inner is None else rules_in(inner))]
 
 
+def with_rule(method: Method, change: Callable[[Rule], Rule]) -> Method:
+    """The method with `change(rule)` as its rule. One that an optax wrapper hides stays as it is."""
+    rule = rule_of(method)
+    return method if rule is None or (changed := change(rule)) is rule else _as_transformation(changed)
+
+
 def ready_for_penalty(method: Method) -> Method:
     """The method, as it must be built if its updates will get a penalty."""
-    rule = rule_of(method)
-    return method if rule is None or (ready := rule.ready_for_penalty()) is rule else _as_transformation(ready)
+    return with_rule(method, lambda rule: rule.ready_for_penalty())
+
+
+def bound(method: Method, oracle: Oracle) -> Method:
+    return with_rule(method, lambda rule: rule.bind(oracle))
 
 
 def stays_feasible(method: Method) -> bool:

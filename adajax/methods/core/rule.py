@@ -17,6 +17,7 @@ from adajax._base.varying import vary_alike
 from adajax.methods.core import averaging
 from adajax.methods.core.averaging import Average, Mean
 from adajax.methods.core.extras import Extras
+from adajax.problems.oracle import Oracle
 from adajax.sets.custom import as_set
 from adajax.sets.geometry import Geometry
 
@@ -140,6 +141,14 @@ class Rule(_Options):
 
     # The rest is for the library's own use.
 
+    def bind(self, oracle: Oracle) -> "Rule":
+        """The rule for one problem. A run asks once, so that a rule can take what it needs besides gradients."""
+        return self
+
+    def rescaled(self, scale: Point) -> "Rule":
+        """The rule with what `bind` gave it in the coordinates u = scale·x."""
+        return self
+
     def takes_penalty(self) -> bool:
         return self.takes_domain
 
@@ -186,6 +195,22 @@ class Rule(_Options):
         rule = self.tree_unflatten((), map(plain, self._data))
         vars(rule)["extras"] = Extras(self.name, keywords, dtype)
         return rule
+
+
+class OracleRule(Rule):
+    """A rule that reads the problem itself, such as its rows or its data, and so works only in a run."""
+
+    # A function, since the options are flattened as pytrees and the oracle is none of them.
+    get_oracle: Callable[[], Oracle] | None = dataclasses.field(default=None, kw_only=True)
+
+    def bind(self, oracle: Oracle) -> Rule:
+        return self.with_options(get_oracle=lambda: oracle)
+
+    @property
+    def oracle(self) -> Oracle:
+        if self.get_oracle is None:
+            raise ValueError(f"`{self.name}` needs the problem itself. Pass it to `solve` or `sweep` as the `method`.")
+        return self.get_oracle()
 
 
 def players(point: Point, method_name: str) -> tuple[Point, Point]:

@@ -46,13 +46,10 @@ def with_answer(attempt: Attempt, answer: Point, is_resting: Any, has_failed: An
     return attempt._replace(answer=trees.select(gives_up, attempt.best, answer), rest=rest, gives_up=gives_up)
 
 
-def attempted(state: Any, z: Point, advance: Callable[[], tuple[Point, Any]] | None) -> tuple[Point, Any]:
-    """One counted update of a state that has an `attempt`. With no way to `advance`, it gives up."""
-    count = optax.safe_increment(state.count)
-    if advance is None:
-        return z, state._replace(count=count, attempt=state.attempt._replace(gives_up=jnp.asarray(True)))
+def attempted(state: Any, z: Point, advance: Callable[[], tuple[Point, Any]]) -> tuple[Point, Any]:
+    """One counted update of a state that has an `attempt`. Once it has given up, it stays where it is."""
     query, state = when(~state.attempt.gives_up, advance, (z, state))
-    return query, state._replace(count=count)
+    return query, state._replace(count=optax.safe_increment(state.count))
 
 
 def is_within_rounding(new: Point, old: Point) -> jax.Array:

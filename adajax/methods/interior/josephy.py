@@ -15,7 +15,7 @@ import optax
 from adajax._base import matrices, trees
 from adajax._base.control import when
 from adajax._base.trees import Point
-from adajax.methods.core.rule import Rule
+from adajax.methods.core.rule import OracleRule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.interior.attempt import (
     Attempt,
@@ -26,7 +26,8 @@ from adajax.methods.interior.attempt import (
     with_residual,
 )
 from adajax.methods.interior.program import typical
-from adajax.methods.interior.subproblem import DenseRows, Linearization, best_move, linearized, without_noise
+from adajax.methods.interior.subproblem import Linearization, best_move, linearized, without_noise
+from adajax.problems.dense import DenseRows, dense_rows
 from adajax.sets.geometry import Geometry
 
 _MOST_MISS = 1 / 3  # of the predicted operator's terms. Far out on arctan, where Newton's method cycles, it is 1/2
@@ -60,10 +61,8 @@ class JosephyNewtonState(NamedTuple):
         return self.attempt.gives_up
 
 
-class JosephyNewton(Rule):
-    """It needs the extra `dense_rows` and the derivative of `operator_fn`, and gives up without them."""
-
-    has_rows: bool
+class JosephyNewton(OracleRule):
+    """It gives up at once if the operator has no forward derivative. Its own steps have none."""
 
     name, check_every = "josephy_newton", 5
 
@@ -76,20 +75,20 @@ class JosephyNewton(Rule):
     def step(
         self, g: Point, state: JosephyNewtonState, z: Point, geometry: Geometry
     ) -> tuple[Point, JosephyNewtonState]:
-        dense_rows = self.extras.keywords.get("dense_rows")
-        if dense_rows is None or not _has_derivative(self.extras.operator, z):
-            return attempted(state, z, None)
+        if not _has_derivative(self.extras.operator, z):
+            state = state._replace(attempt=state.attempt._replace(gives_up=jnp.asarray(True)))
+            return z, state._replace(count=optax.safe_increment(state.count))
         given = jax.lax.stop_gradient((g, state, z, geometry))
-        return attempted(state, z, lambda: self._advanced(dense_rows(), *given))
+        return attempted(state, z, lambda: self._advanced(dense_rows(self.oracle), *given))
 
     def _vectors(self, z: Point) -> tuple[jax.Array, jax.Array]:
-        x, y = jnp.split(trees.ravel(z)[0], [optax.tree.size(z[0] if self.has_rows else z)])
+        x, y = jnp.split(trees.ravel(z)[0], [optax.tree.size(z[0] if self.oracle.has_rows else z)])
         return x, y
 
     def _advanced(
         self, rows: DenseRows, g: Point, state: JosephyNewtonState, z: Point, geometry: Geometry
     ) -> tuple[Point, JosephyNewtonState]:
-        here = linearized(z, g, 0.0, rows) if self.has_rows else linearized((z, ()), (g, ()), 0.0, rows)
+        here = linearized(z, g, 0.0, rows) if self.oracle.has_rows else linearized((z, ()), (g, ()), 0.0, rows)
         last, to_tree = state.prediction, trees.ravel(z)[1]
 
         def point(x: jax.Array, y: jax.Array) -> Point:

@@ -1,6 +1,5 @@
 """The interior-point method for small linear and quadratic programs."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +8,10 @@ import optax
 
 from adajax._base import matrices, trees
 from adajax._base.control import when
+from adajax._base.inputs import as_dense
 from adajax._base.trees import Point
 from adajax.methods.core.protocol import Method, build
-from adajax.methods.core.rule import Rule
+from adajax.methods.core.rule import OracleRule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.interior.attempt import (
     Attempt,
@@ -23,6 +23,8 @@ from adajax.methods.interior.attempt import (
 )
 from adajax.methods.interior.mehrotra import iteration
 from adajax.methods.interior.program import DenseProgram, Frame, Iterate, first_iterate
+from adajax.problems.dense import dense_rows, dense_side
+from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
 _MOST_ITERATIONS = 80
@@ -63,8 +65,8 @@ class InteriorPointState(NamedTuple):
         return self.attempt.gives_up
 
 
-class InteriorPoint(Rule):
-    """It needs the extra `program_fn`, a pytree that gives a `DenseProgram` when it is called.
+class InteriorPoint(OracleRule):
+    """An optax wrapper hides it from `bind`, so there it takes the program from the extra `oracle`.
 
     Attributes:
         is_rescue: Whether it is a stage that few runs reach. The runs of a batch then take turns, so that they need
@@ -84,8 +86,8 @@ class InteriorPoint(Rule):
     def step(
         self, g: Point, state: InteriorPointState, z: Point, geometry: Geometry
     ) -> tuple[Point, InteriorPointState]:
-        program_fn = self.extras.keywords.get("program_fn")
-        if program_fn is None:
+        oracle = self.extras.keywords.get("oracle") if self.get_oracle is None else self.oracle
+        if oracle is None or not (oracle.is_program and dense_side(oracle)):
             raise ValueError(
                 "`method` is `interior_point`, which runs only under `solve` or `sweep`, on a `linear_program` or a "
                 "`quadratic_program` whose domain is a box with at most one more row. Leave `method` out."
@@ -94,7 +96,7 @@ class InteriorPoint(Rule):
         advanced = jax.checkpoint(_advanced)
         if self.is_rescue:
             advanced = _one_run_at_a_time
-        return attempted(state, z, lambda: advanced(program_fn, g, state, z, geometry))
+        return attempted(state, z, lambda: advanced(oracle, g, state, z, geometry))
 
 
 def _one_run_at_a_time(*arguments: Any) -> tuple[Point, InteriorPointState]:
@@ -102,9 +104,9 @@ def _one_run_at_a_time(*arguments: Any) -> tuple[Point, InteriorPointState]:
 
 
 def _advanced(
-    program_fn: Callable[[], DenseProgram], g: Point, state: InteriorPointState, z: Point, geometry: Geometry
+    oracle: Oracle, g: Point, state: InteriorPointState, z: Point, geometry: Geometry
 ) -> tuple[Point, InteriorPointState]:
-    program = program_fn()
+    program = _dense_program(oracle)
     constant = jax.lax.stop_gradient(program)
     start = jnp.clip(0, *constant.split(constant.bounds)[1])  # a point near the boundary would be a poor start
     iterate, frame = when(state.count == 0, lambda: first_iterate(constant, start), (state.iterate, state.frame))
@@ -116,6 +118,14 @@ def _advanced(
     attempt = with_answer(attempt, answer, is_within_rounding(answer, z), has_failed)
     iterate = trees.select(attempt.gives_up, state.iterate, iterate)
     return attempt.answer, InteriorPointState(state.count, iterate, frame, attempt)
+
+
+def _dense_program(oracle: Oracle) -> DenseProgram:
+    hessian, cost, _ = oracle.data
+    x, rows = trees.widen(oracle.x0)[0], dense_rows(oracle)
+    objective = trees.cast((as_dense(hessian), cost), x.dtype)
+    hessian, cost = optax.tree.scale(trees.scalar(oracle.objective_weight, x), objective)
+    return DenseProgram(hessian, cost, rows.jacobian(x), rows.bounds)
 
 
 def _rounding(program: DenseProgram, z: Point) -> jax.Array:

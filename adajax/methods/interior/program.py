@@ -58,7 +58,7 @@ def outward(sides: jax.Array) -> jax.Array:
 
 
 class Iterate(NamedTuple):
-    """It need not be feasible. A missing bound has a slack of 1 and a price of 0."""
+    """Primal-dual iterate, possibly infeasible. Absent bounds have slack 1 and multiplier 0."""
 
     x: jax.Array
     slacks: jax.Array

@@ -13,7 +13,7 @@ import optax
 from adajax._base import matrices, trees
 from adajax._base.control import when
 from adajax._base.trees import Point
-from adajax.methods.core.rule import Rule
+from adajax.methods.core.rule import OracleRule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.interior.attempt import (
     Attempt,
@@ -25,6 +25,7 @@ from adajax.methods.interior.attempt import (
 )
 from adajax.methods.interior.program import typical
 from adajax.methods.interior.subproblem import Linearization, Move, best_move, linearized, without_noise
+from adajax.problems.dense import dense_rows
 from adajax.sets.geometry import Geometry
 
 _SLACK_KEPT = 0.5
@@ -64,8 +65,8 @@ class SequentialQuadraticState(NamedTuple):
         return self.attempt.gives_up
 
 
-class SequentialQuadratic(Rule):
-    """It needs the extras `value` and `dense_rows`, and gives up without them. Its steps have no derivative."""
+class SequentialQuadratic(OracleRule):
+    """Its steps have no derivative."""
 
     name, check_every = "sequential_quadratic", 5
 
@@ -80,12 +81,8 @@ class SequentialQuadratic(Rule):
     def step(
         self, g: Point, state: SequentialQuadraticState, z: Point, geometry: Geometry
     ) -> tuple[Point, SequentialQuadraticState]:
-        dense_rows = self.extras.keywords.get("dense_rows")
-        if dense_rows is None:
-            return attempted(state, z, None)
-
         def advanced() -> tuple[Point, SequentialQuadraticState]:
-            rows = dense_rows()
+            rows = dense_rows(self.oracle)
             here = linearized(z, g, self.extras.value, rows)
             return _advanced(*jax.lax.stop_gradient((here, state, rows.bounds, z, geometry)))
 

@@ -1,11 +1,9 @@
 """The quadratic program whose solution is the next move."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from adajax._base import matrices, trees
@@ -13,17 +11,10 @@ from adajax._base.control import while_loop
 from adajax._base.trees import Point
 from adajax.methods.interior.mehrotra import iteration
 from adajax.methods.interior.program import DenseProgram, Iterate, first_iterate
+from adajax.problems.dense import DenseRows
 
 _MOST_ITERATIONS, _AGREEMENT = 30, 0.1
 _PRICE_OF_VIOLATION = 1e4  # times what the objective could change by
-
-
-class DenseRows(NamedTuple):
-    """What a dense method needs to know besides the operator, on flat vectors. The domain's rows come last."""
-
-    bounds: jax.Array  # of the rows, and then of x
-    jacobian: Callable[[Point], jax.Array]
-    owners: np.ndarray | None  # each entry's player, in a game with no shared rows
 
 
 class Linearization(NamedTuple):

@@ -12,7 +12,7 @@ from adajax._base import players
 from adajax._base.inputs import as_count
 from adajax._base.trees import Point
 from adajax._base.waiting import when_in_step
-from adajax.methods.core.protocol import Method, advance, as_method, build, without_extras
+from adajax.methods.core.protocol import Method, advance, as_method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, partial_answer, zero_count
 from adajax.methods.wrappers.base import with_geometry
@@ -113,7 +113,7 @@ class Alternating(Rule):
     def _extras_of(self, name: str, x: Point, geometry: Geometry) -> dict[str, Any]:
         """To the player whose turn it is, the others are constants."""
         given = self.extras
-        extras = with_geometry(without_extras(given.keywords, "change_fn", "term_sums_fn"), geometry)
+        extras = with_geometry(given.keywords, geometry)
         if extras.get("grad") is not None:
             extras["grad"] = players.parts_of(extras["grad"])[name]
         if extras.get("value_fn") is not None:

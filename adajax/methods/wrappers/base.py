@@ -6,10 +6,11 @@ import optax
 
 from adajax._base.pytrees import restore_static_leaves
 from adajax._base.trees import Point
-from adajax.methods.core.protocol import Method, as_method, ready_for_penalty, rule_of, stays_feasible
+from adajax.methods.core.protocol import Method, as_method, bound, ready_for_penalty, rule_of, stays_feasible, with_rule
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_states
 from adajax.penalties.composite import Composite, geometry_of, penalized
+from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
 
@@ -42,6 +43,12 @@ class Wrapper(Rule):
 
     def inner_extras(self, geometry: Geometry) -> dict[str, Any]:
         return with_geometry(self.extras.keywords, geometry)
+
+    def bind(self, oracle: Oracle) -> Rule:
+        return self.with_options(inner=bound(restore_static_leaves(self.inner), oracle))
+
+    def rescaled(self, scale: Point) -> Rule:
+        return self.with_options(inner=with_rule(restore_static_leaves(self.inner), lambda rule: rule.rescaled(scale)))
 
     def ready_for_penalty(self) -> Rule:
         return self.with_options(inner=ready_for_penalty(restore_static_leaves(self.inner)))

@@ -1,6 +1,5 @@
 """Running any method in the units that suit the problem."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +13,12 @@ from adajax._base.trees import Point, Scalar
 from adajax._base.waiting import when_in_step
 from adajax.methods.core import equilibration
 from adajax.methods.core.equilibration import Equilibration
-from adajax.methods.core.protocol import Method, advance, build, rule_of, without_extras
+from adajax.methods.core.protocol import Method, advance, build, rule_of, with_rule
+from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import find_answer, method_state, zero_count
 from adajax.methods.wrappers.base import Wrapper, method_and_domain
+from adajax.problems.oracle import Oracle
+from adajax.problems.structure import is_sequential_game
 from adajax.sets.geometry import Geometry
 
 # A method with no memory of the curvature cannot make up for a rough scale, so it gets more probes in a batch.
@@ -74,10 +76,6 @@ class EquilibratedState(NamedTuple):
     pause: Pause
 
 
-def _in_coordinates(scale: Point, operator: Callable[[Point], Point], u: Point) -> Point:
-    return optax.tree.div(operator(optax.tree.div(u, scale)), scale)
-
-
 def _curvature_along(move: Point, change: Point, operator: Point) -> jax.Array:
     """The sign of F's curvature along a probe. It is 0 if F only turns, as in a bilinear game."""
     noise = _SLIGHT * trees.abs_vdot(move, change) + 16 * trees.epsilon(move) * trees.abs_vdot(move, operator)
@@ -98,8 +96,17 @@ def _no_softer_where_held(scale: jax.Array, is_held: jax.Array) -> jax.Array:
 
 class Equilibrated(Wrapper):
     after: Scalar
+    term_sums: Callable[[Point], Point] | None = None
 
     name = "equilibrated"
+
+    def bind(self, oracle: Oracle) -> Rule:
+        """A probe cannot move a sequence that is never reached, so in a sequential game it reads the payoffs."""
+        knows_payoffs = oracle.ready_made is not None and is_sequential_game(oracle)
+        return super().bind(oracle).with_options(term_sums=oracle.term_sums if knows_payoffs else None)
+
+    def rescaled(self, scale: Point) -> Rule:
+        return super().rescaled(scale).with_options(term_sums=None)
 
     def init(self, x: Point) -> EquilibratedState:
         ones = optax.tree.ones_like(x)
@@ -109,20 +116,20 @@ class Equilibrated(Wrapper):
     def step(self, g: Point, state: EquilibratedState, x: Point, geometry: Geometry) -> tuple[Point, EquilibratedState]:
         scale, count = state.scale, trees.scalar(state.count, x)
         extras = self._scaled_extras(scale) | {"domain": geometry.scaled(scale)}
-        moved = advance(self.inner, optax.tree.div(g, scale), state.inner, optax.tree.mul(x, scale), **extras)
+        method = with_rule(self.inner, lambda rule: rule.rescaled(scale))
+        moved = advance(method, optax.tree.div(g, scale), state.inner, optax.tree.mul(x, scale), **extras)
         query, inner = trees.select(state.searching, (state.inner_query, state.inner), moved)
         state = state._replace(count=optax.safe_increment(state.count), inner=inner, inner_query=query)
         is_due = count >= jnp.maximum(self.after, _REFRESH_GROWTH * trees.scalar(state.last_search, x))
         unchanged = optax.tree.div(query, scale), state
-        if (term_sums := self.extras.keywords.get("term_sums_fn")) is not None:
+        if (term_sums := self.term_sums) is not None:
             return when_in_step(is_due, lambda: self._compute(term_sums, state, geometry), unchanged)
         return when_in_step(state.searching | is_due, lambda: self._search(g, state, x, geometry), unchanged)
 
     def _scaled_extras(self, scale: Point) -> dict[str, Any]:
-        extras = without_extras(self.extras.keywords, "term_sums_fn")
-        for name in (name for name in ("operator_fn", "change_fn") if extras.get(name) is not None):
-            function = self.extras.operator if name == "operator_fn" else extras[name]
-            extras[name] = functools.partial(_in_coordinates, scale, function)
+        extras = dict(self.extras.keywords)
+        if extras.get("operator_fn") is not None:
+            extras["operator_fn"] = equilibration.in_coordinates(scale, self.extras.operator)
         if extras.get("value_fn") is not None:
             extras["value_fn"] = lambda u: self.extras.objective(optax.tree.div(u, scale))
         if extras.get("grad") is not None:

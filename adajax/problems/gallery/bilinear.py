@@ -30,7 +30,7 @@ class BilinearGame(MinMax):
         return first + jnp.abs(trees.scalar(b, first)), second + jnp.abs(trees.scalar(c, second))
 
     @staticmethod
-    def _rough_copy(args: tuple[Any, ...]) -> PyTree:
+    def _float32_copy(args: tuple[Any, ...]) -> PyTree:
         """Large products are bound by reading the matrix, and float32 halves its bytes."""
         matrix = args[0]
         if is_sparse(matrix) or matrix.dtype != np.float64 or matrix.size < _LARGE_MATRIX:
@@ -39,15 +39,15 @@ class BilinearGame(MinMax):
         return (matrix / unit).astype(np.float32), unit
 
     @classmethod
-    def _rough_change(cls, copy: PyTree, move: PyTree) -> PyTree:
-        rough, unit = copy
+    def _change_in_float32(cls, copy: PyTree, move: PyTree) -> PyTree:
+        matrix, unit = copy
         sign = -1 if cls._first_player_maximizes else 1
 
         def product(apply: Callable[[jax.Array], jax.Array], vector: jax.Array) -> jax.Array:
             size = trees.max_abs(vector)
             return apply((vector * trees.divide(1.0, size)).astype(np.float32)).astype(vector.dtype) * (size * unit)
 
-        return sign * product(lambda y: rough @ y, move[1]), -sign * product(lambda x: x @ rough, move[0])
+        return sign * product(lambda y: matrix @ y, move[1]), -sign * product(lambda x: x @ matrix, move[0])
 
 
 class MatrixGame(BilinearGame):

@@ -16,13 +16,12 @@ import numpy as np
 from jax.tree_util import Partial
 
 from adajax._base import trees
-from adajax._base.pytrees import Static
 from adajax._base.trees import PyTree
-from adajax.certificates.verdict import Status
-from adajax.experiments.batch import run_chunk
+from adajax.certificates.status import Status
 from adajax.experiments.buffers import part_of
 from adajax.experiments.experiment import Experiment
 from adajax.experiments.recipe import Case
+from adajax.experiments.running import run_chunk
 from adajax.problems.oracle import Oracle
 from adajax.solving.solution import Solution
 
@@ -76,11 +75,11 @@ def _replayed(experiment: Experiment, row: int, column: int, steps: Any, nudge: 
     """One run up to a count of steps, whatever today's test of convergence says on the way."""
     recipe, chunk = experiment.recipe, experiment.chunks.one_run(row, column)
     settings = recipe.settings
-    if settings.plan.fixed_steps is None:
+    if settings.stops_early:
         further = steps - (0 if chunk.saved is None else chunk.saved.steps[0, 0])
         settings = settings._replace(tol=0.0, rtol=None, max_steps=np.int32(further))
     recipe = recipe._replace(make_oracle=Partial(_nudged, recipe.make_oracle, float(nudge)), settings=settings)
-    return part_of(jax.device_get(run_chunk(recipe, chunk, Static(None), Static(0))), (0, 0))
+    return part_of(jax.device_get(run_chunk(recipe, chunk)[0]), (0, 0))
 
 
 def _nudged(make_oracle: Callable[[Case], Oracle], nudge: jax.Array, case: Case) -> Oracle:

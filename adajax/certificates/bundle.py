@@ -11,14 +11,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.trees import PyTree
 from adajax._base.waiting import when_in_step
 from adajax.methods.core.averaging import Sum, start_sum, update_running_mean
 from adajax.methods.core.states import zero_count
 from adajax.sets.geometry import Geometry
-
-_ROUNDING = 4  # in units of ε
 
 
 class Bundle(NamedTuple):
@@ -41,14 +39,14 @@ def take_in(bundle: Bundle, x: PyTree, value: Any, g: PyTree, due: Any) -> Bundl
     x, value, g = jax.lax.stop_gradient((x, value if bundle.point is None else 0, g))
 
     def extended() -> Bundle:
-        share = 2 / (trees.scalar(bundle.count, x) + 2)
+        weight = 2 / (trees.scalar(bundle.count, x) + 2)
         magnitude = jnp.abs(value) + trees.abs_vdot(g, x)
         grown = Bundle(
             optax.safe_increment(bundle.count),
-            update_running_mean(bundle.slope, g, share),
-            update_running_mean(bundle.intercept, value - trees.vdot(g, x), share),
-            update_running_mean(bundle.magnitude, magnitude, share),
-            None if bundle.point is None else update_running_mean(bundle.point, x, share),
+            update_running_mean(bundle.slope, g, weight),
+            update_running_mean(bundle.intercept, value - trees.vdot(g, x), weight),
+            update_running_mean(bundle.magnitude, magnitude, weight),
+            None if bundle.point is None else update_running_mean(bundle.point, x, weight),
         )
         return trees.select(jnp.isfinite(magnitude), grown, bundle)
 
@@ -59,6 +57,6 @@ def bundle_gap(bundle: Bundle, geometry: Geometry, x: PyTree, value: Any) -> jax
     """A bound on the error of x, whose loss is `value`. Unless it is a minimisation, x is the bundle's own point."""
     value = value if bundle.point is None else 0
     gap, terms = geometry.model_gap(x, value, bundle.intercept.value, bundle.slope.value)
-    gap += _ROUNDING * trees.epsilon(gap) * (bundle.magnitude.value + jnp.abs(value) + terms)
+    gap += 2 * rounding.OF_A_SUM * trees.epsilon(gap) * (bundle.magnitude.value + jnp.abs(value) + terms)
     # A negative gap shows that the problem is not convex, and that the bounds are void.
     return jnp.where((bundle.count > 0) & (gap > 0), gap, jnp.inf)

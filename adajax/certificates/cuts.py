@@ -11,43 +11,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.control import when, while_loop
 from adajax._base.factorizations import orthonormal_basis, product
 from adajax._base.trees import Point
-from adajax.certificates.evidence import LONGEST_PERIOD, Moment
-from adajax.certificates.levels import FORGIVEN, Level
-from adajax.certificates.measures import Measures
-from adajax.certificates.verdict import Tolerance
+from adajax.certificates.measure import Measures
+from adajax.certificates.tolerance import Tolerance
 from adajax.methods.core.cuts import Cuts, value_terms
 from adajax.problems.oracle import Oracle
 
-_NEAR_SHARE = 0.25  # of the cuts must be within the tolerance before they are weighed
+_NEAR_FRACTION = 0.25  # of the cuts must be within the tolerance before they are combined
+_PERIOD = 40  # steps, as between two checks of a long run
 _MOST_ITERATIONS, _TO_THE_BOUNDARY, _CENTRED = 25, 0.7, 0.5
-_CANCELLED = 4  # times its rounding
 _DISTANCES = 4.0 ** np.arange(9)  # times the distance from the answer to the query
 
 
-class Kink(NamedTuple):
+class CombinedCut(NamedTuple):
+    """The best mean of a method's cuts."""
+
     error: jax.Array  # of the value. It is infinite unless the slopes cancel
-    rounding: jax.Array  # of the value
+    rounding: jax.Array  # ε times the terms of the value
     is_final: jax.Array  # whether no better cuts will come
     is_searching: jax.Array  # whether they may
 
     @property
-    def roundings_forgiven(self) -> jax.Array:
-        forgiven = jnp.where(self.is_final, FORGIVEN[Level.STALLED], FORGIVEN[Level.AT_FLOOR])
-        return trees.scalar(forgiven, self.rounding)
+    def rounding_factor(self) -> jax.Array:
+        return trees.scalar(jnp.where(self.is_final, rounding.OF_A_FUNCTION, rounding.OF_A_SUM), self.rounding)
 
 
-def no_kink(x: Point) -> Kink:
-    return Kink(trees.scalar(jnp.inf, x), trees.scalar(0, x), jnp.asarray(False), jnp.asarray(False))
+def no_cut(x: Point) -> CombinedCut:
+    return CombinedCut(trees.scalar(jnp.inf, x), trees.scalar(0, x), jnp.asarray(False), jnp.asarray(False))
 
 
-def weigh_cuts(
-    oracle: Oracle, measures: Measures, cuts: Cuts, tolerance: Tolerance, moment: Moment
-) -> tuple[Measures, Kink]:
-    """What the cuts show, and the measures with the gap and the residual of their mean where those are smaller."""
+def is_met_by_cut(oracle: Oracle, measures: Measures, cut: CombinedCut | None, tolerance: Tolerance) -> tuple[Any, Any]:
+    """Whether the cut shows that the relative tolerance is met, and whether its error may be mere rounding."""
+    if cut is None or not tolerance.is_relative:
+        return False, False
+    size = oracle.size_of(measures.value)
+    accepts_rounding = tolerance.accepts_rounding | (size <= rounding.AT_WORST * cut.rounding)
+    allowed = tolerance.relative * size + jnp.where(accepts_rounding, cut.rounding_factor * cut.rounding, 0)
+    is_met = (cut.error <= allowed) & (accepts_rounding | (allowed >= cut.rounding))
+    return is_met, cut.error <= rounding.AT_WORST * cut.rounding
+
+
+def combine_cuts(
+    oracle: Oracle, measures: Measures, cuts: Cuts, tolerance: Tolerance, steps: jax.Array, query: Point
+) -> tuple[Measures, CombinedCut]:
+    """Their best mean, and the measures with the gap and the residual of that mean where those are smaller."""
     (x, to_tree), value = trees.ravel(jax.lax.stop_gradient(measures.x)), jax.lax.stop_gradient(measures.value)
     geometry, g, loss = jax.lax.stop_gradient((oracle.primal_geometry, measures.gradient, measures.loss))
     eps = trees.epsilon(x)
@@ -55,29 +65,30 @@ def weigh_cuts(
     terms = value_terms(value, cuts.slopes, x, cuts.sizes)
     # A bound above the value shows that f is not convex there, and counts as one as far below.
     errors = jnp.abs(value - cuts.intercepts - product(cuts.slopes, x))
-    errors += 4 * eps * jnp.maximum(cuts.magnitudes - 2 * terms, 0)
+    errors += 2 * rounding.OF_A_SUM * eps * jnp.maximum(cuts.magnitudes - 2 * terms, 0)
     typical_terms = trees.divide(jnp.where(is_seen, terms, 0).sum(), trees.scalar(is_seen.sum(), x))
     has_cuts = cuts.count > 0
-    unweighed = no_kink(x)._replace(is_final=has_cuts & cuts.are_final, is_searching=has_cuts & ~cuts.are_final)
-    rounding = unweighed.roundings_forgiven * eps * typical_terms
-    budget = jax.lax.stop_gradient(jnp.maximum(tolerance.relative * jnp.abs(value), tolerance.absolute) + rounding)
+    pending = no_cut(x)._replace(is_final=has_cuts & cuts.are_final, is_searching=has_cuts & ~cuts.are_final)
+    budget = jnp.maximum(tolerance.relative * jnp.abs(value), tolerance.absolute)
+    budget = jax.lax.stop_gradient(budget + pending.rounding_factor * eps * typical_terms)
 
-    def weighed() -> tuple[Measures, Kink]:
+    def combined() -> tuple[Measures, CombinedCut]:
         weights = _weights(cuts.slopes, *jax.lax.stop_gradient((jnp.where(is_seen, errors, jnp.inf), budget)))
         slope, error = product(weights, cuts.slopes), trees.vdot(weights, errors)
         noise = eps * product(weights, jnp.abs(cuts.slopes))
-        cancels = jnp.all(jnp.abs(slope) <= _CANCELLED * noise)
-        kink = unweighed._replace(error=jnp.where(cancels, error, jnp.inf), rounding=eps * trees.vdot(weights, terms))
-        gap = error + 4 * kink.rounding + geometry.gap_of_cut(to_tree(x), g, loss, to_tree(slope), trees.norm(noise))
+        cancels = jnp.all(jnp.abs(slope) <= 2 * rounding.OF_A_SUM * noise)
+        cut = pending._replace(error=jnp.where(cancels, error, jnp.inf), rounding=eps * trees.vdot(weights, terms))
+        gap = error + 2 * rounding.OF_A_SUM * cut.rounding
+        gap += geometry.gap_of_cut(to_tree(x), g, loss, to_tree(slope), trees.norm(noise))
         residual = jnp.maximum(geometry.without_penalty().residual(to_tree(x), to_tree(slope)), error)
         better = measures._replace(gap=jnp.fmin(measures.gap, gap), residual=jnp.fmin(measures.residual, residual))
-        is_kinked = ~_looks_smooth(oracle, measures.x, moment.query, error)
-        return better._replace(looks_non_smooth=is_kinked), jax.lax.stop_gradient(kink)
+        is_kinked = ~_looks_smooth(oracle, measures.x, query, error)
+        return better._replace(looks_non_smooth=is_kinked), jax.lax.stop_gradient(cut)
 
-    is_near = (is_seen & (errors <= budget)).sum() > _NEAR_SHARE * trees.scalar(is_seen.sum(), x).astype(jnp.float32)
-    # Weighing costs as much as many steps, so it waits until a good part of the cuts is new.
-    is_turn = (moment.steps // LONGEST_PERIOD) % max(len(errors) // (4 * LONGEST_PERIOD), 1) == 0
-    return when((is_near & is_turn) | unweighed.is_final, weighed, (measures, unweighed))
+    near, seen = ((is_seen & holds).sum().astype(jnp.float32) for holds in (errors <= budget, True))
+    # Combining them costs as much as many steps, so it waits until a good part of the cuts is new.
+    is_turn = (steps // _PERIOD) % max(len(errors) // (4 * _PERIOD), 1) == 0
+    return when(((near > _NEAR_FRACTION * seen) & is_turn) | pending.is_final, combined, (measures, pending))
 
 
 def _looks_smooth(oracle: Oracle, x: Point, query: Point, error: jax.Array) -> jax.Array:
@@ -110,20 +121,20 @@ def _weights(slopes: jax.Array, errors: jax.Array, budget: jax.Array) -> jax.Arr
     count, size = slopes.shape
     columns = jnp.column_stack([slopes, jnp.ones_like(errors)])
     ridge = jnp.diag(jnp.append(jnp.full(size, trees.epsilon(slopes), slopes.dtype), jnp.zeros(1, slopes.dtype)))
-    shares = trees.divide(errors, budget, jnp.where(errors == 0, 0, errors + jnp.inf))
-    blur = count * trees.epsilon(slopes)
+    relative_errors = trees.divide(errors, budget, jnp.where(errors == 0, 0, errors + jnp.inf))
+    noise = count * trees.epsilon(slopes)
 
     def improved(last: _Barrier) -> _Barrier:
         rows = columns / last.slacks[:, None]
         basis = orthonormal_basis(jnp.vstack([trees.divide(rows, jnp.abs(rows).max(axis=0)[None]), ridge]))[:count]
         growth = product(basis, basis.sum(axis=0)) - basis[:, -1] / trees.vdot(basis[:, -1], 1 / last.slacks)
         # The slack of a cut that no other opposes doubles. The rounding of that must give it no weight.
-        weights = jnp.where(growth < 1 - blur, 1 - growth, 0) / last.slacks
+        weights = jnp.where(growth < 1 - noise, 1 - growth, 0) / last.slacks
         weights /= weights.sum()
-        is_enough = trees.vdot(weights, jnp.where(weights > 0, shares, 0)) <= 1
-        is_done = (growth.max() < 1 + blur) & (is_enough | (trees.max_abs(growth) < _CENTRED))
+        is_enough = trees.vdot(weights, jnp.where(weights > 0, relative_errors, 0)) <= 1
+        is_done = (growth.max() < 1 + noise) & (is_enough | (trees.max_abs(growth) < _CENTRED))
         slacks = last.slacks * (1 + growth * _TO_THE_BOUNDARY / jnp.maximum(-growth.min(), _TO_THE_BOUNDARY))
         return _Barrier(last.count + 1, slacks, weights, ~is_done & (last.count < _MOST_ITERATIONS))
 
-    first = _Barrier(jnp.int32(0), count * (1 + 2 * shares), jnp.zeros_like(errors), jnp.asarray(True))
+    first = _Barrier(jnp.int32(0), count * (1 + 2 * relative_errors), jnp.zeros_like(errors), jnp.asarray(True))
     return while_loop(lambda last: last.goes_on, improved, first).weights

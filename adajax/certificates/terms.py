@@ -1,4 +1,7 @@
-"""The sizes that errors are compared with. Each row and each entry has its own, in its own units."""
+"""The sizes that errors are compared with. Each row and each entry has its own, in its own units.
+
+The "terms" of a computed number are the sum of the sizes of what was added up to make it. ε times them is its rounding.
+"""
 
 from typing import NamedTuple
 
@@ -7,60 +10,60 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adajax._base import matrices, trees
+from adajax._base import matrices, rounding, trees
 from adajax._base.trees import Point, PyTree
-from adajax.certificates.measures import Measures, has_gap
-from adajax.methods.core.equilibration import equilibrate, relative_probe
+from adajax.certificates.measure import Measures, has_gap, point_of
+from adajax.methods.core.equilibration import equilibrate
 from adajax.problems.oracle import Oracle
 
 _MOST_LOPSIDED = 4  # a response that is this much larger on one side comes from a kink or a wall
 _FURTHER = 256
-_NUDGES = 3
-_PROBED_MARGIN = 2  # a few nudges can underrate the terms, and a proof must not
+_PERTURBATIONS = 3
+_PROBED_MARGIN = 2  # a few perturbations can underrate the terms, and a proof must not
 
 
 class Terms(NamedTuple):
-    """For each entry, roughly the sum of the sizes of its terms. ε times this is its rounding."""
+    """Those of each entry, roughly."""
 
-    own: Point  # in the operator of the problem's function
-    pulls: Point  # in Σ Jᵀy
-    rows: PyTree  # in c(x)
-    pulls_so_far: Point  # if x and y had their largest sizes so far
-    rows_so_far: PyTree
+    operator: Point  # of the problem's function
+    row_gradient: Point  # Σ Jᵀy
+    rows: PyTree  # c(x)
+    past_row_gradient: Point  # if x and y had their largest sizes so far
+    past_rows: PyTree
 
 
 def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
     """`sizes` are the largest that the entries of z have had."""
     x, y = measures.x, measures.y
-    magnitudes = jax.tree.map(jnp.abs, measures.point)
-    own = own_terms(oracle, x, measures.own_gradient, oracle.split(magnitudes)[0])
+    magnitudes = jax.tree.map(jnp.abs, point_of(oracle, measures))
+    own = _terms_of_operator(oracle, x, measures.operator, oracle.split(magnitudes)[0])
     if not oracle.has_rows:
         return Terms(own, optax.tree.zeros_like(x), (), optax.tree.zeros_like(x), ())
     # A loop, since a constraint's function may have no rule for `vmap`.
-    rows, pulls = jax.lax.map(
+    rows, gradients = jax.lax.map(
         lambda sizes: oracle.constraints.term_sizes(x, y, sizes), trees.stack([magnitudes, sizes])
     )
-    return Terms(own, trees.take(pulls, 0), trees.take(rows, 0), trees.take(pulls, 1), trees.take(rows, 1))
+    return Terms(own, trees.take(gradients, 0), trees.take(rows, 0), trees.take(gradients, 1), trees.take(rows, 1))
 
 
-def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
-    """|F| + |Jacobian|·magnitudes. If the problem cannot tell, from F's responses to nudges, near and further."""
+def _terms_of_operator(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
+    """|F| + |Jacobian|·magnitudes. If the problem cannot tell, from finite differences of two lengths."""
     if (known := oracle.term_sums(magnitudes)) is not None:
         return known
-    share, domain = relative_probe(x), oracle.primal_geometry.without_penalty()
-    metric = None if oracle.is_minimization else domain.usable_metric(_stiffness(magnitudes))
+    step, domain = rounding.difference_step(x), oracle.primal_geometry.without_penalty()
+    metric = None if oracle.is_minimization else domain.usable_metric(_relative_metric(magnitudes))
 
-    lengths = trees.scalar(share * np.tile([1, -1, _FURTHER, -_FURTHER], _NUDGES), x)
+    lengths = trees.scalar(step * np.tile([1, -1, _FURTHER, -_FURTHER], _PERTURBATIONS), x)
 
     def response(number: jax.Array) -> Point:
         length = lengths[number]
-        nudge = optax.tree.mul(_shares_of_nudge(x, number // 4), magnitudes)
-        nudged = domain.backward(optax.tree.add_scale(x, length, nudge), 0, metric, x, is_usable=metric is not None)
-        change = optax.tree.sub(oracle.objective(nudged)[1], g)
+        direction = optax.tree.mul(_perturbation(x, number // 4), magnitudes)
+        moved = domain.backward(optax.tree.add_scale(x, length, direction), 0, metric, x, is_usable=metric is not None)
+        change = optax.tree.sub(oracle.objective(moved)[1], g)
         return jax.tree.map(lambda leaf: jnp.nan_to_num(jnp.abs(leaf), posinf=0) / jnp.abs(length), change)
 
     def combined(g: jax.Array, responses: jax.Array) -> jax.Array:
-        near, far = jnp.moveaxis(responses.reshape(_NUDGES, 2, 2, *g.shape), 1, 0)
+        near, far = jnp.moveaxis(responses.reshape(_PERTURBATIONS, 2, 2, *g.shape), 1, 0)
         # A response that does not grow with the distance comes from kinks. A bound may hide the further one.
         pairs = jnp.where(far > 0, jnp.minimum(near, _MOST_LOPSIDED * far), near)
         smaller, larger = pairs.min(axis=1), pairs.max(axis=1)
@@ -71,18 +74,18 @@ def own_terms(oracle: Oracle, x: Point, g: Point, magnitudes: Point) -> Point:
     return jax.tree.map(combined, g, jax.lax.map(response, jnp.arange(len(lengths), dtype=jnp.int32)))
 
 
-def _shares_of_nudge(x: Point, number: jax.Array) -> Point:
+def _perturbation(x: Point, number: jax.Array) -> Point:
     """Signs show the terms at their full size, but two terms that cancel in F may do so in those responses too."""
-    return trees.select(number < _NUDGES - 1, trees.signs_like(x, number), trees.irregular_like(x, number))
+    return trees.select(number < _PERTURBATIONS - 1, trees.signs_like(x, number), trees.irregular_like(x, number))
 
 
-def _stiffness(magnitudes: Point) -> Point:
-    """A metric in which a projection moves each entry by a share of itself.
+def _relative_metric(magnitudes: Point) -> Point:
+    """A metric in which a projection moves each entry by a fraction of itself.
 
     An action that is hardly played adds hardly any rounding, however large its payoffs.
     """
-    largest, least_share = trees.max_abs(magnitudes), trees.epsilon(magnitudes) ** 2
-    return jax.tree.map(lambda size: 1 / jnp.maximum(trees.divide(size, largest), least_share), magnitudes)
+    largest, least_ratio = trees.max_abs(magnitudes), trees.epsilon(magnitudes) ** 2
+    return jax.tree.map(lambda size: 1 / jnp.maximum(trees.divide(size, largest), least_ratio), magnitudes)
 
 
 def curvature_at(oracle: Oracle, measures: Measures, terms: Terms, sizes: Point) -> Point:
@@ -100,7 +103,7 @@ def curvature_at(oracle: Oracle, measures: Measures, terms: Terms, sizes: Point)
     if oracle.is_minimization:
         return curvature
     # In a game the probes may give one player's scale to the other. No true h·x² is far above the value's terms.
-    most = trees.abs_vdot(terms.own, x) + (0 if measures.value is None else jnp.abs(measures.value))
+    most = trees.abs_vdot(terms.operator, x) + (0 if measures.value is None else jnp.abs(measures.value))
     return jax.tree.map(lambda h, length: jnp.minimum(h, _MOST_LOPSIDED * most / length**2), curvature, lengths(sizes))
 
 
@@ -128,7 +131,7 @@ def gap_allowance(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array
     In a game it meets both the point and the best reply, whose terms may be far larger.
     """
     eps = trees.epsilon(measures.x)
-    allowance = eps * trees.abs_vdot(terms.own, measures.x) * (1e3 * eps if oracle.is_minimization else 1)
+    allowance = eps * trees.abs_vdot(terms.operator, measures.x) * (1e3 * eps if oracle.is_minimization else 1)
     if oracle.has_gap(measures.x) is False:
         return allowance
     if oracle.is_minimization:
@@ -147,4 +150,6 @@ def _rise_of_gap(oracle: Oracle, measures: Measures, noise: Point) -> jax.Array:
 
 
 def _noise(terms: Terms) -> Point:
-    return optax.tree.scale(trees.epsilon(terms.own), optax.tree.mul(terms.own, trees.signs_like(terms.own)))
+    return optax.tree.scale(
+        trees.epsilon(terms.operator), optax.tree.mul(terms.operator, trees.signs_like(terms.operator))
+    )

@@ -11,13 +11,15 @@ import numpy as np
 
 from adajax._base.checksum import digest_of_leaves
 from adajax._base.tracing import static_parts
-from adajax.certificates.verdict import Status, reason_of_older
+from adajax.certificates.status import Status
+from adajax.compat.states import RunState, inferred_reason
 from adajax.experiments.checkpoints.files import Manifest, StoredChunk, as_leaf
 from adajax.experiments.checkpoints.manifests import grid_in_order
 from adajax.experiments.experiment import Experiment
 from adajax.solving.saved import read_saved
 from adajax.solving.settings import Settings
 from adajax.solving.solution import Solution
+from adajax.solving.state import SolverState
 
 _OPTIONS = "`tol`, `max_steps`, `key` or other options"
 _NONE = repr(type(None))
@@ -56,7 +58,7 @@ def _digest(tree: Any) -> str:
 
 
 def _digest_of_settings(settings: Settings) -> str:
-    plan = settings.plan
+    plan = settings.static
     numbers = settings.tol, settings.rtol, settings.max_steps, settings.check_every, settings.key, None
     heading = (
         "<class 'adajax.solving.settings.Settings'> None <class 'adajax.solving.settings.Plan'> "
@@ -83,12 +85,19 @@ def decoded(chunk: StoredChunk, like: Solution) -> Solution | None:
     outside = _shaped(chunk.leaves[:start] + chunk.leaves[end:], chunk.size, before + after)
     if outside is None:
         return None
-    state = _shaped(chunk.leaves[start:end], chunk.size, like.state._replace(format=None, stage=None, trail=None))
+    state = _shaped(chunk.leaves[start:end], chunk.size, _in_format_2(like.state))
     fields = dict(zip(_BEFORE_STATE + _AFTER_STATE, outside, strict=True))
     runs = dataclasses.replace(like, **fields, state=state, reason=None)
     if state is None:
-        return dataclasses.replace(runs, reason=reason_of_older(runs))
+        return dataclasses.replace(runs, reason=inferred_reason(runs, None))
     return read_saved(runs, like, chunk.size)
+
+
+def _in_format_2(state: SolverState) -> RunState:
+    monitor = state.monitor
+    first = state.query, state.method, state.steps, monitor.expected_error, monitor.progress, state.bundle, state.seed
+    added = state.problem_id, monitor.certified_at, state.ending.looks_non_smooth, monitor.rays
+    return RunState(*first, state.method_id, *added)
 
 
 def _shaped(arrays: list[np.ndarray], size: tuple[int, ...], like: Any) -> Any:

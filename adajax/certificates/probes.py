@@ -12,26 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax._base.varying import vary_alike
-from adajax.certificates.measures import Measures, has_gap
-from adajax.certificates.scales import lengths
+from adajax.certificates.measure import Measures, has_gap
+from adajax.certificates.status import Reason, code, first_that_holds
+from adajax.certificates.terms import lengths
 from adajax.problems.oracle import Oracle
 
-_ROUNDING = 16  # in units of ε
 _FAR = 4.0  # times the size of x
-_NEAR_RUNGS, _FARTHEST_NEAR = 4, 1 / 16  # a lower value further away may belong to another local minimum
-_BLIND_RUNGS = 16.0 ** np.arange(-8, 9)
+_NEAR_PROBES, _FARTHEST_NEAR = 4, 1 / 16  # a lower value further away may belong to another local minimum
+_FLAT_DISTANCES = 16.0 ** np.arange(-8, 9)
 _STILL_FEASIBLE = 16  # times the tolerance, since a far probe magnifies the violation in its direction
 
 
 class _Kind(enum.IntEnum):
     ONWARD = 0  # far along a direction in which the run may be running away
     WIDE = 1  # as far as x is long, to see how large values are, and so how they round
-    NEAR = 2  # by a small share of each entry
-    BLIND = 3  # ever further, in the entries whose gradient is exactly 0 and stays so
+    NEAR = 2  # by a small fraction of each entry
+    FLAT = 3  # ever further, in the entries whose gradient is exactly 0 and stays so
 
 
 class _Probe(NamedTuple):
@@ -40,68 +40,61 @@ class _Probe(NamedTuple):
     choice: Any  # of the direction; in a game, also of the player who moves
 
 
-class _Seen(NamedTuple):
+class _Response(NamedTuple):
     rise: jax.Array  # of the Lagrangian, for the player who moved
     penalty_rise: jax.Array
     least_rise: jax.Array  # that the gradients allow
     terms: jax.Array
-    is_blind: jax.Array
+    is_flat: jax.Array
     still_falls: jax.Array
 
 
-class Objections(NamedTuple):
-    is_refuted: jax.Array
-    is_running_away: jax.Array
-
-
-def no_objections() -> Objections:
-    return Objections(jnp.asarray(False), jnp.asarray(False))
-
-
-def _plan(oracle: Oracle, x: Point, looks_onward: bool) -> list[_Probe]:
+def _probes_for(oracle: Oracle, x: Point, looks_onward: bool) -> list[_Probe]:
     """The gradient of a ready-made problem is known to be its slope, and a program's rays are checked exactly."""
     probes = []
     if looks_onward and oracle.has_gap(x) is not True and not oracle.is_program:
         probes += [_Probe(_Kind.ONWARD, _FAR, choice) for choice in range(3)]
     if oracle.has_values and oracle.values_match_operator and oracle.ready_made is None:
-        near = np.geomspace(trees.epsilon(x) ** 0.6, _FARTHEST_NEAR, _NEAR_RUNGS)
-        for kind, distances in (_Kind.WIDE, [1.0]), (_Kind.NEAR, near), (_Kind.BLIND, _BLIND_RUNGS):
+        near = np.geomspace(trees.epsilon(x) ** 0.6, _FARTHEST_NEAR, _NEAR_PROBES)
+        for kind, distances in (_Kind.WIDE, [1.0]), (_Kind.NEAR, near), (_Kind.FLAT, _FLAT_DISTANCES):
             players = range(2 if oracle.is_game and kind != _Kind.WIDE else 1)
             probes += [_Probe(kind, sign * d, player) for d in distances for sign in (1, -1) for player in players]
     return probes
 
 
-def objections(
-    oracle: Oracle, measures: Measures, is_due: Any, query: Point, tol: jax.Array, allowed: jax.Array, is_zero: bool
-) -> Objections:
-    """What speaks against convergence, where it `is_due`.
+def objection(
+    oracle: Oracle, measures: Measures, is_due: Any, query: Point, tol: jax.Array, allowed: jax.Array
+) -> jax.Array:
+    """The `Reason` that speaks against convergence where it `is_due`: REFUTED, RUNNING_AWAY, or else UNKNOWN.
 
     Args:
-        query: The method's next point.
+        query: The method's next x. It is None if the error is exactly 0, so that there is no slope to follow.
         tol: The gap or residual that is about to be accepted.
         allowed: How much lower a value may be.
-        is_zero: Whether the error is exactly 0, so that there is no slope to follow.
     """
-    plan = _plan(oracle, measures.x, looks_onward=not is_zero)
+    plan = _probes_for(oracle, measures.x, looks_onward=query is not None)
     if not plan:
-        return no_objections()
+        return code(Reason.UNKNOWN)
     kinds, distances, choices = map(np.array, zip(*plan, strict=True))
     probes = _Probe(np.int32(kinds), trees.scalar(distances, measures.x), np.int32(choices))
 
-    def probed() -> Objections:
+    def probed() -> jax.Array:
         seen = _Prober(oracle, measures, query, tol, set(kinds)).run(probes)
         # A value near 0 may be the difference of larger ones, whose size shows only from further away.
         wide = jnp.where((kinds == _Kind.WIDE) & jnp.isfinite(seen.rise), jnp.abs(seen.rise), 0).max()
-        rounding = _ROUNDING * trees.epsilon(measures.x) * (seen.terms + wide)
-        is_lower = (seen.rise + seen.penalty_rise < -allowed - rounding) & (seen.rise < seen.least_rise - rounding)
-        is_stepped = seen.is_blind & (jnp.abs(seen.rise) > allowed + rounding)
-        refutes = jnp.where(kinds == _Kind.NEAR, is_lower, (kinds == _Kind.BLIND) & is_stepped)
+        noise = rounding.OF_A_FUNCTION * trees.epsilon(measures.x) * (seen.terms + wide)
+        is_lower = (seen.rise + seen.penalty_rise < -allowed - noise) & (seen.rise < seen.least_rise - noise)
+        is_stepped = seen.is_flat & (jnp.abs(seen.rise) > allowed + noise)
+        refutes = jnp.where(kinds == _Kind.NEAR, is_lower, (kinds == _Kind.FLAT) & is_stepped)
         runs_away = (kinds == _Kind.ONWARD) & seen.still_falls & jnp.logical_not(has_gap(oracle, measures))
-        return Objections((refutes & jnp.isfinite(seen.rise)).any(), runs_away.any())
+        would_overflow = trees.max_abs(measures.x) > float(jnp.finfo(trees.working_dtype(measures.x)).max) ** 0.8
+        objections = {
+            Reason.REFUTED: (refutes & jnp.isfinite(seen.rise)).any(),
+            Reason.RUNNING_AWAY: runs_away.any() | would_overflow,
+        }
+        return first_that_holds(objections, Reason.UNKNOWN)
 
-    found = when(is_due, probed, no_objections())
-    would_overflow = trees.max_abs(measures.x) > float(jnp.finfo(trees.working_dtype(measures.x)).max) ** 0.8
-    return found._replace(is_running_away=found.is_running_away | (is_due & would_overflow))
+    return when(is_due, probed, code(Reason.UNKNOWN))
 
 
 class _Prober:
@@ -116,7 +109,7 @@ class _Prober:
         """The steepest feasible one, the method's latest move, and the displacement from the start."""
         x, g, split = self.at.x, self.at.gradient, self.oracle.split
         downhill = self.geometry.step(x, g, 1e3 * self.geometry.probing_step(x, g))
-        ends = trees.stack([downhill, split(query)[0], trees.lerp(split(self.oracle.x0)[0], x, 2)])
+        ends = trees.stack([downhill, query, trees.lerp(split(self.oracle.x0)[0], x, 2)])
 
         def toward(end: Point) -> Point:
             """Without the entries that have stayed behind, which a far probe would move out of their places."""
@@ -125,22 +118,20 @@ class _Prober:
 
         return jax.vmap(toward)(ends)
 
-    def run(self, probes: _Probe) -> _Seen:
+    def run(self, probes: _Probe) -> _Response:
         zero, no = trees.scalar(0, self.at.x), jnp.asarray(False)
-        unseen = _Seen(zero, zero, zero, zero, no, no)
+        skipped = _Response(zero, zero, zero, zero, no, no)
 
-        def take(blind: Point, probe: _Probe) -> tuple[Point, _Seen]:
-            is_needed = (probe.kind != _Kind.BLIND) | (trees.max_abs(blind) > 0)
-            return when(is_needed, lambda: self._take(probe, blind), (blind, unseen))
+        def take(flat: Point, probe: _Probe) -> tuple[Point, _Response]:
+            is_needed = (probe.kind != _Kind.FLAT) | (trees.max_abs(flat) > 0)
+            return when(is_needed, lambda: self._take(probe, flat), (flat, skipped))
 
-        blind = jax.tree.map(lambda g: (g == 0).astype(g.dtype), self.at.gradient)
-        return jax.lax.scan(take, vary_alike(blind, self.at), probes)[1]
+        flat = jax.tree.map(lambda g: (g == 0).astype(g.dtype), self.at.gradient)
+        return jax.lax.scan(take, vary_alike(flat, self.at), probes)[1]
 
-    def _direction(self, probe: _Probe, blind: Point) -> Point:
+    def _direction(self, probe: _Probe, flat: Point) -> Point:
         x = self.at.x
-        units = jax.tree.map(
-            lambda near, blind: jnp.where(probe.kind == _Kind.BLIND, blind, 1) * near, lengths(x), blind
-        )
+        units = jax.tree.map(lambda near, flat: jnp.where(probe.kind == _Kind.FLAT, flat, 1) * near, lengths(x), flat)
         units = trees.select(probe.kind == _Kind.WIDE, optax.tree.full_like(x, self.length), units)
         direction = optax.tree.mul(units, trees.irregular_like(x))
         if self.oracle.is_game:  # at a mixed equilibrium, only a move of both players shows how large values are
@@ -151,9 +142,9 @@ class _Prober:
         onward = optax.tree.scale(self.length, trees.take(self.onward, probe.choice))
         return trees.select(self.kinds == {_Kind.ONWARD} or probe.kind == _Kind.ONWARD, onward, direction)
 
-    def _take(self, probe: _Probe, blind: Point) -> tuple[Point, _Seen]:
+    def _take(self, probe: _Probe, flat: Point) -> tuple[Point, _Response]:
         oracle, at, geometry = self.oracle, self.at, self.geometry
-        x = geometry.project(optax.tree.add_scale(at.x, probe.distance, self._direction(probe, blind)), near=at.x)
+        x = geometry.project(optax.tree.add_scale(at.x, probe.distance, self._direction(probe, flat)), near=at.x)
         loss, operator = oracle.evaluate(oracle.join(x, at.y))
         g, minus_c = oracle.split(operator)
         c = optax.tree.scale(-1, minus_c)
@@ -164,18 +155,18 @@ class _Prober:
         if loss is not None:
             maximizes = oracle.is_game and (probe.choice == 0) == oracle.first_player_maximizes
             rise = jnp.where(maximizes, at.loss - loss, loss - at.loss) + trees.vdot(at.y, optax.tree.sub(c, at.rows))
-            terms = jnp.abs(at.loss) + trees.abs_vdot(at.own_gradient, at.x) + trees.abs_vdot(at.y, at.rows)
-        seen = _Seen(
+            terms = jnp.abs(at.loss) + trees.abs_vdot(at.operator, at.x) + trees.abs_vdot(at.y, at.rows)
+        seen = _Response(
             rise=rise,
             penalty_rise=trees.scalar(geometry.penalty_at(x) - geometry.penalty_at(at.x), x),
             # A game or a Lagrangian need not be convex at a local solution. Its values must still match its slopes.
             least_rise=first_slope if oracle.is_gradient else jnp.minimum(first_slope, 2 * last_slope),
             terms=terms + jnp.abs(geometry.penalty_at(at.x)),
-            is_blind=trees.abs_vdot(g, move) + trees.abs_vdot(at.gradient, move) == 0,
+            is_flat=trees.abs_vdot(g, move) + trees.abs_vdot(at.gradient, move) == 0,
             still_falls=self._still_falls(x, g, c) & trees.all_finite((loss, operator)),
         )
-        stays_blind = jax.tree.map(lambda blind, g: blind * ((g == 0) | (probe.kind != _Kind.BLIND)), blind, g)
-        return jax.lax.stop_gradient((stays_blind, seen))
+        stays_flat = jax.tree.map(lambda flat, g: flat * ((g == 0) | (probe.kind != _Kind.FLAT)), flat, g)
+        return jax.lax.stop_gradient((stays_flat, seen))
 
     def _still_falls(self, x: Point, g: Point, c: Point) -> jax.Array:
         if self.onward is None:
@@ -183,8 +174,8 @@ class _Prober:
         geometry = self.geometry
         move = optax.tree.sub(x, self.at.x)
         added = geometry.penalty_at(optax.tree.add(x, move)) - geometry.penalty_at(x)  # at least its slope there
-        rounding = _ROUNDING / 2 * trees.epsilon(x) * trees.abs_vdot(g, x)
-        falls = (trees.vdot(g, move) + added < -rounding) & (trees.norm(move) > self.length)
+        noise = rounding.OF_A_FUNCTION / 2 * trees.epsilon(x) * trees.abs_vdot(g, x)
+        falls = (trees.vdot(g, move) + added < -noise) & (trees.norm(move) > self.length)
         falls &= trees.max_abs(self.oracle.constraints.violations(c)) <= _STILL_FEASIBLE * self.tol
         # A rotation points onward along every line, but it also grows.
         return falls if self.oracle.is_minimization else falls & (geometry.residual(x, g) <= 2 * self.tol)

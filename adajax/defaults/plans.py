@@ -1,0 +1,208 @@
+"""The plan of stages for each kind of problem. To add a stage to a default, change its function here.
+
+With `tol=0` derivatives go through the steps, and every stage is compiled. So those plans leave out the stages whose
+steps have no derivative, and those that only rescue a slow run.
+"""
+
+from typing import Any
+
+from adajax.defaults.stages import (
+    FEASIBILITY_SEARCH,
+    GIVEN_METHOD,
+    Plan,
+    Stage,
+    after,
+    alternate,
+    either,
+    feasible,
+    gives_up,
+    has_descent_ray,
+    next_check,
+    stalled,
+    stalled_while_infeasible,
+    then,
+)
+from adajax.methods.auto.anderson import Anderson
+from adajax.methods.auto.augmented_lagrangian import AugmentedLagrangian
+from adajax.methods.auto.bilinear import auto_bilinear
+from adajax.methods.auto.extragradient import auto_extragradient
+from adajax.methods.auto.programs import HalpernPDHG
+from adajax.methods.auto.quasi_newton import auto_quasi_newton
+from adajax.methods.auto.stochastic import auto_stochastic
+from adajax.methods.auto.subgradient import auto_subgradient
+from adajax.methods.auto.working_set import WorkingSet
+from adajax.methods.auto.working_set import working_set_size as working_set_size
+from adajax.methods.core.protocol import Method, build
+from adajax.methods.descent.r_algorithm import r_algorithm
+from adajax.methods.games.regret import cfr
+from adajax.methods.interior.josephy import JosephyNewton
+from adajax.methods.interior.method import InteriorPoint, interior_point
+from adajax.methods.interior.sequential import SequentialQuadratic
+from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
+from adajax.methods.wrappers.equilibrated import equilibrated
+from adajax.methods.wrappers.projected import projected
+from adajax.methods.wrappers.restarted import restarted
+from adajax.problems.dense import dense_side
+from adajax.problems.oracle import Oracle
+from adajax.problems.structure import is_sequential_game, may_have_kinks, variables
+
+# Variables and rows together. Up to the first, dense steps are the faster. Beyond the second they take minutes.
+_SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
+_FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
+_LARGE_GAME = 1000
+# Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
+_SMALL_KINKED, _SMALL_KINKED_IN_A_BATCH = 200, 40
+_MOST_FOR_ANDERSON = 100_000  # variables. Its acceleration keeps 22 more vectors
+
+# The iterations that a cheap method gets before a costly one takes over.
+_PATIENCE, _NONLINEAR_PATIENCE, _GAME_PATIENCE = 2000, 1000, 300
+_ENTRIES_FOR_A_STEP = 100  # of a dense matrix. The cheap method may take about as long as the dense one would
+_CALLS_FOR_A_VARIABLE = 200  # `r_algorithm` rarely needs half as many
+_REGRET_ITERATIONS = 2000  # Leduc poker and Liar's dice reach a gap of 1e-4 within them
+
+
+def plan_for(oracle: Oracle, method: Any, is_batch: bool) -> Plan:
+    """That of a run, which is built around the user's `method` if there is one."""
+    if oracle.has_rows and oracle.is_minimization:
+        return with_feasibility_search(for_minimization_with_rows(oracle) if method is None else _only(method))
+    if method is not None:
+        return _only(method)
+    if oracle.is_stochastic:
+        return for_noise(oracle)
+    if oracle.is_minimization:
+        return for_minimization(oracle, is_batch)
+    if oracle.kind == "bilinear game" and not oracle.has_rows:
+        return for_bilinear_game(oracle)
+    if oracle.has_rows or oracle.players is not None:
+        return for_equilibrium(oracle, is_batch)
+    return for_monotone_operator(oracle)
+
+
+def for_minimization(oracle: Oracle, is_batch: bool) -> Plan:
+    smooth = Stage("quasi-Newton", auto_quasi_newton(), until=stalled)
+    if may_have_kinks(oracle) and variables(oracle) <= (_SMALL_KINKED_IN_A_BATCH if is_batch else _SMALL_KINKED):
+        patience = _PATIENCE + _CALLS_FOR_A_VARIABLE * variables(oracle)
+        return then(
+            smooth._replace(is_provisional=True),  # a kink looks like rounding to it
+            Stage("r-algorithm", r_algorithm(), until=either(gives_up, after(patience))),
+            Stage("quasi-Newton again", smooth.name),
+        )
+    if (size := working_set_size(oracle)) and not oracle.steps_are_differentiated:
+        opening = Stage("working set", build(WorkingSet(size)), until=either(gives_up, stalled))
+        return then(opening, _with_subgradient_turns(smooth))
+    return _with_subgradient_turns(smooth)
+
+
+def for_minimization_with_rows(oracle: Oracle) -> Plan:
+    return for_program(oracle) if oracle.is_program else for_nonlinear_program(oracle)
+
+
+def for_program(oracle: Oracle) -> Plan:
+    pdhg, side = Stage("PDHG", build(HalpernPDHG()), starts_afresh=True), dense_side(oracle)
+    if 0 < side <= _SMALL_PROGRAM:
+        dense = then(Stage("interior point", interior_point(), until=gives_up, starts_afresh=True), pdhg)
+        opening = Stage("opening PDHG", pdhg.name, until=after(_PATIENCE), only_if=asks_for_few_digits)
+        return dense if oracle.steps_are_differentiated else then(opening, dense)
+    if 0 < side <= _LARGE_PROGRAM and not oracle.steps_are_differentiated:
+        rescue = Stage("interior point", build(InteriorPoint(is_rescue=True)))
+        return _with_rescue(pdhg, rescue, max(_PATIENCE, side**2 // _ENTRIES_FOR_A_STEP))
+    return then(pdhg)
+
+
+def for_nonlinear_program(oracle: Oracle) -> Plan:
+    lagrangian = Stage("augmented Lagrangian", build(AugmentedLagrangian()), starts_afresh=True)
+    if oracle.steps_are_differentiated or not 0 < dense_side(oracle) <= _LARGE_NONLINEAR:
+        return then(lagrangian)
+    sqp = Stage("SQP", build(SequentialQuadratic()), until=gives_up)
+    if variables(oracle) <= _FEW_VARIABLES:
+        return then(sqp, lagrangian)
+    return _with_rescue(lagrangian, sqp, _NONLINEAR_PATIENCE)
+
+
+def for_bilinear_game(oracle: Oracle) -> Plan:
+    if not is_sequential_game(oracle):
+        return then(Stage("PDHG", equilibrated(auto_bilinear())))
+    # The gap of PDHG can rise for long. The regret method keeps its answer, and takes turns with a stalled PDHG.
+    return alternate(
+        Stage("regret matching", cfr(), until=after(_REGRET_ITERATIONS)),
+        Stage("PDHG", equilibrated(auto_bilinear(), after=1), until=stalled),
+    )
+
+
+def for_monotone_operator(oracle: Oracle) -> Plan:
+    """For a `MinMax` or a `VariationalInequality`. On an unbounded set the subgradient method can spiral away."""
+    smooth = _extragradient(oracle)
+    return then(smooth) if oracle.geometry.is_bounded is False else _with_subgradient_turns(smooth)
+
+
+def for_equilibrium(oracle: Oracle, is_batch: bool) -> Plan:
+    """For a `Game`, or a game with rows. A mean of subgradient steps need not be an equilibrium, so it has none."""
+    cheap, side = _extragradient(oracle), dense_side(oracle)
+    if oracle.steps_are_differentiated:
+        return then(cheap)
+    stages = []
+    if 0 < side <= (_SMALL_PROGRAM if is_batch else _LARGE_GAME):
+        is_slow = either(stalled, after(max(_GAME_PATIENCE, side**2 // _ENTRIES_FOR_A_STEP)))
+        stages += [
+            Stage("opening extragradient", cheap.name, until=is_slow, is_provisional=True),
+            Stage("Newton", build(JosephyNewton()), until=gives_up, starts_afresh=True),
+        ]
+    if oracle.has_rows:  # a conflict among them shows far sooner to a minimiser that has nothing else to do
+        search = Stage(FEASIBILITY_SEARCH, build(AugmentedLagrangian()), until=either(feasible, after(_PATIENCE)))
+        stages += [
+            Stage("extragradient before the search", cheap.name, until=stalled_while_infeasible, starts_afresh=True),
+            search._replace(starts_afresh=True, drops_objective=True, is_provisional=True),
+        ]
+    return then(*stages, cheap._replace(starts_afresh=True))
+
+
+def for_noise(oracle: Oracle) -> Plan:
+    if oracle.is_minimization:
+        return then(Stage("stochastic gradient", auto_stochastic()))
+    return then(Stage("extragradient", universal_extragradient() if oracle.geometry.is_bounded else adaprox()))
+
+
+def with_feasibility_search(plan: Plan) -> Plan:
+    """A ray of descent proves nothing if no point is feasible. The plan's last method then looks for one."""
+    search = Stage(FEASIBILITY_SEARCH, plan[-1].method_name, takes_over=has_descent_ray)
+    return then(plan, search._replace(starts_afresh=True, drops_objective=True))
+
+
+def asks_for_few_digits(rtol: Any) -> Any:
+    """Whether a first-order method is likely to find them before a dense one."""
+    return rtol is not None and rtol >= 0.999e-3
+
+
+def dense_entries(oracle: Oracle) -> int:
+    """Of the matrix that each run of a batch may factorise at once."""
+    side = dense_side(oracle)
+    return side**2 if side <= _SMALL_PROGRAM else 0
+
+
+def constrained_optimizer(optimizer: Method) -> Method:
+    """How a run drives an optax optimizer that knows no constraints."""
+    return projected(optimizer)
+
+
+def _only(method: Any) -> Plan:
+    return then(Stage(GIVEN_METHOD, method))
+
+
+def _extragradient(oracle: Oracle) -> Stage:
+    is_accelerated = variables(oracle) <= _MOST_FOR_ANDERSON
+    method = build(Anderson(average="step")) if is_accelerated else auto_extragradient(average="step")
+    return Stage("extragradient", equilibrated(restarted(method)))
+
+
+def _with_subgradient_turns(smooth: Stage) -> Plan:
+    """A smooth method that stalls may be at a kink, or only slow. So it takes turns with the subgradient method."""
+    subgradient = Stage("subgradient", auto_subgradient(), until=next_check, keeps_bundle=True)
+    return alternate(smooth._replace(until=stalled), subgradient)
+
+
+def _with_rescue(cheap: Stage, dense: Stage, patience: int) -> Plan:
+    return then(
+        cheap._replace(until=after(patience)),
+        dense._replace(until=gives_up, starts_afresh=True),
+        Stage(f"{cheap.name} again", cheap.name, starts_afresh=True),
+    )

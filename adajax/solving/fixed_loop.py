@@ -1,0 +1,110 @@
+"""The loop of a run with `tol=0`, which takes all its steps.
+
+It advances and decides as `loop` does, but every count is fixed when it compiles. So reverse mode can go through the
+steps, and an accelerator never waits for the host between two of them.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adajax._base import trees
+from adajax._base.control import any_run, max_over_runs, when, while_loop
+from adajax._base.varying import vary_alike
+from adajax._base.waiting import when_in_step
+from adajax.certificates.certify import certify
+from adajax.certificates.status import Status
+from adajax.methods.core.states import find_answer
+from adajax.solving import bar, history
+from adajax.solving.loop import Loop, Phase
+from adajax.solving.run import Run
+from adajax.solving.state import SolverState
+
+_LONGEST_BLOCK = 200
+
+
+def take_all_steps(run: Run, loop: Loop) -> Loop:
+    total, length = _counts(run)
+    return jax.lax.scan(lambda loop, _: (_block(run, loop), None), loop, length=1 + -(-total // length))[0]
+
+
+def take_turn(run: Run, loop: Loop, budget: jax.Array) -> Loop:
+    """Whole blocks, until they have taken at least `budget` steps."""
+    before = _done(loop)
+
+    def goes_on(loop: Loop) -> jax.Array:
+        return any_run(loop.phase != Phase.NOTHING.value) & (_done(loop) - before < budget)
+
+    return while_loop(goes_on, lambda loop: _block(run, loop), loop)
+
+
+def _block(run: Run, loop: Loop) -> Loop:
+    """A block of steps and a check. The first block is empty, so that the check is compiled once."""
+    last, done, is_alive = loop.solution, _done(loop), loop.phase != Phase.NOTHING.value
+    has_steps = any_run(is_alive) & ~any_run(loop.is_unchecked)
+    state = jax.lax.cond(has_steps, lambda state: _steps(run, state, done), lambda state: state, last.state)
+
+    state, check, wants_certificate, evidence = run.checked(state, True, run.turns.names)
+    verdict = run.no_verdict(state, check)
+    verdict = certify(run.oracle, check.measures, run.tolerance, evidence) if wants_certificate else verdict
+    checked, _ = run.concluded(dataclasses.replace(last, state=state), check, verdict)
+    # A failed run's state goes on with the batch, as holding it back would slow every step.
+    solution = trees.select(is_alive, checked, dataclasses.replace(last, state=state))
+
+    goes_on = is_alive & (solution.status != Status.NON_FINITE.value) & (state.steps < loop.end)
+    phase = jnp.where(goes_on, jnp.int32(Phase.ADVANCE), jnp.int32(Phase.NOTHING))
+    loop = loop._replace(solution=solution, is_unchecked=jnp.zeros_like(loop.is_unchecked)).in_phase(phase)
+    bar.report(run.settings, done, _done(loop))
+    return vary_alike(loop._replace(solution=history.with_row(run, solution, _done(loop))))
+
+
+def _steps(run: Run, state: SolverState, done: jax.Array) -> SolverState:
+    (total, length), turns = _counts(run), run.turns
+    alternates = not turns.has_several and turns.steppers[turns.names[0]].traits.alternates
+    if alternates and run.settings.static.starts_in_phase and total % length == 0 and length % 2 == 0:
+        return jax.lax.scan(lambda state, _: (_pair_of_steps(run, state), None), state, length=length // 2)[0]
+
+    def step(state: SolverState, index: Any) -> tuple[SolverState, None]:
+        if total % length == 0:
+            return _step(run, state), None
+        return when_in_step(done + index < total, lambda: _step(run, state), state), None
+
+    return jax.lax.scan(step, state, jnp.arange(length, dtype=jnp.int32) if total % length else None, length)[0]
+
+
+def _step(run: Run, state: SolverState) -> SolverState:
+    """One step. Stages hand over at the steps at which they would with a tolerance."""
+    turns = run.turns
+    state = run.stepped(state, lambda step, state: step(state), turns.names, True)
+    if not turns.has_several:
+        return state
+
+    def handed_over() -> SolverState:
+        reviewed = turns.reviewed(state)
+        return turns.entered(turns.handed_over(reviewed, find_answer(reviewed.method, state.query), True, True))
+
+    return when(state.steps % run.check_period(state) == 0, handed_over, state)
+
+
+def _pair_of_steps(run: Run, state: SolverState) -> SolverState:
+    """Two steps of a method that `alternates`. With its phase known, each drops the other's work."""
+    for phase in (False, True):
+        state = _step(run, state._replace(method=state.method._replace(looking_ahead=phase)))
+    return state
+
+
+def _done(loop: Loop) -> jax.Array:
+    """The steps of this call so far. They are the same for the whole batch."""
+    return max_over_runs(loop.solution.state.steps - loop.begin)
+
+
+def _counts(run: Run) -> tuple[int, int]:
+    """The steps of the call, and of a block. That divides them if it can, and for choice is even."""
+    total = run.settings.static.fixed_steps or 0
+    length = run.settings.static.record_every or total
+    if run.settings.static.record_every is None and total > _LONGEST_BLOCK:
+        divisors = [n for n in range(_LONGEST_BLOCK // 8, _LONGEST_BLOCK + 1) if total % n == 0]
+        length = max(divisors, key=lambda n: (n % 2 == 0, -abs(n - 100)), default=100)
+    return total, max(min(length, total), 1)

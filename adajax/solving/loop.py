@@ -1,0 +1,197 @@
+"""The loop of a run: advance to the next check, then decide what follows.
+
+To decide is to certify the answer if the monitor asks for that, to conclude, and to enter the next stage. Each of these
+operations acts only on a run whose `Phase` calls for it. So the runs of a batch need not be in step, and the driver
+can compile the rare operations apart from the steps.
+"""
+
+import dataclasses
+import enum
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import trees
+from adajax._base.control import given_any_run, max_over_runs, sum_over_runs, when, while_loop
+from adajax._base.varying import vary_alike
+from adajax.certificates.certify import certify
+from adajax.certificates.status import Status
+from adajax.solving import bar, history
+from adajax.solving.run import Run, Setup, Step
+from adajax.solving.solution import AnyHistory, Solution
+from adajax.solving.state import SolverState
+
+_MOST_STEPS = 2**31 - 1
+
+
+class Phase(enum.IntEnum):
+    """What a run needs next."""
+
+    ADVANCE = 0
+    CERTIFY = 1
+    CONCLUDE = 2
+    ENTER = 3
+    NOTHING = 4  # it has ended
+
+
+class Decision(NamedTuple):
+    """A run's phase, with the check that is being decided. That is None unless it has to outlast a compiled call."""
+
+    phase: jax.Array
+    check: Any = None  # a `Check`
+    evidence: Any = None
+    verdict: Any = None
+
+
+class Loop(NamedTuple):
+    solution: Solution  # as of the latest check, but with the latest state
+    begin: jax.Array  # the count of steps at which this call began
+    end: jax.Array  # and at which it ends
+    is_unchecked: jax.Array  # whether this call has yet to make its first check, which comes before any step
+    method: jax.Array  # the place of the current method among the plan's, for the driver to read
+    decision: Decision
+
+    @property
+    def phase(self) -> jax.Array:
+        return self.decision.phase
+
+    def in_phase(self, phase: jax.Array) -> "Loop":
+        return self._replace(decision=self.decision._replace(phase=phase))
+
+
+def open_loop(run: Run, solution: Solution, keeps_checks: bool = False) -> Loop:
+    """The loop that goes on from a solution. A run that has failed goes no further."""
+    begin = solution.steps
+    end = begin + jnp.minimum(run.settings.max_steps, _MOST_STEPS - begin)
+    decision = Decision(_next_phase(solution, has_ended=solution.status == Status.NON_FINITE.value))
+    if keeps_checks:
+        shapes = jax.eval_shape(lambda state: _checked(run, state, True, ())[1], solution.state)
+        decision = optax.tree.zeros_like(shapes)._replace(phase=decision.phase)
+    return vary_alike(
+        trees.without_weak_types(Loop(solution, begin, end, jnp.asarray(True), _method_of(run, solution), decision))
+    )
+
+
+def close_loop(run: Run, loop: Loop, earlier: AnyHistory | None = None) -> Solution:
+    """The solution as the user sees it, after the `earlier` rows of its history."""
+    solution = history.with_last_row_repeated(run, loop.solution, loop.solution.steps - loop.begin)
+    return history.joined(earlier, run.observed(solution))
+
+
+def take_turn(run: Run, loop: Loop, name: str | None = None, budget: Any = None, stragglers: int = 0) -> Loop:
+    """Advances and decides, for as long as it can.
+
+    Args:
+        name: The only method whose steps to compile, and then no stage is entered. By default it has all of them.
+        budget: The most steps to take.
+        stragglers: It also ends when no more than so many runs of a batch can go on, or than wait for a certificate.
+    """
+    names = run.turns.names if name is None else (name,)
+
+    def can_go_on(loop: Loop) -> jax.Array:
+        is_ready = (loop.phase == Phase.ADVANCE.value) | (loop.phase == Phase.CONCLUDE.value)
+        is_ready |= (loop.phase == Phase.ENTER.value) & (name is None)
+        return is_ready & run.turns.is_turn_of(loop.solution.state, *names)
+
+    def goes_on(carry: tuple[Loop, jax.Array, jax.Array]) -> jax.Array:
+        loop, taken, is_first = carry
+        going, waiting = sum_over_runs(can_go_on(loop)), sum_over_runs(loop.phase == Phase.CERTIFY.value)
+        is_worthwhile = (going > jnp.maximum(waiting, stragglers)) & (budget is None or taken < budget)
+        return (going > 0) & (is_first | is_worthwhile)
+
+    def block(carry: tuple[Loop, jax.Array, jax.Array]) -> tuple[Loop, jax.Array, jax.Array]:
+        before, taken, _ = carry
+        loop = enter(run, before) if name is None else before
+        loop, length = advance(run, loop, names, None if budget is None else budget - taken)
+        if before.decision.check is None:
+            loop = conclude(run, loop._replace(decision=certified(run, loop.decision)), names)
+            loop = loop._replace(decision=Decision(loop.phase))
+        else:
+            loop = conclude(run, loop, names)
+        bar.report(run.settings, before.solution.steps - loop.begin, loop.solution.steps - loop.begin)
+        return loop, taken + length, jnp.asarray(False)
+
+    return while_loop(goes_on, block, (loop, jnp.int32(0), jnp.asarray(True)))[0]
+
+
+def advance(run: Run, loop: Loop, names: tuple[str, ...], most_steps: Any = None) -> tuple[Loop, jax.Array]:
+    """Steps to the next check or row of the history, and makes that check. It also returns the number of steps."""
+    solution, state, record_every = loop.solution, loop.solution.state, run.settings.static.record_every
+    is_moving = (loop.phase == Phase.ADVANCE.value) & run.turns.is_turn_of(state, *names)
+    period = run.check_period(state)
+    wanted = jnp.minimum(period - state.steps % period, loop.end - state.steps)
+    if record_every:
+        wanted = jnp.minimum(wanted, record_every - (state.steps - loop.begin) % record_every)
+    wanted = jnp.where(loop.is_unchecked, 0, wanted)
+
+    # One length for the whole batch keeps the inner loop free of selects. A run that wanted more is checked later.
+    length = -max_over_runs(jnp.where(is_moving, -wanted, -_MOST_STEPS))
+    length = jnp.where(length == _MOST_STEPS, 0, length if most_steps is None else jnp.minimum(length, most_steps))
+
+    def repeat(step: Step, state: SolverState) -> SolverState:
+        return jax.lax.fori_loop(0, length, lambda _, state: step(state), state)
+
+    state = run.stepped(state, repeat, names, given_any_run(is_moving))
+    is_checked = is_moving & (length == wanted)
+    state, decision = _checked(run, state, is_checked & (state.steps % period == 0), names)
+    if loop.decision.check is None:
+        decision = decision._replace(phase=jnp.where(is_checked, decision.phase, loop.phase))
+    else:
+        decision = trees.select(is_checked, decision, loop.decision)
+    return loop._replace(
+        solution=dataclasses.replace(solution, steps=state.steps, state=state), decision=decision
+    ), length
+
+
+def certified(run: Run | Setup, decision: Decision) -> Decision:
+    """The decision with its verdict. It needs only the problem and the tolerance, so all methods share its code."""
+    if not run.oracle.is_exact:
+        return decision
+    is_due, (_, check, evidence, verdict) = decision.phase == Phase.CERTIFY.value, decision
+    verdict = when(is_due, functools.partial(certify, run.oracle, check.measures, run.tolerance, evidence), verdict)
+    return decision._replace(phase=jnp.where(is_due, Phase.CONCLUDE.value, decision.phase), verdict=verdict)
+
+
+def conclude(run: Run, loop: Loop, names: tuple[str, ...]) -> Loop:
+    """Gives the solution the status of its check, moves it to the next stage, and records it."""
+    last, (_, check, _, verdict) = loop.solution, loop.decision
+    is_due = (loop.phase == Phase.CONCLUDE.value) & run.turns.is_turn_of(last.state, *names)
+    solution, is_final = run.concluded(last, check, verdict)
+    has_ended, done = is_final | (solution.steps >= loop.end), solution.steps - loop.begin
+    solution, phase = trees.select(is_due, (solution, _next_phase(solution, has_ended)), (last, loop.phase))
+    ends_row = has_ended | (done % (run.settings.static.record_every or 1) == 0)
+    solution = history.with_row(run, solution, done, is_due, ends_row)
+    loop = loop._replace(solution=solution, is_unchecked=loop.is_unchecked & ~is_due, method=_method_of(run, solution))
+    return loop.in_phase(phase)
+
+
+def enter(run: Run, loop: Loop) -> Loop:
+    """Initialises the method of a stage that has just begun."""
+    if len(run.turns.plan) == 1:
+        return loop
+    is_due, state = loop.phase == Phase.ENTER.value, loop.solution.state
+    entered = run.turns.entered(state._replace(is_entering=is_due))._replace(is_entering=state.is_entering & ~is_due)
+    loop = loop._replace(solution=dataclasses.replace(loop.solution, state=entered))
+    return loop.in_phase(jnp.where(is_due, Phase.ADVANCE.value, loop.phase))
+
+
+def _checked(run: Run, state: SolverState, is_scheduled: Any, names: tuple[str, ...]) -> tuple[SolverState, Decision]:
+    state, check, wants_certificate, evidence = run.checked(state, is_scheduled, names)
+    phase = jnp.where(wants_certificate, jnp.int32(Phase.CERTIFY), jnp.int32(Phase.CONCLUDE))
+    return state, trees.without_weak_types(Decision(phase, check, evidence, run.no_verdict(state, check)))
+
+
+def _method_of(run: Run, solution: Solution) -> jax.Array:
+    """With `tol=0` a turn has the steps of all methods, and counts as the first one's."""
+    names = run.turns.names if run.stops_early else ()
+    return sum(
+        (at * jnp.int32(run.turns.is_turn_of(solution.state, name)) for at, name in enumerate(names)), jnp.int32(0)
+    )
+
+
+def _next_phase(solution: Solution, has_ended: jax.Array) -> jax.Array:
+    going_on = jnp.where(solution.state.is_entering, jnp.int32(Phase.ENTER), jnp.int32(Phase.ADVANCE))
+    return jnp.where(has_ended, jnp.int32(Phase.NOTHING), going_on)
