@@ -36,5 +36,6 @@ nav:
   - saving.md
   - jaxopt.md
   - extending.md
+  - architecture.md
   - benchmarks.md
   - api.md

@@ -1,4 +1,4 @@
-"""Adaptive first-order methods for constrained convex problems, games and variational inequalities."""
+"""Adaptive methods for constrained convex problems, games and variational inequalities."""
 
 from adajax import extend, penalties, plot, problems, schedules, sets
 from adajax._base import version as _version

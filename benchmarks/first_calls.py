@@ -1,4 +1,4 @@
-"""The wait for a first answer, in a new process with no disk cache, beside that of release 0.2.0.
+"""The wait for a first answer, in a new process with no disk cache, beside that of the latest release.
 
 It takes that release from the git history, so it needs a full clone.
 """
@@ -22,7 +22,7 @@ from adajax import problems, sets
 
 from harness import main, report, seconds
 
-ROOT, RELEASE = Path(__file__).parents[1], "4e7ab10"
+ROOT, RELEASE = Path(__file__).parents[1], "85fc5d3"
 CASES = "a fit in a ball", "a lasso", "a matrix game", "a fit with a row"
 
 
@@ -73,9 +73,9 @@ def first_solves(repeats=3):
             outputs = [[run_with(root, __file__, "--one", case).split() for root in versions] for _ in range(repeats)]
             ours, theirs = np.array(outputs, float).min(axis=0)
             ratios.append(ours / theirs)
-            report(f"{case}: time over 0.2.0's", ratios[-1][0], detail=f"{ours[0]:.2f} s against {theirs[0]:.2f} s")
+            report(f"{case}: time over 0.3.0's", ratios[-1][0], detail=f"{ours[0]:.2f} s against {theirs[0]:.2f} s")
             report("  a later call", ratios[-1][1], detail=f"{1e3 * ours[1]:.1f} ms against {1e3 * theirs[1]:.1f} ms")
-    report("first calls, in geometric mean", np.exp(np.log(ratios).mean(axis=0))[0], 0.4, at_most=True)
+    report("first calls, in geometric mean", np.exp(np.log(ratios).mean(axis=0))[0], 1, at_most=True)
 
 
 def demo(repeats=2):
@@ -86,9 +86,7 @@ def demo(repeats=2):
 
     with both_versions() as versions:
         ours, theirs = np.min([list(map(timed, versions)) for _ in range(repeats)], axis=0)
-    report(
-        "the demo: time over 0.2.0's", ours / theirs, 0.5, at_most=True, detail=f"{ours:.1f} s against {theirs:.1f} s"
-    )
+    report("the demo: time over 0.3.0's", ours / theirs, 1, at_most=True, detail=f"{ours:.1f} s against {theirs:.1f} s")
 
 
 if __name__ == "__main__":

@@ -38,11 +38,6 @@ class Flattening:
         leaves = [part.reshape((*vector.shape[:-1], *shape)) for part, shape in zip(parts, self.shapes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def call(self, function: Any, vector: Any, *others: Any) -> tuple[Any, Any]:
-        """On a vector, a function of a tree that returns values and a gradient."""
-        values, gradient = function(self.to_tree(vector), *others)
-        return values, self.to_vector(gradient)
-
 
 def flattening_for(x: Any) -> Flattening | None:
     """None if it would not pay. XLA compiles each operation once for each leaf, so a small tree gains most."""

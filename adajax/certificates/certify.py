@@ -27,6 +27,7 @@ from adajax.certificates.terms import curvature_at, gap_allowance, rounding_floo
 from adajax.certificates.tolerance import Tolerance, tolerance_for
 from adajax.methods.core.progress import is_progress
 from adajax.problems.oracle import Oracle
+from adajax.problems.packing import can_be_flat, on_one_vector
 
 _NEAR_ZERO = 1e-10  # of an entry's largest size. It only says when 0 is worth a try
 
@@ -60,12 +61,12 @@ def certify(oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: 
     if evidence.sizes is None:
         evidence = evidence._replace(sizes=jax.tree.map(jnp.abs, point_of(oracle, measures)), query=measures.x)
     # XLA compiles each operation once for each leaf. Only rows and players give a point's parts a meaning.
-    flat = None if oracle.has_rows or oracle.is_game else flattening_for(measures.x)
+    flat = None if oracle.has_rows or oracle.is_game or not can_be_flat(oracle) else flattening_for(measures.x)
     if flat is None:
         return _certify(oracle, measures, tolerance, evidence)
     x, gradient, sizes, query = map(flat.to_vector, (measures.x, measures.gradient, evidence.sizes, evidence.query))
     measures = measures._replace(x=x, operator=gradient, gradient=gradient)
-    verdict = _certify(oracle.flattened(flat), measures, tolerance, evidence._replace(sizes=sizes, query=query))
+    verdict = _certify(on_one_vector(oracle, flat), measures, tolerance, evidence._replace(sizes=sizes, query=query))
     return verdict._replace(point=flat.to_tree(verdict.point))
 
 

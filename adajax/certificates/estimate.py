@@ -18,6 +18,7 @@ from adajax.certificates.terms import Terms, lengths
 from adajax.certificates.tolerance import Tolerance
 from adajax.methods.core.equilibration import power_of_two
 from adajax.problems.oracle import Oracle
+from adajax.sets.strategies import Strategies
 
 _LONG_STEP = 64.0  # times the coordinate-wise Newton step, which resolves gradients far below their rounding
 _MAGNIFIED = 8  # how much multipliers magnify the rounding of the violations that they follow from
@@ -142,7 +143,7 @@ def _with_best_replies(oracle: Oracle, measures: Measures, terms: Terms, found: 
     That needs no step, whose projection spreads the rounding of some entries to others that have none.
     """
     geometry = oracle.primal_geometry
-    if not (oracle.is_game and geometry.has_regrets) or geometry.has_penalty or oracle.has_rows:
+    if not (oracle.is_game and Strategies(geometry).has_regrets) or geometry.has_penalty or oracle.has_rows:
         return found
 
     def gain(noise: Point) -> jax.Array:

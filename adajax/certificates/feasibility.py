@@ -71,7 +71,9 @@ def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Poin
     """What the relative tolerance of each row is a fraction of. A row with no size must hold almost up to rounding.
 
     It is at most the row's bound, unless that is 0, and at most its range. A shift of x inflates both a bound and the
-    terms, so only a loose tolerance trusts those. Otherwise the size must show in a way that no shift changes.
+    terms, so only a loose tolerance trusts those. Otherwise the size must show in a way that no shift changes: as
+    the bound's distance from a corner of the domain, or as how far the row has moved x from where the objective alone
+    would put it.
     """
     constraints = oracle.constraints
     nearest = constraints.nearest(measures.rows)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import matrices, rounding, trees
@@ -15,13 +16,15 @@ from adajax._base.control import when
 from adajax._base.trees import Point, PyTree
 from adajax.certificates.measure import Measures, point_of
 from adajax.methods.core.equilibration import power_of_two
+from adajax.problems.convexity import Sample, look_convex, one_block
 from adajax.problems.oracle import Oracle
 from adajax.problems.rows import Rows
 from adajax.sets import Box
 from adajax.sets.base import all_leaves, fit
 from adajax.sets.geometry import Geometry
 
-_LINES, _POINTS = 8, 24  # on which convexity is sampled, and the points on either side of x
+# Convexity is sampled on eight lines, out to 10,000 times the size of x.
+_DISTANCES = np.tile(np.r_[-np.geomspace(1e4, 1e-2, 24), np.geomspace(1e-2, 1e4, 24)], (8, 1))
 _MARGIN = 4  # how many times a contradiction must exceed what the inexactness of its ray could explain
 _DATA_NOISE = 1e-15  # data hold bounds like 1e-17 where float64 failed to compute a 0, and those prove no conflict
 
@@ -110,35 +113,23 @@ def _farkas_ray(oracle: Oracle, x: Point, candidate: PyTree, length: jax.Array) 
     noise = (inexactness + trees.epsilon(x)) * terms + _DATA_NOISE * length * trees.abs_vdot(d, slopes)
     holds = (inexactness <= _tolerance(x)) & (margin > _MARGIN * noise)
     if not constraints.are_linear:
-        holds = when(holds, lambda: _looks_convex(oracle, x, d, slopes), holds)
+        holds = when(holds, lambda: _looks_convex(oracle, x, d, slopes, row_terms), holds)
     return holds, d
 
 
-def _looks_convex(oracle: Oracle, x: Point, d: PyTree, slopes: PyTree) -> jax.Array:
-    """Whether the slope of ⟨d, c⟩ only rises between samples on some lines through x, out to 10,000 times its size.
-
-    A function that is flat around x shows nothing either way, and does not count as convex.
-    """
+def _looks_convex(oracle: Oracle, x: Point, d: PyTree, slopes: PyTree, row_terms: PyTree) -> jax.Array:
+    """Whether ⟨d, c⟩ does. A function that is flat around x shows nothing either way, and does not count as convex."""
     domain, constraints = oracle.primal_geometry.without_penalty(), oracle.constraints
     d = constraints.map(lambda rows, d: optax.tree.zeros_like(d) if rows.is_linear else d, d)
     are_seen = all_leaves(jnp, lambda d, slope: (d == 0) | (slope > 0), d, slopes)
-    distances = jnp.geomspace(1e-2, 1e4, _POINTS, dtype=trees.working_dtype(x)) * jnp.maximum(trees.max_abs(x), 1)
-    offsets = jnp.concatenate([-distances[::-1], jnp.zeros_like(distances[:1]), distances])
 
-    def sample(number: jax.Array) -> tuple[Point, Point]:
-        line = trees.irregular_like(x, number // len(offsets))
-        line = trees.select(number < len(offsets), jax.tree.map(jnp.abs, line), line)  # one enters the positive orthant
-        point = domain.project(optax.tree.add_scale(x, offsets[number % len(offsets)], line))
-        return point, constraints.evaluate(point, d)[1]
+    def weighted_rows(x: Point) -> tuple[jax.Array, Point]:
+        c, gradient = constraints.evaluate(x, d)
+        return trees.scalar(trees.vdot(d, c), x)[None], gradient
 
-    def is_monotone(before: tuple[Point, Point], number: jax.Array) -> tuple[tuple[Point, Point], jax.Array]:
-        now = sample(number)
-        move, change = optax.tree.sub(now, before)
-        noise = _MARGIN * _tolerance(x) * (trees.abs_vdot(move, now[1]) + trees.abs_vdot(move, before[1]))
-        return now, ~(trees.vdot(move, change) < -noise)  # where c is not defined, no point is feasible either
-
-    numbers = jnp.arange(_LINES * len(offsets), dtype=jnp.int32)
-    return are_seen & jax.lax.scan(is_monotone, (x, constraints.evaluate(x, d)[1]), numbers)[1].all()
+    centre = Sample(x, *weighted_rows(x))
+    reach, terms = jnp.maximum(trees.max_abs(x), 1), trees.abs_vdot(d, row_terms)
+    return are_seen & look_convex(weighted_rows, one_block(x), domain, centre, reach[None], _DISTANCES, terms)[0]
 
 
 def _descent_ray(oracle: Oracle, candidate: Point) -> tuple[jax.Array, Point]:

@@ -129,19 +129,19 @@ class Composite(Geometry):
         """
         if (has_gap := self.has_gap(x)) is False:
             return trees.scalar(jnp.inf, x)
-        share, height = self._share(g), trees.scalar(0, x)
+        scale, height = self._dual_scale(g), trees.scalar(0, x)
         if self.loss_bound is not None:
             height = trees.scalar(
                 jnp.inf if level is None else jnp.maximum(level - trees.scalar(self.loss_bound, x), 0), x
             )
-        gap = self._gather(lambda pair, *parts: pair.gap(*parts), x, optax.tree.scale(share, g)).sum()
-        return trees.select(has_gap, gap + (1 - share) * jnp.where(share < 1, height, 0), trees.scalar(jnp.inf, x))
+        gap = self._gather(lambda pair, *parts: pair.gap(*parts), x, optax.tree.scale(scale, g)).sum()
+        return trees.select(has_gap, gap + (1 - scale) * jnp.where(scale < 1, height, 0), trees.scalar(jnp.inf, x))
 
-    def _share(self, g: Point) -> jax.Array:
+    def _dual_scale(self, g: Point) -> jax.Array:
         if self.loss_bound is None:
             return trees.scalar(1, g)
-        share = self._gather(lambda pair, part: pair.share(part), g).min()
-        return jnp.minimum(share * (1 - 2 * trees.epsilon(g)), 1)
+        scale = self._gather(lambda pair, part: pair.dual_scale(part), g).min()
+        return jnp.minimum(scale * (1 - 2 * trees.epsilon(g)), 1)
 
     def gap_of_cut(self, x: Point, g: Point, loss: Any, slope: Point, rounding: jax.Array) -> jax.Array:
         """A cut is linear, so only a bounded domain stops it from falling. The bound behind `gap` has the penalty.
@@ -153,7 +153,7 @@ class Composite(Geometry):
             return on_domain
         weight = trees.divide(self.slope(x, g), trees.norm(slope) + rounding)  # so that both slopes are as long
         tilted = optax.tree.add_scale(g, weight, slope)
-        mixed = self._gap(x, tilted, loss) / (1 + weight * self._share(tilted))
+        mixed = self._gap(x, tilted, loss) / (1 + weight * self._dual_scale(tilted))
         return jnp.fmin(on_domain, jnp.where(self._disproves_bound(x, g, loss), jnp.inf, mixed))
 
     def model_gap(self, x: Point, value: Any, intercept: jax.Array, slope: Point) -> tuple[jax.Array, jax.Array]:

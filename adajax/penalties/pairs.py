@@ -56,15 +56,15 @@ class Pair:
         return jnp.maximum(computed, jnp.minimum(trees.max_abs(g), trees.epsilon(x) * trees.max_abs(x)))
 
     def has_gap(self, x: Point, may_scale: bool) -> Any:
-        """Whether `gap` is finite for every slope, after scaling it by `share` if that is allowed."""
+        """Whether `gap` is finite for every slope, after scaling it by `dual_scale` if that is allowed."""
         return may_scale and self.penalty._bounds_every_direction(x)
 
-    def share(self, g: Point) -> jax.Array:
+    def dual_scale(self, g: Point) -> jax.Array:
         """The largest factor by which g can be multiplied before H*(−g) turns infinite."""
         return trees.divide(1.0, self.penalty._dual_norm(g), jnp.inf)
 
     def gap(self, x: Point, g: Point) -> jax.Array:
-        """For a slope whose `share` is at least 1."""
+        """For a slope whose `dual_scale` is at least 1."""
         return rounded_gap(x, g, self.penalty._value(x))
 
 
@@ -81,7 +81,7 @@ class _NoPenalty(Pair):
     def has_gap(self, x: Point, may_scale: bool) -> Any:
         return self.set.has_gap(x)
 
-    def share(self, g: Point) -> jax.Array:
+    def dual_scale(self, g: Point) -> jax.Array:
         return trees.scalar(jnp.inf, g)
 
     def gap(self, x: Point, g: Point) -> jax.Array:
@@ -118,7 +118,7 @@ class _OnBox(Pair):
 
         return all_leaves(jnp, jnp.all, self._map(by_entry, x))
 
-    def share(self, g: Point) -> jax.Array:
+    def dual_scale(self, g: Point) -> jax.Array:
         def by_entry(lower: Any, upper: Any, l1: Any, l2: Any, g: jax.Array) -> jax.Array:
             return jnp.where(jnp.isinf(jnp.where(g < 0, upper, lower)) & (l2 == 0), dual_ratio(jnp.abs(g), l1), 0)
 

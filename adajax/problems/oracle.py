@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,7 +12,6 @@ import optax
 from adajax import penalties, sets
 from adajax._base import trees
 from adajax._base.checksum import checksum
-from adajax._base.flattening import Flattening
 from adajax._base.inputs import THREEFRY
 from adajax._base.players import joined_like
 from adajax._base.precision import matmul_precision
@@ -25,7 +23,6 @@ from adajax.penalties.support import Support
 from adajax.problems.base import Problem, penalty_term
 from adajax.problems.players import Players
 from adajax.problems.rows import AllRows
-from adajax.sets.flat import Flat
 from adajax.sets.geometry import Geometry
 
 
@@ -135,15 +132,6 @@ class Oracle(Node):
         vars(changed).update(parts)
         return changed
 
-    def flattened(self, flat: Flattening) -> Self:
-        """The same problem of one vector, as far as `certify` needs it. It must have no rows."""
-        return self.replace(
-            x0=flat.to_vector(trees.widen(self.x0)),
-            primal_geometry=Flat(self.primal_geometry, flat),
-            functions=self.functions | {"exact": functools.partial(flat.call, self.functions["exact"])},
-            players=self.players and self.players.on_one_vector(),
-        )
-
     def split(self, z: Point) -> tuple[Point, PyTree]:
         return z if self.has_rows else (z, ())
 
@@ -165,8 +153,8 @@ class Oracle(Node):
         x, y = z
         weight = trees.scalar(self.objective_weight, x)
         loss, gradient = optax.tree.scale(weight, self.objective(x))
-        c, pull = self.constraints.evaluate(x, y)
-        return loss, (optax.tree.add(gradient, pull), optax.tree.scale(-1, c))
+        c, row_gradient = self.constraints.evaluate(x, y)
+        return loss, (optax.tree.add(gradient, row_gradient), optax.tree.scale(-1, c))
 
     def evaluate(self, z: Point) -> tuple[jax.Array | None, Point]:
         """The exact `query`."""

@@ -65,12 +65,12 @@ class Players(Node):
             return bounds and Reals()
         return Box.tree_unflatten((self.geometry.is_bounded,), [self.layout.to_vector(side) for side in bounds])
 
-    def standings(self, data: PyTree, x: Point, own_gradient: Point, gradient: Point) -> Standings:
+    def standings(self, data: PyTree, x: Point, operator: Point, gradient: Point) -> Standings:
         def losses(x: Point, replies: Point) -> jax.Array:
             assert self.losses_of_replies is not None
             return self.losses_of_replies(x, replies, data)
 
-        return standings(losses, self.geometry, *map(self.unpacked, (x, own_gradient, gradient)))
+        return standings(losses, self.geometry, *map(self.unpacked, (x, operator, gradient)))
 
 
 def _operator(losses_of_replies: Any, x: Point, key: None, data: PyTree) -> tuple[None, Point]:

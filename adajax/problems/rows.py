@@ -123,10 +123,10 @@ class TracedRows(Rows):
         self.allowed, self.function = allowed, function
 
     def evaluate(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
-        c, pull = self.function(x, y, data)
-        # Without multipliers there is no pull, even where J is not finite, as that of a norm is at 0.
+        c, gradient = self.function(x, y, data)
+        # Without multipliers Jᵀy is 0, even where J is not finite, as that of a norm is at 0.
         is_slack = trees.max_abs(y) == 0
-        return c, jax.tree.map(lambda pull: jnp.where(is_slack & jnp.isnan(pull), 0, pull), pull)
+        return c, jax.tree.map(lambda gradient: jnp.where(is_slack & jnp.isnan(gradient), 0, gradient), gradient)
 
     def jacobian(self, x: Point, y: PyTree, data: PyTree) -> jax.Array:
         vector, to_tree = trees.ravel(y)
@@ -134,14 +134,14 @@ class TracedRows(Rows):
         picks = jnp.eye(len(vector), dtype=vector.dtype)
         return jax.lax.map(lambda pick: trees.ravel(self.evaluate(x, to_tree(pick), data)[1])[0], picks)
 
-    def _responses(self, x: Point, y: PyTree, data: PyTree, sizes: PyTree, share: float) -> PyTree:
-        """The largest changes of c and Jᵀy for each `share` of `sizes` by which the entries of x and y move."""
+    def _responses(self, x: Point, y: PyTree, data: PyTree, sizes: PyTree, fraction: float) -> PyTree:
+        """The largest changes of c and Jᵀy for each `fraction` of `sizes` by which the entries of x and y move."""
         base = self.evaluate(x, y, data)
 
         def response(number: jax.Array) -> PyTree:
-            moved = optax.tree.add_scale((x, y), share, optax.tree.mul(trees.signs_like(sizes, number), sizes))
+            moved = optax.tree.add_scale((x, y), fraction, optax.tree.mul(trees.signs_like(sizes, number), sizes))
             found = self.evaluate(moved[0], moved[1], data)
-            return jax.tree.map(lambda new, old: jnp.nan_to_num(jnp.abs(new - old) / share, posinf=0), found, base)
+            return jax.tree.map(lambda new, old: jnp.nan_to_num(jnp.abs(new - old) / fraction, posinf=0), found, base)
 
         return jax.tree.map(lambda leaf: leaf.max(axis=0), jax.lax.map(response, jnp.arange(_PROBES, dtype=jnp.int32)))
 
@@ -184,8 +184,8 @@ class AllRows(NamedTuple):
     def gathered(self, x: Point, pairs: list[tuple[PyTree, Point]]) -> tuple[PyTree, Point]:
         """Each constraint's first result, and the sum of their second ones."""
         structure = jax.tree.structure(self.tree, is_leaf=is_rows)
-        pulls = [pull for _, pull in pairs] or [optax.tree.zeros_like(x)]
-        return jax.tree.unflatten(structure, [c for c, _ in pairs]), functools.reduce(optax.tree.add, pulls)
+        gradients = [gradient for _, gradient in pairs] or [optax.tree.zeros_like(x)]
+        return jax.tree.unflatten(structure, [c for c, _ in pairs]), functools.reduce(optax.tree.add, gradients)
 
     def evaluate_each(self, x: Point, y: PyTree) -> list[tuple[PyTree, Point]]:
         with jax.default_matmul_precision("highest"):
@@ -199,8 +199,8 @@ class AllRows(NamedTuple):
         """The sizes of the terms in those two. By default x and y count with their own sizes."""
         x_sizes, y_sizes = (x, y) if sizes is None else sizes
         pairs = [rows.term_sizes(x, part, self.data, (x_sizes, size)) for rows, part, size in self.listed(y, y_sizes)]
-        row_terms, pull_terms = self.gathered(x, pairs)
-        return self.map(Rows.by_row, row_terms), pull_terms
+        row_terms, gradient_terms = self.gathered(x, pairs)
+        return self.map(Rows.by_row, row_terms), gradient_terms
 
     def slopes(self, x: Point, y: PyTree) -> PyTree:
         return self.map(lambda rows, y: rows.by_row(rows.slopes(x, y, self.data)), y)

@@ -14,6 +14,7 @@ from adajax.penalties import L1, ElasticNet
 from adajax.problems.base import LinearFit, Problem
 from adajax.problems.oracle import Oracle
 from adajax.sets import Treeplex
+from adajax.sets.strategies import Strategies
 
 
 def variables(oracle: Oracle) -> int:
@@ -34,7 +35,12 @@ def is_sequential_game(oracle: Oracle) -> bool:
     """Whether it is a bilinear game in which both players have regrets, and at least one has a treeplex."""
     geometry = oracle.geometry
     has_tree = bool(find_all(geometry.domain, lambda node: isinstance(node, Treeplex)))
-    return oracle.played_kind == "bilinear game" and has_tree and geometry.has_regrets and not geometry.has_penalty
+    return (
+        oracle.played_kind == "bilinear game"
+        and has_tree
+        and Strategies(geometry).has_regrets
+        and not geometry.has_penalty
+    )
 
 
 def shape_of_sparse_fit(oracle: Oracle) -> tuple[int, int] | None:

@@ -25,6 +25,7 @@ class Geometry(Node):
     _data: ClassVar[tuple[str, ...]] = ("domain",)
     has_penalty: Any = False
     penalty: Any = None
+    is_scaled = False
 
     def __init__(self, domain: Any = None) -> None:
         self.domain = as_set(domain)
@@ -172,30 +173,6 @@ class Geometry(Node):
     def contains(self, x: Point) -> jax.Array:
         return self.domain._contains(x, 64 * trees.epsilon(x))
 
-    @property
-    def has_entropy(self) -> bool:
-        return self.domain._has_entropy and not self.has_penalty
-
-    def softmax(self, logits: Point) -> tuple[Point, Point]:
-        """The entropic counterpart of `project`, and a shift that keeps the logits small."""
-        return self.domain._softmax(logits)
-
-    def logits(self, logarithms: Point) -> Point:
-        return self.domain._logits(logarithms)
-
-    @property
-    def has_regrets(self) -> bool:
-        return self.domain._has_regrets
-
-    def local_strategy(self, weights: Point) -> Point:
-        return self.domain._local_strategy(weights)
-
-    def realized(self, strategy: Point) -> Point:
-        return self.domain._realized(strategy)
-
-    def advantages(self, strategy: Point, utilities: Point) -> Point:
-        return self.domain._advantages(strategy, utilities)
-
     def separates(self, part: PyTree) -> bool:
         """Whether the leaves that are not masked in `part` can move without the others."""
         return self.domain._separates(part)
@@ -260,7 +237,7 @@ class _Scaled(Geometry):
     has_penalty = property(lambda self: self.original.has_penalty)
     penalty = property(lambda self: self.original.penalty)
     is_everything = property(lambda self: self.original.is_everything)
-    has_regrets = property(lambda self: False)  # they know no scale
+    is_scaled = True
 
     def _scale_of(self, x: Point) -> Point:
         return jax.tree.map(lambda leaf, scale: leaf if is_masked(leaf) else scale, x, self.scale, is_leaf=is_masked)

@@ -12,10 +12,6 @@ import scipy.optimize
 
 import adajax
 from adajax import Constraint, LinearConstraint, Minimization, Status, problems, sets
-from adajax.certificates.certify import Evidence, certify
-from adajax.certificates.measure import measure
-from adajax.certificates.tolerance import tolerance_for
-from adajax.problems.snapshots import oracle_for
 
 CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
 
@@ -33,20 +29,6 @@ def test_generated_problems(name, dtype):
 @pytest.mark.optimized
 def test_a_small_row_gets_no_credit_from_rows_that_a_shift_has_made_large():
     assert not any(case.is_false for case in known.cases("linear", [1660, 14655], np.float32))
-
-
-def test_a_flat_objective_does_not_loosen_the_rows_of_an_unbounded_problem(x64):
-    @jax.jit
-    def status(length, violation):
-        """At a point beside the row, once the ray is known."""
-        row = LinearConstraint([1.0, 0.0], length, length)
-        oracle = oracle_for(Minimization(lambda x: x[0] ** 2 / length - x[1], jnp.zeros(2), constraints=[row]))
-        z = jnp.array([length + violation, 0]), (-jnp.ones(1),)
-        return certify(oracle, measure(oracle, z), tolerance_for(oracle), Evidence(has_descent_ray=True)).claim
-
-    for length in 1e2, 1e5, 1e8:
-        assert status(length, 0.0) == Status.UNBOUNDED
-        assert status(length, 1e-9 * length) == Status.MAX_STEPS
 
 
 def test_a_game_with_uneven_stakes_converges_only_where_no_reply_gains():

@@ -7,6 +7,7 @@ import pytest
 
 from adajax import sets
 from adajax.sets.geometry import Geometry
+from adajax.sets.strategies import Strategies
 
 from helpers import assert_close
 
@@ -30,8 +31,12 @@ def results(domain, x, metric):
     geometry, y = Geometry(domain), domain.project(x)
     found = [y, domain.project(x, metric), geometry.project(x, near=y), domain.support(x), geometry.gap(y, x)]
     found += [domain.diameter(x), domain.diameter(x, np.inf)]
-    if geometry.has_entropy:
-        found += [geometry.softmax(x), geometry.local_strategy(x), geometry.advantages(y, x)]
+    if Strategies(geometry).has_entropy:
+        found += [
+            Strategies(geometry).softmax(x),
+            Strategies(geometry).local_strategy(x),
+            Strategies(geometry).advantages(y, x),
+        ]
     return found
 
 

@@ -29,8 +29,10 @@ def no_moments(x: Point) -> Moments:
 
 def running_size(sizes: Point, newest: Point, count: jax.Array) -> Point:
     """Root mean squares after one more term, which follows `count` others."""
-    share = _RECENCY / (trees.scalar(count, newest) + _RECENCY)
-    return jax.tree.map(lambda old, new: trees.hypot(trees.sqrt(1 - share) * old, jnp.sqrt(share) * new), sizes, newest)
+    weight = _RECENCY / (trees.scalar(count, newest) + _RECENCY)
+    return jax.tree.map(
+        lambda old, new: trees.hypot(trees.sqrt(1 - weight) * old, jnp.sqrt(weight) * new), sizes, newest
+    )
 
 
 def ridges(sizes: Point, distance: jax.Array, move: Point) -> Point:
@@ -54,13 +56,13 @@ def with_matrix(moments: Moments, sizes: Point, g: Point, ridges: Point, count: 
     old, new, vector, ridge = (trees.ravel(tree)[0] for tree in (moments.sizes, sizes, g, ridges))
     entries = len(vector)
     # The first n gradients cannot fill the matrix, so the start counts as so many.
-    share = _RECENCY / (trees.scalar(count, g) + 1 + _RECENCY + entries)
+    weight = _RECENCY / (trees.scalar(count, g) + 1 + _RECENCY + entries)
     growth = jnp.minimum(trees.divide(new, old, 1.0), _MOST_RESCALING)
     growth = jnp.where(count == 0, jax.lax.rsqrt(1 + ridge), growth)
-    root = moments.root * (growth * jax.lax.rsqrt(1 - share))[:, None]
-    root = _with_outer_product(root, jnp.sqrt(share) * trees.divide(vector, new))
+    root = moments.root * (growth * jax.lax.rsqrt(1 - weight))[:, None]
+    root = _with_outer_product(root, jnp.sqrt(weight) * trees.divide(vector, new))
     in_turn = jax.nn.one_hot(count % entries, entries, dtype=root.dtype)
-    return Moments(sizes, _with_outer_product(root, jnp.sqrt(share * entries * ridge) * in_turn))
+    return Moments(sizes, _with_outer_product(root, jnp.sqrt(weight * entries * ridge) * in_turn))
 
 
 def _with_outer_product(root: jax.Array, vector: jax.Array) -> jax.Array:

@@ -115,7 +115,7 @@ class AutoQuasiNewton(Rule):
             query, state = self.step(g, state, x, Flat(geometry, flat))
             return flat.to_tree(query), _with_points(flat.to_tree, state)
         visit = Visit(x, trees.scalar(0 if self.extras.value is None else self.extras.value, x), g)
-        state, shorter = self._judge(state, visit, geometry)
+        state, shorter = self._kept_or_shortened(state, visit, geometry)
         is_due = (state.count >= state.next_search) | (state.failures >= _FAILURES) | (state.count == _FIRST_LOOK)
         may_search = state.searching | (is_due & (state.backtracks == 0) & (state.step > 0))
         unchanged = _Search(*(getattr(state, name) for name in _Search._fields))
@@ -130,7 +130,7 @@ class AutoQuasiNewton(Rule):
             count=optax.safe_increment(state.count), step=jnp.where(state.searching, state.step, step)
         )
 
-    def _judge(
+    def _kept_or_shortened(
         self, state: AutoQuasiNewtonState, visit: Visit, geometry: Geometry
     ) -> tuple[AutoQuasiNewtonState, Point]:
         """The state with this query accepted or rejected, and the point to try next if it is rejected."""
@@ -149,7 +149,7 @@ class AutoQuasiNewton(Rule):
         step = jnp.where(state.step == 0, first, jnp.where(is_flat, grown, state.step))
         is_rejected = ~keep & ~is_probe
         # An edge of f's domain is often met just at the set's boundary, so the first retreat is a small one.
-        share = jnp.where(
+        fraction = jnp.where(
             usable, curvature.best_share(before, visit, geometry), jnp.where(state.backtracks == 0, 0.9, 0.1)
         )
         return state._replace(
@@ -159,7 +159,7 @@ class AutoQuasiNewton(Rule):
             slack=jnp.where(keep & ~is_first, _SLACK_KEPT * (state.slack - rise), state.slack),
             backtracks=jnp.where(is_rejected, state.backtracks + 1, 0),
             failures=count_if(is_rejected & ~usable & (state.backtracks == 0), state.failures),
-        ), trees.lerp(before.point, visit.point, trees.scalar(share, visit.point))
+        ), trees.lerp(before.point, visit.point, trees.scalar(fraction, visit.point))
 
     def _search(self, state: AutoQuasiNewtonState, g: Point, geometry: Geometry) -> tuple[_Search, Point]:
         """Starts, continues or ends a search for the scale, and gives the point to probe."""

@@ -34,10 +34,10 @@ def add(total: Sum, increment: PyTree) -> Sum:
     return Sum(value, optax.tree.sub(owed, optax.tree.sub(value, total.value)))
 
 
-def update_running_mean(mean: Sum, target: PyTree, share: Scalar) -> Sum:
-    """mean + share·(target − mean). A share of 1 gives `target` exactly."""
-    moved = add(mean, jax.tree.map(lambda m, t: share * (t - m), mean.value, target))
-    return trees.select(share == 1, start_sum(target), moved)
+def update_running_mean(mean: Sum, target: PyTree, fraction: Scalar) -> Sum:
+    """mean + fraction·(target − mean). A fraction of 1 gives `target` exactly."""
+    moved = add(mean, jax.tree.map(lambda m, t: fraction * (t - m), mean.value, target))
+    return trees.select(fraction == 1, start_sum(target), moved)
 
 
 class Mean(NamedTuple):
@@ -78,7 +78,7 @@ def update_mean(
     weight, t = mean.weight, trees.scalar(count, visited) + 1
     if average == "step":
         weight = add(weight, step)
-        share = trees.divide(step, weight.value)
+        fraction = trees.divide(step, weight.value)
     else:
-        share = 1 / t if average == "uniform" else 2 / (t + 1)
-    return trees.select(due, Mean(*update_running_mean(Sum(mean.value, mean.error), visited, share), weight), mean)
+        fraction = 1 / t if average == "uniform" else 2 / (t + 1)
+    return trees.select(due, Mean(*update_running_mean(Sum(mean.value, mean.error), visited, fraction), weight), mean)

@@ -18,6 +18,7 @@ from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import count_if, method_state, zero_count
 from adajax.sets.geometry import Geometry
+from adajax.sets.strategies import Strategies
 
 Variant = Literal["plain", "plus", "discounted", "predictive"]
 
@@ -105,7 +106,7 @@ class RegretMatching(Rule):
         return RegretState(zero_count(), zero_count(), zeros, zeros, trees.scalar(0, x), mean)
 
     def step(self, g: Point, state: RegretState, x: Point, geometry: Geometry) -> tuple[Point, RegretState]:
-        if not geometry.has_regrets:
+        if not Strategies(geometry).has_regrets:
             raise ValueError(
                 "`cfr` needs a `domain` that is a treeplex, a simplex or a product of them. In your own loop, pass "
                 "`domain=problem.domain`. On any other set, choose another method."
@@ -126,15 +127,16 @@ class RegretMatching(Rule):
         )
 
     def _moved(self, t: jax.Array, weight: jax.Array, player: _Player, g: Point, geometry: Geometry) -> _Player:
-        strategy = when_in_step(t == 1, lambda: geometry.local_strategy(player.x), player.strategy)
-        latest = geometry.advantages(strategy, optax.tree.scale(-1, g))
+        domain = Strategies(geometry)
+        strategy = when_in_step(t == 1, lambda: domain.local_strategy(player.x), player.strategy)
+        latest = domain.advantages(strategy, optax.tree.scale(-1, g))
         regrets = jax.tree.map(functools.partial(self._discounted, t), optax.tree.add(player.regrets, latest))
         weights = optax.tree.add(regrets, latest) if self.variant == "predictive" else regrets
         evidence = jax.tree.map(lambda total, last: jnp.abs(total) + jnp.abs(last), regrets, latest)
         has_learnt = trees.max_abs(evidence) != 0  # or it would forget its start for no reason
-        strategy = trees.select(has_learnt, geometry.local_strategy(weights), strategy)
+        strategy = trees.select(has_learnt, domain.local_strategy(weights), strategy)
         mean = update_running_mean(Sum(player.mean, player.mean_error), player.x, 1 / weight)
-        return _Player(geometry.realized(strategy), regrets, strategy, *mean)
+        return _Player(domain.realized(strategy), regrets, strategy, *mean)
 
     def _discounted(self, t: jax.Array, regrets: jax.Array) -> jax.Array:
         if self.variant == "discounted":

@@ -134,10 +134,10 @@ def _predicted(
 ) -> tuple[Prediction, jax.Array]:
     """The move from here, and the multipliers at its end."""
     lengths = jnp.where(here.x != 0, jnp.abs(here.x), jnp.where(here.x.any(), typical(here.x), 1))
-    stakes = lengths * (jnp.abs(here.gradient) + matrices.term_sums(jacobian, lengths))
-    weights = _weights(stakes, rows.owners)
+    scales = lengths * (jnp.abs(here.gradient) + matrices.term_sums(jacobian, lengths))
+    weights = _weights(scales, rows.owners)
     weighted, hessian = here._replace(gradient=weights * here.gradient), weights[:, None] * jacobian
-    move = best_move(weighted, hessian, rows.bounds, trees.vdot(weights, stakes), is_symmetric=False)
+    move = best_move(weighted, hessian, rows.bounds, trees.vdot(weights, scales), is_symmetric=False)
 
     operator = here.gradient_with(prices)
     rounding = 16 * trees.epsilon(operator) * (jnp.abs(here.gradient) + matrices.term_sums(jacobian, here.x))
@@ -155,11 +155,11 @@ def _predicted(
     return prediction, without_noise(move.multipliers, weighted, hessian)[: len(prices)]
 
 
-def _weights(stakes: jax.Array, owners: np.ndarray | None) -> jax.Array:
-    """Players who share no prices may each count in a unit of their own."""
+def _weights(scales: jax.Array, owners: np.ndarray | None) -> jax.Array:
+    """Players who share no rows may each count in a unit of their own."""
     if owners is None:
-        return jnp.ones_like(stakes)
-    return trees.divide(1.0, jax.ops.segment_sum(stakes, owners, owners[-1] + 1), 1.0)[owners]
+        return jnp.ones_like(scales)
+    return trees.divide(1.0, jax.ops.segment_sum(scales, owners, owners[-1] + 1), 1.0)[owners]
 
 
 def _is_as_predicted(last: Prediction, here: Linearization) -> jax.Array:

@@ -36,11 +36,11 @@ def iteration(
     return _moved(at, corrector, primal, dual), guess
 
 
-def _step_lengths(at: Iterate, move: Iterate, share: float) -> tuple[jax.Array, jax.Array]:
-    """That share of the way to the first slack at 0, and to the first price at 0. Neither is above 1."""
+def _step_lengths(at: Iterate, move: Iterate, fraction: float) -> tuple[jax.Array, jax.Array]:
+    """That fraction of the way to the first slack at 0, and to the first multiplier at 0. Neither is above 1."""
 
     def length(positive: jax.Array, change: jax.Array) -> jax.Array:
-        return share / jnp.max(trees.divide(-change, positive), initial=share)
+        return fraction / jnp.max(trees.divide(-change, positive), initial=fraction)
 
     return length(at.slacks, move.slacks), length(at.prices, move.prices)
 
@@ -50,14 +50,14 @@ def _moved(at: Iterate, move: Iterate, primal: jax.Array, dual: jax.Array) -> It
 
 
 def _guess(program: DenseProgram, at: Iterate, predictor: Iterate) -> tuple[jax.Array, jax.Array]:
-    """The whole step, with each bound either met exactly or given no price.
+    """The whole step, with each bound either met exactly or given no multiplier.
 
-    A bound is active if its slack falls by a larger share than its price. That test of Tapia's needs no units.
+    A bound is active if its slack falls by a larger fraction than its multiplier. That test of Tapia's needs no units.
     """
     is_active = program.has_slack & (predictor.slacks / at.slacks < trees.divide(predictor.prices, at.prices))
     whole = optax.tree.add(at, predictor)
-    priced = whole._replace(prices=jnp.where(is_active, jnp.maximum(whole.prices, 0), 0))
+    guessed = whole._replace(prices=jnp.where(is_active, jnp.maximum(whole.prices, 0), 0))
     at_lower, at_upper = program.split(is_active)[1]
     lower, upper = program.split(program.bounds)[1]
     x = jnp.where(at_lower, lower, jnp.where(at_upper, upper, whole.x))
-    return x, program.split(priced.multipliers)[0]
+    return x, program.split(guessed.multipliers)[0]

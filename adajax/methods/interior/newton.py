@@ -10,9 +10,9 @@ _TIGHT = 0.01  # a row with less give than this, in the scaled system, is so tig
 
 
 class NewtonSystem:
-    """With the slacks and prices eliminated, it is [[P + D, Aᵀ], [A, −W]]·(Δx, Δy) = a right-hand side.
+    """With the slacks and multipliers eliminated, it is [[P + D, Aᵀ], [A, −W]]·(Δx, Δy) = a right-hand side.
 
-    D is the stiffness price/slack of the bounds on x, and W is the give slack/price of the rows. It is not reduced
+    D is multiplier/slack for the bounds on x, and W is slack/multiplier for the rows. It is not reduced
     to normal equations, which would square its condition. Derivatives see only the residuals, and so are those of the
     point at which the conditions hold. They need a symmetric P.
     """
@@ -47,27 +47,27 @@ class NewtonSystem:
         rhs = jnp.where(self.is_absent, 0, rhs) * self.scale
         if not is_corrector:
             return factorizations.refined_solve(self.matrix, self.factors, rhs) * self.scale
-        # Dependent equations leave a part of their prices open. It returns to 0, or its rounding would drown the costs.
+        # Dependent equations leave part of their multipliers open. It returns to 0, lest its rounding drown the costs.
         prices = jnp.concatenate([jnp.zeros_like(self.at.x), self.program.split(self.at.equation_prices)[0]])
         nudged = rhs + trees.epsilon(rhs) * prices / self.scale
         return factorizations.nudged_solve(self.matrix, self.factors, rhs, nudged) * self.scale
 
     def direction(self, excess: jax.Array, is_corrector: bool = False) -> Iterate:
-        """The move that removes all residuals, and lowers each product slack·price by its `excess`."""
+        """The move that removes all residuals, and lowers each product slack·multiplier by its `excess`."""
         program, at = self.program, self.at
-        pulls = outward((at.prices * self.slack_residuals - excess) / at.slacks).sum(axis=0)
-        row_pulls, x_pulls = program.split(pulls)
+        shifts = outward((at.prices * self.slack_residuals - excess) / at.slacks).sum(axis=0)
+        row_shifts, x_shifts = program.split(shifts)
         row_errors, x_errors = program.split(self.equation_residual)
         # A fixed variable is at its bound already. Only a derivative moves it.
         fixed_move = -x_errors
-        x_rhs = -self.dual_residual - x_pulls - program.curved(fixed_move)
-        row_rhs = -row_errors - self.give * row_pulls - matrices.product(program.matrix, fixed_move)
+        x_rhs = -self.dual_residual - x_shifts - program.curved(fixed_move)
+        row_rhs = -row_errors - self.give * row_shifts - matrices.product(program.matrix, fixed_move)
         dx, dy = jnp.split(self._solved(jnp.concatenate([x_rhs, row_rhs]), is_corrector), [len(at.x)])
         dx += fixed_move
 
         row_scale = self.scale[len(dx) :]
         is_tight = self.give * row_scale * row_scale < _TIGHT
-        row_moves = jnp.where(is_tight, self.give * (dy - row_pulls), matrices.product(program.matrix, dx))
+        row_moves = jnp.where(is_tight, self.give * (dy - row_shifts), matrices.product(program.matrix, dx))
         moves = jnp.concatenate([row_moves, dx])
         slacks = jnp.where(program.has_slack, -self.slack_residuals - outward(jnp.stack([moves, moves])), 0)
         prices = jnp.where(program.has_slack, -(excess + at.prices * slacks) / at.slacks, 0)
@@ -78,7 +78,7 @@ class NewtonSystem:
 def _residuals(program: DenseProgram, at: Iterate) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Of stationarity, of each slack, and of each equation."""
     y, x_multipliers = program.split(at.multipliers)
-    gradient = program.curved(at.x) + program.cost + program.pull(at.multipliers)
+    gradient = program.curved(at.x) + program.cost + program.transposed(at.multipliers)
     gradient_terms = jnp.abs(program.cost) + matrices.term_sums(program.matrix, y, transposed=True)
     if program.hessian is not None:
         gradient_terms += matrices.term_sums(program.hessian, at.x)

@@ -39,7 +39,7 @@ class DenseProgram(NamedTuple):
     def stacked(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([matrices.product(self.matrix, x), x])
 
-    def pull(self, multipliers: jax.Array) -> jax.Array:
+    def transposed(self, multipliers: jax.Array) -> jax.Array:
         """The transpose of `stacked`."""
         of_rows, of_variables = self.split(multipliers)
         return matrices.product(self.matrix, of_rows, transposed=True) + of_variables
@@ -62,7 +62,7 @@ class Iterate(NamedTuple):
 
     x: jax.Array
     slacks: jax.Array
-    prices: jax.Array
+    prices: jax.Array  # the multipliers of the bounds. This name and the next are a stored format
     equation_prices: jax.Array  # of either sign
 
     @property
@@ -101,7 +101,7 @@ def first_iterate(program: DenseProgram, x: jax.Array) -> tuple[Iterate, Frame]:
     balance = jnp.sqrt(length) / jnp.sqrt(slope)
     scale = jnp.concatenate([x_units * balance, 1 / (row_units * balance)])
     iterate = Iterate(x, slacks, prices, jnp.zeros_like(units))
-    added_cost = jnp.where(has_objective, 0, -program.pull(iterate.multipliers))
+    added_cost = jnp.where(has_objective, 0, -program.transposed(iterate.multipliers))
     # Nothing draws x far out then but rounding, which would also hide a conflict among the rows.
     reach = jnp.where(has_objective, jnp.inf, jnp.abs(x) + length * x_units * trees.epsilon(x) ** (-1 / 3))
     return iterate, Frame(scale, added_cost, reach)

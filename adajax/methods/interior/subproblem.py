@@ -14,7 +14,7 @@ from adajax.methods.interior.program import DenseProgram, Iterate, first_iterate
 from adajax.problems.dense import DenseRows
 
 _MOST_ITERATIONS, _AGREEMENT = 30, 0.1
-_PRICE_OF_VIOLATION = 1e4  # times what the objective could change by
+_COST_OF_VIOLATION = 1e4  # times what the objective could change by
 
 
 class Linearization(NamedTuple):
@@ -37,7 +37,7 @@ class Linearization(NamedTuple):
 def linearized(z: Point, g: Point, value: Any, rows: DenseRows) -> Linearization:
     (x, y), (gradient, minus_c) = (jnp.split(trees.ravel(pair)[0], [optax.tree.size(z[0])]) for pair in (z, g))
     jacobian = rows.jacobian(z[0])
-    # A norm has no slope at 0. And only the start of a warm run has multipliers, whose pull is in the operator.
+    # A norm has no slope at 0. And only the start of a warm run has multipliers, whose Jᵀy is in the operator.
     jacobian = jnp.where(jnp.isnan(jacobian), 0, jacobian)
     gradient -= matrices.product(jacobian[: len(y)], y, transposed=True)
     values = jnp.concatenate([-minus_c, matrices.product(jacobian[len(y) :], x)])
@@ -47,7 +47,7 @@ def linearized(z: Point, g: Point, value: Any, rows: DenseRows) -> Linearization
 class Move(NamedTuple):
     direction: jax.Array
     multipliers: jax.Array
-    left_over: jax.Array  # the share of the violations that the linearised rows keep
+    left_over: jax.Array  # the fraction of the violations that the linearised rows keep
 
 
 class _Solving(NamedTuple):
@@ -58,13 +58,13 @@ class _Solving(NamedTuple):
 
 
 def best_move(
-    at: Linearization, hessian: jax.Array, bounds: jax.Array, stakes: jax.Array, is_symmetric: bool = True
+    at: Linearization, hessian: jax.Array, bounds: jax.Array, scale_of_value: jax.Array, is_symmetric: bool = True
 ) -> Move:
     """Minimises the quadratic model subject to the linearised rows. `bounds` are those of the rows and then of x.
 
-    Those rows may conflict. So one more variable lets them keep a share of their violations, at a high price
-    (Powell, 1978). `stakes` is roughly what the objective could change by. In a game, `hessian` is the Jacobian of
-    the operator, and the move goes to the equilibrium of the model.
+    Those rows may conflict. So one more variable lets them keep a fraction of their violations, at a high cost
+    (Powell, 1978). `scale_of_value` is roughly what the objective could change by. In a game, `hessian` is the
+    Jacobian of the operator, and the move goes to the equilibrium of the model.
     """
     # Rows that depend on each other would conflict by their rounding, and get huge multipliers.
     is_met = jnp.abs(at.violations(bounds)) <= 2 * trees.epsilon(at.x) * matrices.term_sums(at.jacobian, at.x)
@@ -73,7 +73,7 @@ def best_move(
     is_violated = trees.scalar(trees.max_abs(at.violations(bounds)) > 0, at.x)
     program = DenseProgram(
         hessian=jnp.pad(hessian, (0, 1)),
-        cost=jnp.append(at.gradient, is_violated * _PRICE_OF_VIOLATION * stakes),
+        cost=jnp.append(at.gradient, is_violated * _COST_OF_VIOLATION * scale_of_value),
         matrix=jnp.column_stack([at.jacobian, -at.violations(bounds)]),
         bounds=jnp.column_stack([shifted, jnp.stack([0 * is_violated, is_violated])]),
     )
@@ -98,8 +98,8 @@ def best_move(
 
 
 def without_noise(multipliers: jax.Array, at: Linearization, hessian: jax.Array) -> jax.Array:
-    """0 for a row whose pull is mere rounding in all entries that f depends on. In the others it would stand alone."""
-    pulls = jnp.abs(multipliers[:, None] * at.jacobian)
-    terms = jnp.abs(at.gradient) + pulls.sum(axis=0) + matrices.term_sums(hessian, at.x)
-    shares = jnp.where(at.gradient[None] != 0, trees.divide(pulls, terms[None]), 0).max(axis=1)
-    return jnp.where((shares > 0) & (shares <= trees.epsilon(shares)), 0, multipliers)
+    """0 for a row whose part of Jᵀy is mere rounding in all entries that f depends on. Elsewhere it stands alone."""
+    parts = jnp.abs(multipliers[:, None] * at.jacobian)
+    terms = jnp.abs(at.gradient) + parts.sum(axis=0) + matrices.term_sums(hessian, at.x)
+    fractions = jnp.where(at.gradient[None] != 0, trees.divide(parts, terms[None]), 0).max(axis=1)
+    return jnp.where((fractions > 0) & (fractions <= trees.epsilon(fractions)), 0, multipliers)

@@ -18,6 +18,7 @@ from adajax.methods.core.two_calls import base_point, next_phase
 from adajax.penalties.composite import geometry_of, penalized
 from adajax.sets import Product
 from adajax.sets.geometry import Geometry
+from adajax.sets.strategies import Strategies
 
 MirrorMap = Literal["entropic", "euclidean"]
 
@@ -134,22 +135,22 @@ class _Mirror(Rule):
             return geometry.step(x, g, eta), None
         if not _has_simplex(geometry, x):
             raise ValueError(_NO_SIMPLEX.format(name=self.name))
-        log_x = log_x._replace(value=trees.select(is_first, geometry.logits(log_x.value), log_x.value))
+        log_x = log_x._replace(value=trees.select(is_first, Strategies(geometry).logits(log_x.value), log_x.value))
         return _step_by_parts(x, log_x, g, eta, geometry)
 
 
 def _has_simplex(geometry: Geometry, x: Point) -> bool:
-    return geometry.has_entropy or any(map(_has_simplex, geometry.split(x) or (), parts_of(x).values()))
+    return Strategies(geometry).has_entropy or any(map(_has_simplex, geometry.split(x) or (), parts_of(x).values()))
 
 
 def _step_by_parts(x: Point, log_x: Sum, g: Point, eta: Scalar, geometry: Geometry) -> tuple[Point, Sum]:
     if not jax.tree.leaves(x):
         return x, log_x
-    if geometry.has_entropy:
+    if (domain := Strategies(geometry)).has_entropy:
         moved = add(log_x, optax.tree.scale(-eta, g))
         # Keeping the largest logarithm at 0 keeps the large weights accurate.
-        moved = add(moved, optax.tree.scale(-1, geometry.softmax(moved.value)[1]))
-        return geometry.softmax(moved.value)[0], moved
+        moved = add(moved, optax.tree.scale(-1, domain.softmax(moved.value)[1]))
+        return domain.softmax(moved.value)[0], moved
     if not _has_simplex(geometry, x):
         return geometry.step(x, g, eta), log_x
     parts = zip(geometry.split(x) or (), *(parts_of(tree).values() for tree in (x, *log_x, g)), strict=True)

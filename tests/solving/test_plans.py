@@ -1,0 +1,150 @@
+"""Plans: how a run follows one, on stub stages, and which one each kind of problem gets."""
+
+import zlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import adajax
+from adajax import LinearConstraint, Minimization, extend, problems, sets
+from adajax.defaults import plans
+from adajax.defaults.stages import Stage, after, alternate, next_check, stalled, then
+from adajax.problems.snapshots import oracle_for
+
+from helpers import assert_identical, compilations
+
+
+@extend.method_state()
+class WalkState(NamedTuple):
+    count: jax.Array
+    start: jax.Array
+
+
+class Walk(extend.Rule):
+    """Moves by a fixed stride, whatever the gradient."""
+
+    stride: float
+
+    def init(self, x):
+        return WalkState(extend.zero_count(), x)
+
+    def step(self, g, state, x, geometry):
+        return x + self.stride, state._replace(count=state.count + 1)
+
+
+def walk(name, stride, **options):
+    return Stage(name, extend.build(Walk(stride)), **options)
+
+
+@pytest.fixture
+def follow(monkeypatch, request):
+    """Solves |x − goal| + 1 from 0 by a plan, checking every 10 steps. A salt keeps the tests from sharing their code."""
+
+    def solve(plan, goal=1000.0, call=adajax.solve, **options):
+        monkeypatch.setattr(plans, "for_minimization", lambda *_: plan)
+        salt = zlib.crc32(request.node.name.encode()) >> 1
+
+        def problem(goal):
+            return Minimization(lambda x: jnp.abs(x - goal) + 1 + jnp.int32(0) * salt, 0.0)
+
+        given = dict(problem=problem, instances=goal) if call is adajax.sweep else dict(problem=problem(goal))
+        return call(**given, tol=1e-3, check_every=10, **options)
+
+    return solve
+
+
+def counts(solution):
+    return {name: part.state.count.tolist() for name, part in solution.state.method.parts.items()}
+
+
+def test_stages_follow_in_order_each_from_the_answer_before(follow):
+    plan = then(walk("slow", 1.0, until=after(20)), walk("fast", 5.0, until=after(10)), Stage("slow again", "slow"))
+    found = follow(plan, max_steps=45)
+    assert counts(found) == {"slow": 35, "fast": 10} and found.state.method.parts["fast"].state.start == 20
+    # The first method goes on where it left off, at 20, and has not yet caught up with the second.
+    assert found.state.query == 35 and found.params == adajax.eval_params(found.state.method) == 70
+    assert found.state.stage_name == "slow again" and 'stage "slow again"' in found.message
+
+    traced = jax.jit(lambda goal: follow(plan, goal, max_steps=45))(1000.0)
+    assert_identical(traced, found)
+    for pause in 20, 27:
+        assert_identical(follow(plan, max_steps=45 - pause, resume=follow(plan, max_steps=pause)), found)
+
+
+def test_a_stage_that_starts_afresh_forgets_what_its_method_had(follow):
+    plan = then(walk("a", 1.0, until=after(20)), walk("b", -1.0, until=after(10)), Stage("c", "a", starts_afresh=True))
+    found = follow(plan, max_steps=35)
+    assert counts(found) == {"a": 5, "b": 10} and found.params == 25  # from the best answer, which was at 20
+
+
+def test_a_stalled_stage_takes_turns_and_the_better_answer_counts(follow):
+    found = follow(alternate(walk("stuck", 0.0, until=stalled), walk("rescue", 1.0, until=next_check)), max_steps=130)
+    assert counts(found) == {"stuck": 100, "rescue": 30} and found.params == 30
+
+
+def test_outside_jit_a_sweep_compiles_only_the_stages_that_some_run_reaches(follow):
+    plan = then(walk("first", 1.0, until=after(20)), walk("second", 2.0, until=after(20)), walk("never", 3.0))
+
+    def turns(goals):
+        with compilations() as seen:
+            found = follow(plan, np.float32(goals), adajax.sweep, max_steps=30)
+        return seen.count("jit(_turn)"), counts(found)
+
+    # |x − goal| has a slope of 1 at the goal, so only a NaN ends one of these runs early.
+    assert turns([np.nan, np.nan]) == (1, {"first": [0, 0], "second": [0, 0], "never": [0, 0]})
+    assert turns([np.nan, 99]) == (1, {"first": [0, 20], "second": [0, 10], "never": [0, 0]})
+
+
+@pytest.mark.parametrize("stages", [[walk("a", 1.0), walk("a", 2.0)], [walk("a", 1.0), Stage("b", "c")]])
+def test_a_plan_needs_distinct_names_and_known_methods(stages):
+    with pytest.raises(ValueError, match="distinct names"):
+        then(*stages)
+
+
+def test_the_last_stage_cannot_hand_over(follow):
+    with pytest.raises(ValueError, match='"only" has an `until`'):
+        follow(then(walk("only", 1.0, until=stalled)))
+
+
+def fit(size, rows=0):
+    constraints = [LinearConstraint(np.ones((rows, size)), upper=1)] if rows else None
+    return Minimization(lambda x: x @ x, np.ones(size), constraints=constraints)
+
+
+def program(size):
+    return problems.linear_program(np.ones(size), np.ones((1, size)), upper=1)
+
+
+def saddle(domain):
+    return adajax.MinMax(lambda x, y: x * y, 1.0, 1.0, domain, domain)
+
+
+SEARCH, LAGRANGIAN = "feasibility search", "augmented Lagrangian"
+PLANS = {
+    "small": (lambda: fit(200), ["quasi-Newton", "r-algorithm", "quasi-Newton again"]),
+    "large": (lambda: fit(201), ["quasi-Newton", "subgradient"]),
+    "wide": (
+        lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 1),
+        ["working set", "quasi-Newton", "subgradient"],
+    ),
+    "small program": (lambda: program(299), ["opening PDHG", "interior point", "PDHG", SEARCH]),
+    "middling program": (lambda: program(300), ["PDHG", "interior point", "PDHG again", SEARCH]),
+    "large program": (lambda: program(2500), ["PDHG", SEARCH]),
+    "few variables": (lambda: fit(16, 1), ["SQP", LAGRANGIAN, SEARCH]),
+    "more variables": (lambda: fit(17, 1), [LAGRANGIAN, "SQP", f"{LAGRANGIAN} again", SEARCH]),
+    "many variables": (lambda: fit(100, 1), [LAGRANGIAN, SEARCH]),
+    "matrix game": (lambda: problems.matrix_game(np.eye(2)), ["PDHG"]),
+    "poker": (problems.kuhn_poker, ["regret matching", "PDHG"]),
+    "free saddle": (lambda: saddle(None), ["extragradient"]),
+    "bounded saddle": (lambda: saddle(sets.Box(-1, 1)), ["extragradient", "subgradient"]),
+    "game": (lambda: adajax.Game([sum, sum], [0.0, 0.0]), ["opening extragradient", "Newton", "extragradient"]),
+}
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_each_kind_of_problem_gets_the_plan_that_the_manual_gives(name):
+    build, names = PLANS[name]
+    assert [stage.name for stage in plans.plan_for(oracle_for(build()), None, is_batch=False)] == names
