@@ -189,9 +189,9 @@ def _in_every_process(runs: Runs, tree: PyTree) -> PyTree:
     return runs.in_every_process(tree) if isinstance(runs, Batch) else tree
 
 
-def _opened(setup: Setup, saved: Solution | None, keeps_checks: bool = False) -> Loop:
+def _opened(setup: Setup, saved: Solution | None, is_driven: bool = False, keeps_checks: bool = False) -> Loop:
     run = Run(setup)
-    return open_loop(run, run.start() if saved is None else reopened(run, saved), keeps_checks)
+    return open_loop(run, run.start(may_defer=not is_driven) if saved is None else reopened(run, saved), keeps_checks)
 
 
 def _closed(runs: Runs, loop: Loop, earlier: AnyHistory | None) -> Solution:
@@ -208,7 +208,7 @@ def _start(runs: Runs, saved: Solution | None) -> tuple[Loop, jax.Array]:
     def opened(setup: Setup, saved: Solution | None) -> Loop:
         # With rows every check is certified, and a batch would spend its time on the way to Python and back.
         is_apart = is_costly(setup.oracle, setup.tolerance) and not (setup.oracle.has_rows and isinstance(runs, Batch))
-        return _opened(setup, saved, keeps_checks=is_apart)
+        return _opened(setup, saved, is_driven=True, keeps_checks=is_apart)
 
     return _with_report(runs, _each(runs, opened, saved))
 

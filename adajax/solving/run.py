@@ -57,12 +57,16 @@ class Run:
         oracle = self.oracle if self.stops_early else self.oracle.replace(steps_are_differentiated=True)
         self.turns = Turns(oracle, plan_for(oracle, setup.method, setup.settings.static.is_batch))
 
-    def start(self, x0: Point = None, steps: jax.Array | None = None) -> Solution:
-        """A solution at the projection of `x0`, or of the problem's start. It is not yet checked."""
+    def start(self, x0: Point = None, steps: jax.Array | None = None, may_defer: bool = False) -> Solution:
+        """A solution at the projection of `x0`, or of the problem's start. It is not yet checked.
+
+        Args:
+            may_defer: Whether its method may be left for the loop to initialise.
+        """
         oracle, turns, static, key = self.oracle, self.turns, self.settings.static, self.settings.key
         z = oracle.geometry.project(trees.widen(oracle.x0 if x0 is None else x0))
         steps, no = states.zero_count() if steps is None else steps, jnp.asarray(False)
-        method, stage, is_entering = turns.start(z, self.settings.rtol)
+        method, stage, is_entering = turns.start(z, self.settings.rtol, may_defer and self.stops_early)
         if oracle.is_stochastic and key is None:
             raise ValueError("The problem has an `estimate`, so it needs `key`. Pass `key=jax.random.key(0)`.")
         has_bundle = any(map(turns.keeps_bundle, turns.names))

@@ -38,11 +38,13 @@ class Turns:
         opening = next(stage for stage in plan if stage.only_if is None)
         self.names = opening.method_name, *(name for name in self.owners if name != opening.method_name)
         self.has_several = len(self.names) > 1
+        afresh = {stage.method_name for stage in plan if stage.starts_afresh and len(plan) > 1}
+        self.entered_later = [name for name in self.names if name in afresh or name != self.names[0]]
 
     def is_in(self, state: SolverState, stages: Iterable[Stage]) -> Any:
         """Whether the run is in one of these stages. It is a Python bool if they are all or none."""
         flags = [state.stage[stage.name] for stage in stages]
-        return bool(flags) if len(flags) in (0, len(self.plan)) else functools.reduce(operator.or_, flags)
+        return bool(flags) if len(flags) in (0, len(self.plan)) else _any(flags)
 
     def is_turn_of(self, state: SolverState, *names: str) -> Any:
         return self.is_in(state, (stage for stage in self.plan if stage.method_name in names))
@@ -64,25 +66,29 @@ class Turns:
         oracle = self.oracle.replace(objective_weight=trees.scalar(~drops_objective, state.query))
         return oracle, bound_stepper(self.owners[name].method, oracle)
 
-    def start(self, z: Point, rtol: Any) -> tuple[PyTree, dict[str, jax.Array], jax.Array]:
-        """The first `method`, `stage` and `is_entering` of a state."""
+    def start(self, z: Point, rtol: Any, may_defer: bool) -> tuple[PyTree, dict[str, jax.Array], jax.Array]:
+        """The first `method`, `stage` and `is_entering` of a state.
+
+        Args:
+            may_defer: Whether `entered` is sure to be compiled too. Then no method's `init` need be compiled twice.
+        """
         stage, is_open = {}, jnp.asarray(True)
         for each in self.plan:
             stage[each.name] = is_open if each.only_if is None else is_open & jnp.asarray(each.only_if(rtol))
             is_open &= ~stage[each.name]
-        first, *later = self.names
-        method, is_entering = self.steppers[first].init(z), jnp.asarray(False)
-        if later:
-            part = Part(method, z, start_progress(z), trees.scalar(jnp.inf, z), leads=jnp.asarray(True))
-            parts = {first: part}
-            for name in later:
-                blank = optax.tree.zeros_like(jax.eval_shape(functools.partial(self.steppers[name].init), z))
-                parts[name] = part._replace(state=blank, leads=jnp.asarray(False))
-            method = PlanState(parts)
-            is_entering = ~functools.reduce(
-                operator.or_, (stage[each.name] for each in self.plan if each.method_name == first)
-            )
-        return method, stage, is_entering
+        first = self.names[0]
+        ready = None if may_defer and first in self.entered_later else first
+        is_ready = _any(stage[each.name] for each in self.plan if each.method_name == ready)
+
+        def own_state(name: str) -> optax.OptState:
+            init = functools.partial(self.steppers[name].init, z)
+            return init() if name == ready else optax.tree.zeros_like(jax.eval_shape(init))
+
+        if not self.has_several:
+            return own_state(first), stage, jnp.logical_not(is_ready)
+        shared = z, start_progress(z), trees.scalar(jnp.inf, z)
+        parts = {name: Part(own_state(name), *shared, leads=jnp.asarray(name == first)) for name in self.names}
+        return PlanState(parts), stage, jnp.logical_not(is_ready)
 
     def entered(self, state: SolverState) -> SolverState:
         """The state with the current method initialised, where it `is_entering`."""
@@ -100,8 +106,7 @@ class Turns:
             parts[name] = parts[name]._replace(state=own, query=state.query, progress=start_progress(state.query))
             return vary_alike(state._replace(method=PlanState(parts)))
 
-        entered = {stage.method_name for stage in self.plan if stage.starts_afresh and len(self.plan) > 1}
-        for name in (name for name in self.names if name in entered or name != self.names[0]):
+        for name in self.entered_later:
             is_due = state.is_entering & self.is_turn_of(state, name)
             state = when(is_due, functools.partial(initialised, state, name), state)
         return state._replace(is_entering=jnp.zeros_like(state.is_entering))
@@ -139,7 +144,7 @@ class Turns:
             measures, own_error = self._measure(state._replace(method=method), chosen)
             method = trees.select(is_review, self._reviewed(state._replace(method=method), measures, own_error), method)
             leads = {name: part.leads for name, part in method.parts.items()}
-            has_leader = functools.reduce(operator.or_, (chosen[name] & leads[name] for name in self.names))
+            has_leader = _any(chosen[name] & leads[name] for name in self.names)
             return method, leads, jnp.zeros_like(is_review), measures, ~has_leader
 
         unknown = optax.tree.zeros_like(jax.eval_shape(self._measure, state, leads)[0])
@@ -157,9 +162,7 @@ class Turns:
         oracle, method, bundle = self.oracle, state.method, state.bundle
         if self.has_several:
             method = PlanState({name: part._replace(leads=chosen[name]) for name, part in method.parts.items()})
-            is_mean = functools.reduce(
-                operator.or_, (chosen[name] for name in chosen if self.keeps_bundle(name)), False
-            )
+            is_mean = _any(chosen[name] for name in chosen if self.keeps_bundle(name))
         else:
             is_mean = states.answers_with_query_mean(method)
         z = states.find_answer(method, state.query)
@@ -199,7 +202,7 @@ class Turns:
                 enters[name] = enters.get(name, False) | (is_due & state.stage[stage.name] & holds)
         if not enters:
             return state
-        moves_on = functools.reduce(operator.or_, enters.values())
+        moves_on = _any(enters.values())
         after = state._replace(
             stage={name: enters.get(name, False) | (~moves_on & was) for name, was in state.stage.items()}
         )
@@ -233,3 +236,7 @@ class Turns:
         is_stalled = has_stalled(state.method.parts[name].progress, state.steps) if self.has_several else is_run_stalled
         has_descent_ray = state.rays is not None and state.rays.has_descent_ray
         return Situation(self.own_state(state, name), is_stalled, is_run_stalled, is_feasible, has_descent_ray)
+
+
+def _any(flags: Iterable[Any]) -> Any:
+    return functools.reduce(operator.or_, listed) if (listed := list(flags)) else False

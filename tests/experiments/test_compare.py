@@ -107,7 +107,7 @@ def test_the_time_of_the_runs_holds_no_compilation(method, options, monkeypatch)
     with compilations() as seen:
         monkeypatch.setattr(time, "perf_counter", lambda: len(seen) + 1e-6 * next(ticks))
         cost = adajax.compare(bowl, {"one": method}, instances=CENTERS[:3], **options).costs["one"]
-    assert 0 < cost.seconds < 0.5 and cost.compile_seconds >= 3
+    assert 0 < cost.run_time < 0.5 and cost.compile_time >= 3
 
 
 def test_methods_and_problem_parameters_share_the_noise():

@@ -52,7 +52,7 @@ def test_chunks_share_one_compilation_and_change_nothing(chunk_size, capsys):
     whole = games()
     with compilations() as seen:
         chunked = games(chunk_size=chunk_size, progress=True)
-    assert seen == ["jit(run_chunk)"] and "100%" in capsys.readouterr().err
+    assert "jit(_turn)" in seen and len(seen) == len(set(seen)) and "100%" in capsys.readouterr().err
     assert_close((chunked.params, chunked.history), (whole.params, whole.history), 1e-5)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import adajax
-from adajax import Minimization, sets
+from adajax import Minimization, sets, stored
 
 from helpers import assert_close, assert_identical
 
@@ -24,9 +24,9 @@ def bowl(radius):
 
 
 def as_format_1(solution):
-    return dataclasses.replace(
-        solution, state=solution.state._replace(problem_id=None, probed_at=None, looks_non_smooth=None)
-    )
+    state, monitor = solution.state, solution.state.monitor
+    fields = state.query, state.method, state.steps, monitor.expected_error, monitor.progress, state.bundle, state.seed
+    return dataclasses.replace(solution, state=stored.RunState(*fields, state.method_id), reason=None)
 
 
 FORMS = {
@@ -49,7 +49,8 @@ def test_old_lower_bounds_certify_nothing(form):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_smaller_set_moves_the_answer_inside(form):
-    resumed = adajax.solve(bowl(1.0), resume=FORMS[form](adajax.solve(bowl(5.0))))
+    run = functools.partial(adajax.solve, method=adajax.auto_quasi_newton() if "format" in form else None)
+    resumed = run(bowl(1.0), resume=FORMS[form](run(bowl(5.0))))
     assert resumed.converged
     assert_close(resumed.params, [0.5] * 4, 1e-4)
 

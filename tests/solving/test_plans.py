@@ -41,7 +41,7 @@ def walk(name, stride, **options):
 
 @pytest.fixture
 def follow(monkeypatch, request):
-    """Solves |x − goal| + 1 from 0 by a plan, checking every 10 steps. A salt keeps the tests from sharing their code."""
+    """Solves |x − goal| + 1 from 0 by a plan, checking every 10 steps. A salt keeps each test's code its own."""
 
     def solve(plan, goal=1000.0, call=adajax.solve, **options):
         monkeypatch.setattr(plans, "for_minimization", lambda *_: plan)

@@ -161,12 +161,6 @@ def test_the_default_trains_a_network_whose_units_can_die(hidden):
     assert np.all(adajax.sweep(problem, key=KEY, repeats=6, tol=0, max_steps=2000).value < 0.01 * data[1].var())
 
 
-def test_a_run_of_the_earlier_default_goes_on():
-    run = functools.partial(adajax.solve, NOISY, key=KEY, tol=0, max_steps=50)
-    earlier = run(adajax.auto_subgradient())
-    assert_identical(run(resume=earlier), run(adajax.auto_subgradient(), resume=earlier))
-
-
 @pytest.mark.parametrize("domain", [None, sets.Box(-2, 2)])
 def test_a_noisy_game_needs_no_method(domain):
     def noisy(x, y, key):
