@@ -27,7 +27,7 @@ LAYERS = [
     ("_base",),
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-NAMEDTUPLE = {"_replace", "_fields", "_asdict"}
+NAMEDTUPLE = {"_replace", "_fields", "_asdict", "_field_defaults"}
 
 
 def layer_of(module):

@@ -37,7 +37,9 @@ def check_goes_on(name, saved):
     paused, ended = saved["paused"], saved["ended"]
     resumed = released.result(name, 2000 - released.PAUSE, resume=paused)
     assert resumed.status == ended.status
-    if ended.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+    if name == "poker":  # it has many equilibria, and a warm start finds another
+        assert abs(resumed.value + 1 / 18) <= resumed.gap <= 2 * ended.gap
+    elif ended.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         assert_close(resumed.params, ended.params, 5e-3)
 
 
@@ -82,7 +84,7 @@ def test_a_default_that_has_not_changed_goes_on_where_it_was(release, name):
 
 @pytest.mark.parametrize("name", released.NAMED_SINCE_0_3)
 def test_a_named_method_goes_on_where_it_was(name):
-    paused, ended = unpickled(name, "0.3.0").values()
+    paused, ended = (unpickled(name, "0.3.0")[which] for which in ("paused", "ended"))
     resumed = released.named_result(name, released.NAMED_END - released.NAMED_PAUSE, paused)
     assert (resumed.status, resumed.steps) == (ended.status, ended.steps)
     assert resumed.state.method.count == ended.state.method.count > paused.state.method.count

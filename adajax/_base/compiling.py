@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 
 # A compiled run takes some tens of megabytes.
 _KEPT_PROGRAMS = 32
+_WORTH_REUSING = 2**18  # entries
 
 
 class _Jitted:
@@ -30,27 +31,30 @@ class _Jitted:
         programs = [part for part in parts if isinstance(part, Program)]
         self.nested, self.has_programs = jax.jit(function), bool(programs)
         self.notes: dict[Any, dict[str, Any]] = {}
-        self._function, self._reused = function, tuple(range(reused))
+        self._function, self._reused = function, reused
         self._shapes = frozenset().union(*(program.shapes for program in programs))
         self._scatters = any(program.scatters for program in programs) or any(map(is_sparse, parts))
-        self._outermost: dict[Options, Any] = {}
+        self._outermost: dict[tuple[Options, tuple[int, ...]], Any] = {}
 
     def for_call(self, leaves: list[Any], is_rare: bool) -> Any:
         if is_traced(leaves) or is_staging():
             return self.nested
         shapes = self._shapes | {getattr(leaf, "shape", ()) for leaf in leaves}
         options = options_for(shapes, is_rare, self._scatters)
-        if options not in self._outermost:
-            given = dict(options) or None
-            self._outermost[options] = jax.jit(self._function, compiler_options=given, donate_argnums=self._reused)
-        return self._outermost[options]
+        # Overwriting saves a copy. But a loop over small arrays runs up to three times slower in the caller's buffers.
+        reused = tuple(at for at, leaf in enumerate(leaves[: self._reused]) if leaf.size >= _WORTH_REUSING)
+        if (key := (options, reused)) not in self._outermost:
+            self._outermost[key] = jax.jit(
+                self._function, compiler_options=dict(options) or None, donate_argnums=reused
+            )
+        return self._outermost[key]
 
 
 class Compiled(Generic[Result]):
     """A jitted function of pytrees. Of its compilations that hold a user's program, it keeps the latest used.
 
     Args:
-        reuses_first: Whether it may overwrite the arrays of its first argument.
+        reuses_first: Whether it may overwrite the large arrays of its first argument.
     """
 
     def __init__(self, function: Callable[..., Result], reuses_first: bool = False) -> None:
@@ -63,6 +67,12 @@ class Compiled(Generic[Result]):
         """`is_rare` says that it runs so seldom that compiling it quickly matters more than its speed."""
         leaves, structure = jax.tree.flatten(args)
         return self._jitted(structure).for_call(leaves, is_rare)(*leaves)
+
+    def prepared(self, *args: PyTree, is_rare: bool = False) -> Callable[..., Result]:
+        """For repeated calls with arguments like these. It spares each of them the search for its compilation."""
+        leaves, structure = jax.tree.flatten(args)
+        jitted = self._jitted(structure).for_call(leaves, is_rare)
+        return lambda *args: jitted(*jax.tree.leaves(args))
 
     def shapes(self, *args: PyTree) -> Result:
         """The shapes and dtypes of the result. It compiles nothing."""

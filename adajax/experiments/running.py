@@ -47,7 +47,7 @@ def run_chunk(
 ) -> tuple[Solution, float]:
     """The runs, and if it `is_timed` the seconds spent on compiling. PRNG keys are unwrapped, in `saved` and there."""
     arguments, start = (recipe, chunk, Static(mesh), Static(split)), time.perf_counter()
-    is_driven = can_be_driven((recipe, chunk), is_on_own_mesh=mesh is not None)
+    is_driven = _is_driven(recipe, chunk, mesh)
     if is_timed:
         (_batch_of if is_driven else _in_one_program).lower(*arguments).compile()
     seconds = time.perf_counter() - start
@@ -61,7 +61,16 @@ def run_chunk(
 
 def trace_chunk(recipe: Recipe, chunk: Chunk, mesh: Mesh | None, split: int) -> None:
     """Raises what tracing the runs would."""
-    Driver(_batch_of.shapes(recipe, chunk, Static(mesh), Static(split))).trace(wrap_keys(chunk.saved))
+    arguments = recipe, chunk, Static(mesh), Static(split)
+    if _is_driven(recipe, chunk, mesh):
+        Driver(_batch_of.shapes(*arguments)).trace(wrap_keys(chunk.saved))
+    else:
+        _in_one_program.shapes(*arguments)
+
+
+def _is_driven(recipe: Recipe, chunk: Chunk, mesh: Mesh | None) -> bool:
+    """With `tol=0` no stage could be left out, and one program compiles sooner than several."""
+    return recipe.settings.stops_early and can_be_driven((recipe, chunk), is_on_own_mesh=mesh is not None)
 
 
 def run_differentiably(recipe: Recipe, chunk: Chunk, mesh: Mesh | None, split: int) -> Solution:

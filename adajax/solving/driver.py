@@ -9,8 +9,8 @@ import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,16 @@ from adajax.certificates.certify import is_costly
 from adajax.defaults.plans import asks_for_few_digits
 from adajax.solving import fixed_loop
 from adajax.solving.batch import Batch
-from adajax.solving.loop import Decision, Loop, Phase, certified, close_loop, enter, open_loop, take_turn
+from adajax.solving.loop import (
+    Decision,
+    Loop,
+    Phase,
+    certified,
+    close_loop,
+    enter,
+    open_loop,
+    take_turn,
+)
 from adajax.solving.resume import reopened
 from adajax.solving.run import Run, Setup
 from adajax.solving.solution import AnyHistory, Solution, SolveInterrupted
@@ -34,7 +43,25 @@ from adajax.solving.solution import AnyHistory, Solution, SolveInterrupted
 Runs: TypeAlias = Setup | Batch
 
 _SECONDS_OF_A_TURN = 0.25
-_CERTIFY, _ENTER = -1, -2  # any other task is the number of a method, whose turn it is
+
+
+class _Report(NamedTuple):
+    """What Python knows of each run."""
+
+    phases: np.ndarray
+    methods: np.ndarray
+    steps: np.ndarray
+
+
+class _Task(NamedTuple):
+    """One call of compiled code. It serves the runs in this phase, and for a turn those of one method."""
+
+    phase: Phase
+    method: int = 0
+    is_narrow: bool = False  # whether it serves only a narrow batch of them
+
+
+_FIRST_TURN = _Task(Phase.ADVANCE)
 
 
 def drive(setup: Setup, saved: Solution | None) -> Solution:
@@ -62,7 +89,7 @@ def in_one_program(runs: Runs, saved: Solution | None) -> Solution:
             return _each(runs, lambda setup, loop: run_to_end(Run(setup), loop), loop, only=is_active)
 
         loop = jax.lax.while_loop(lambda loop: jnp.any(loop.phase != Phase.NOTHING.value), finish_some, loop)
-    return _closed(runs, loop, None if saved is None else saved.history)
+    return _closed(runs, loop, None if saved is None else saved.history, is_driven=False)
 
 
 def run_to_end(run: Run, loop: Loop, stragglers: int = 0) -> Loop:
@@ -81,104 +108,142 @@ class Driver:
     """
 
     def __init__(self, runs: Runs, is_timed: bool = False) -> None:
-        self.is_batch = isinstance(runs, Batch)
-        # On an accelerator, each call would otherwise send the data again.
-        self.runs = runs if self.is_batch or jax.default_backend() == "cpu" else jax.device_put(runs)
-        self.setup = runs.setups if isinstance(runs, Batch) else runs
-        self.few = runs.stragglers * runs.devices if isinstance(runs, Batch) else 0
         self.is_timed, self.compile_seconds = is_timed, 0.0
+        self.is_batch = isinstance(runs, Batch)
+        self.runs: Runs
+        self.runs_to_certify: Runs
+        self.budgets: dict[_Task, int] = {}
+        self._prepared: dict[Any, Callable[..., Any]] = {}
+        if isinstance(runs, Batch):
+            self.runs = self.runs_to_certify = runs
+            self.setup, self.few = runs.setups, runs.stragglers * runs.devices
+        else:
+            # On an accelerator, each call would otherwise send the data again.
+            self.runs = self.setup = runs if jax.default_backend() == "cpu" else jax.device_put(runs)
+            self.runs_to_certify, self.few = self.setup._replace(method=None), 0
 
     def solve(self, saved: Solution | None) -> Solution:
-        earlier = None if saved is None else saved.history
-        # For each kind of turn, the steps that have lately taken the time of one. It is kept from call to call.
-        if "budgets" not in (notes := _start.notes(self.runs, saved)):
+        earlier, notes = None if saved is None else saved.history, _start.notes(self.runs, saved)
+        if "budgets" not in notes:
             self._compile_ahead(saved)
-        budgets = notes.setdefault("budgets", {})
+        self.budgets = notes.setdefault("budgets", {})
 
         with deferred_interrupts() as interrupt:
-            loop, report = self._call(_start, self.runs, saved)
-            phases, methods, steps = np.asarray(report)
-            while np.any(phases != Phase.NOTHING):
+            loop, numbers = self._call(_start, self.runs, saved)
+            # Python need not wait for a start whose report it knows.
+            report = _Report(*(np.zeros(numbers.shape, int) if self._begins_plainly(saved) else np.asarray(numbers)))
+            while (task := _commonest_task(report, self.few)) is not None:
                 if interrupt.is_set():
                     if self.is_batch or not self.setup.settings.stops_early:
                         break
                     loop = loop._replace(end=jnp.copy(loop.solution.steps))  # so that its next check is its last
-                task, is_narrow = self._commonest_task(phases, methods)
-                if task == _CERTIFY:
-                    decision = self._call(_certify, loop.decision, self._without_method, Static(is_narrow))
-                    loop = loop._replace(decision=loop.decision._replace(phase=decision[0], verdict=decision[1]))
-                    phases = np.asarray(decision[2])
-                elif task == _ENTER:
-                    loop, report = self._call(_enter, loop, self.runs)
-                    phases, methods, steps = np.asarray(report)
+                if task.is_narrow and not any(known.is_narrow for known in self.budgets):
+                    self._compile_narrow(loop, task)
+                if task.phase is Phase.CERTIFY:
+                    loop, report = self._certify(loop, report, task)
+                elif task.phase is Phase.ENTER:
+                    loop, report = self._read(*self._call(_enter, loop, self.runs))
                 else:
-                    budget, start, before = budgets.get((task, is_narrow), 1), time.perf_counter(), steps
-                    loop, report = self._call(_turn, loop, self.runs, np.int32(budget), Static((task, is_narrow)))
-                    phases, methods, steps = np.asarray(report)
-                    if taken := int(np.max(steps - before)):
-                        pace = taken / (time.perf_counter() - start)
-                        budgets[task, is_narrow] = int(np.clip(_SECONDS_OF_A_TURN * pace, 1, 2**30))
+                    loop, report = self._take_turn(loop, report, task)
+
+        if interrupt.is_set() and self.is_batch:
+            raise KeyboardInterrupt
+        solution = loop.solution
+        if self._needs_finish(loop, earlier):
+            solution = dataclasses.replace(self._call(_finish, self.runs, loop, earlier), state=solution.state)
         if interrupt.is_set():
-            raise KeyboardInterrupt if self.is_batch else SolveInterrupted(self._finished(loop, earlier))
-        return self._finished(loop, earlier)
+            raise SolveInterrupted(solution)
+        return solution
 
     def trace(self, saved: Solution | None) -> None:
         """Raises what tracing the first turn would."""
-        loop = _start.shapes(self.runs, saved)[0]
-        _turn.shapes(loop, self.runs, np.int32(1), Static((0, False)))
+        _turn.shapes(_start.shapes(self.runs, saved)[0], self.runs, np.int32(1), Static(_FIRST_TURN))
 
-    def _commonest_task(self, phases: np.ndarray, methods: np.ndarray) -> tuple[int, bool]:
-        """The task that most runs wait for, and whether they are few enough for a narrow batch."""
-        tasks = np.where(phases == Phase.CERTIFY, _CERTIFY, np.where(phases == Phase.ENTER, _ENTER, methods))
-        counts = np.bincount(tasks[phases != Phase.NOTHING] - _ENTER)
-        task = _ENTER if counts[0] else int(counts.argmax()) + _ENTER  # entering is cheap, and lets a run join others
-        return task, bool(counts.max() <= self.few)
+    def _take_turn(self, loop: Loop, before: _Report, task: _Task) -> tuple[Loop, _Report]:
+        """Its budget is the number of steps that have lately taken the time of a turn, in this call or an earlier."""
+        budget, start = np.int32(self.budgets.get(task, 1)), time.perf_counter()
+        loop, report = self._read(*self._call(_turn, loop, self.runs, budget, Static(task)))
+        if taken := int((report.steps - before.steps).max()):
+            self.budgets[task] = min(max(int(_SECONDS_OF_A_TURN * taken / (time.perf_counter() - start)), 1), 2**30)
+        return loop, report
 
-    @functools.cached_property
-    def _without_method(self) -> Runs:
-        return self.runs if isinstance(self.runs, Batch) else self.runs._replace(method=None)
+    def _certify(self, loop: Loop, report: _Report, task: _Task) -> tuple[Loop, _Report]:
+        phase, verdict, phases = self._call(_certify, loop.decision, self.runs_to_certify, Static(task.is_narrow))
+        if not task.is_narrow:  # all that waited have their verdicts, so Python need not wait to read that
+            phases = np.where(report.phases == Phase.CERTIFY.value, Phase.CONCLUDE.value, report.phases)
+        decision = loop.decision._replace(phase=phase, verdict=verdict)
+        return loop._replace(decision=decision), report._replace(phases=np.asarray(phases))
+
+    def _read(self, loop: Loop, report: jax.Array) -> tuple[Loop, _Report]:
+        return loop, _Report(*np.asarray(report))
 
     def _needs_finish(self, loop: Loop, earlier: AnyHistory | None) -> bool:
         oracle, has_history = self.setup.oracle, loop.solution.history is not None or earlier is not None
         return has_history or oracle.has_rows or oracle.is_observed
 
-    def _finished(self, loop: Loop, earlier: AnyHistory | None) -> Solution:
-        if not self._needs_finish(loop, earlier):
-            return loop.solution
-        return dataclasses.replace(self._call(_finish, self.runs, loop, earlier), state=loop.solution.state)
+    def _begins_plainly(self, saved: Solution | None) -> bool:
+        """Whether every run is sure to begin at step 0 with the plan's first method."""
+        return saved is None and not (self.setup.oracle.is_program and asks_for_few_digits(self.setup.settings.rtol))
+
+    def _is_rare(self, function: Compiled[Any]) -> bool:
+        return function is not _turn and not self.is_batch
 
     def _call(self, function: Compiled[Any], *arguments: PyTree) -> Any:
-        is_rare = function is not _turn and not self.is_batch
-        if self.is_timed and "is_compiled" not in (notes := function.notes(*arguments)):
-            with self._compiling():
-                function.lower(*arguments, is_rare=is_rare).compile()
-            notes["is_compiled"] = True
-        return function(*arguments, is_rare=is_rare)
+        key = function, *(argument.value for argument in arguments if isinstance(argument, Static))
+        if key not in self._prepared:
+            self._prepared[key] = function.prepared(*arguments, is_rare=self._is_rare(function))
+            if self.is_timed and "is_compiled" not in (notes := function.notes(*arguments)):
+                with self._compiling(arguments) as compile:
+                    compile(function, *arguments)
+                notes["is_compiled"] = True
+        return self._prepared[key](*arguments)
 
     @contextlib.contextmanager
-    def _compiling(self) -> Any:
+    def _compiling(self, inputs: PyTree) -> Iterator[Callable[..., None]]:
+        """Gives `compile(function, *arguments)`. XLA compiles one function while Python traces the next."""
         start = time.perf_counter()
-        yield
+        with compiling_together(inputs) as compile:
+            yield lambda function, *arguments: compile(function, *arguments, is_rare=self._is_rare(function))
         self.compile_seconds += time.perf_counter() - start
 
     def _compile_ahead(self, saved: Solution | None) -> None:
-        """What nearly every run reaches. XLA compiles one part while Python traces the next."""
-        runs, is_rare, earlier = self.runs, not self.is_batch, None if saved is None else saved.history
+        """What nearly every run reaches."""
+        runs, earlier = self.runs, None if saved is None else saved.history
         if isinstance(runs, Batch) and runs.mesh is not None:  # bare shapes would not say where the arrays lie
             return
-        with self._compiling(), compiling_together((runs, saved)) as compile:
+        with self._compiling((runs, saved)) as compile:
             loop = _start.shapes(runs, saved)[0]
-            may_begin_later = saved is not None or (self.setup.oracle.is_program and self._asks_for_few_digits())
-            if not may_begin_later:
-                compile(_turn, loop, runs, np.int32(1), Static((0, False)))
+            if self._begins_plainly(saved):
+                compile(_turn, loop, runs, np.int32(1), Static(_FIRST_TURN))
             if loop.decision.check is not None:
-                compile(_certify, loop.decision, self._without_method, Static(False), is_rare=is_rare)
-            compile(_start, runs, saved, is_rare=is_rare)
+                compile(_certify, loop.decision, self.runs_to_certify, Static(False))
+            compile(_start, runs, saved)
             if self._needs_finish(loop, earlier):
-                compile(_finish, runs, loop, earlier, is_rare=is_rare)
+                compile(_finish, runs, loop, earlier)
 
-    def _asks_for_few_digits(self) -> bool:
-        return bool(asks_for_few_digits(self.setup.settings.rtol))
+    def _compile_narrow(self, loop: Loop, task: _Task) -> None:
+        """What the stragglers of a batch are about to need."""
+        with self._compiling(loop) as compile:
+            if task.phase is Phase.ADVANCE:
+                compile(_turn, loop, self.runs, np.int32(1), Static(task))
+            if loop.decision.check is not None:
+                compile(_certify, loop.decision, self.runs_to_certify, Static(True))
+        self.budgets[task] = 1
+
+
+def _commonest_task(report: _Report, few: int) -> _Task | None:
+    """What most runs wait for, or None if all have ended. So `few` of them fit a narrow batch."""
+    phases, methods = report.phases.ravel(), report.methods.ravel()
+    advancing, waiting, concluding, entering, _ = np.bincount(phases, minlength=len(Phase)).tolist()
+    if entering:  # that is cheap, and lets a run join others
+        return _Task(Phase.ENTER)
+    if not advancing + waiting + concluding:
+        return None
+    ready = np.bincount(methods[(phases == Phase.ADVANCE.value) | (phases == Phase.CONCLUDE.value)], minlength=1)
+    most, is_narrow = int(ready.max()), max(int(ready.max()), waiting) <= few
+    if waiting >= most:
+        return _Task(Phase.CERTIFY, is_narrow=is_narrow)
+    return _Task(Phase.ADVANCE, int(ready.argmax()), is_narrow)
 
 
 def _each(runs: Runs, function: Callable[..., PyTree], *arguments: PyTree, only: Any = None) -> PyTree:
@@ -194,12 +259,15 @@ def _opened(setup: Setup, saved: Solution | None, is_driven: bool = False, keeps
     return open_loop(run, run.start(may_defer=not is_driven) if saved is None else reopened(run, saved), keeps_checks)
 
 
-def _closed(runs: Runs, loop: Loop, earlier: AnyHistory | None) -> Solution:
-    return _each(runs, lambda setup, loop, earlier: close_loop(Run(setup), loop, earlier), loop, earlier)
+def _closed(runs: Runs, loop: Loop, earlier: AnyHistory | None, is_driven: bool) -> Solution:
+    def closed(setup: Setup, loop: Loop, earlier: AnyHistory | None) -> Solution:
+        return close_loop(Run(setup), loop, earlier, has_all_rows=not (is_driven or setup.settings.stops_early))
+
+    return _each(runs, closed, loop, earlier)
 
 
 def _with_report(runs: Runs, loop: Loop) -> tuple[Loop, jax.Array]:
-    """The loop, and in one array for one transfer each run's phase, the number of its method, and its steps."""
+    """The loop, and its `_Report` as one array, for one transfer."""
     return loop, _in_every_process(runs, jnp.stack([loop.phase, loop.method, loop.solution.state.steps]))
 
 
@@ -214,8 +282,8 @@ def _start(runs: Runs, saved: Solution | None) -> tuple[Loop, jax.Array]:
 
 
 @functools.partial(Compiled, reuses_first=True)
-def _turn(loop: Loop, runs: Runs, budget: jax.Array, kind: Static) -> tuple[Loop, jax.Array]:
-    number, is_narrow = kind.value
+def _turn(loop: Loop, runs: Runs, budget: jax.Array, task: Static) -> tuple[Loop, jax.Array]:
+    _, number, is_narrow = task.value
     stragglers = runs.stragglers if isinstance(runs, Batch) and not is_narrow else 0
 
     def turn(setup: Setup, loop: Loop) -> Loop:
@@ -245,4 +313,4 @@ def _enter(loop: Loop, runs: Runs) -> tuple[Loop, jax.Array]:
 @Compiled
 def _finish(runs: Runs, loop: Loop, earlier: AnyHistory | None) -> Solution:
     """All but the state, which stays as it is."""
-    return dataclasses.replace(_closed(runs, loop, earlier), state=None)  # type: ignore[arg-type]
+    return dataclasses.replace(_closed(runs, loop, earlier, is_driven=True), state=None)  # type: ignore[arg-type]

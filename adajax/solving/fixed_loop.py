@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.control import any_run, max_over_runs, when, while_loop
+from adajax._base.control import any_run, when, while_loop
 from adajax._base.varying import vary_alike
 from adajax._base.waiting import when_in_step
 from adajax.certificates.certify import certify
@@ -26,24 +26,29 @@ _LONGEST_BLOCK = 200
 
 
 def take_all_steps(run: Run, loop: Loop) -> Loop:
+    """It writes every row of the history, even after the run has failed."""
     total, length = _counts(run)
-    return jax.lax.scan(lambda loop, _: (_block(run, loop), None), loop, length=1 + -(-total // length))[0]
+    starts = jnp.arange(-length, total, length, dtype=jnp.int32)
+    return jax.lax.scan(lambda loop, done: (_block(run, loop, done), None), loop, starts)[0]
 
 
 def take_turn(run: Run, loop: Loop, budget: jax.Array) -> Loop:
-    """Whole blocks, until they have taken at least `budget` steps."""
-    before = _done(loop)
+    """Whole blocks of one run, until they have taken at least `budget` steps."""
+    before, length = loop.solution.state.steps, _counts(run)[1]
 
     def goes_on(loop: Loop) -> jax.Array:
-        return any_run(loop.phase != Phase.NOTHING.value) & (_done(loop) - before < budget)
+        return (loop.phase != Phase.NOTHING.value) & (loop.solution.state.steps - before < budget)
 
-    return while_loop(goes_on, lambda loop: _block(run, loop), loop)
+    def block(loop: Loop) -> Loop:
+        return _block(run, loop, jnp.where(loop.is_unchecked, -length, loop.solution.state.steps - loop.begin))
+
+    return while_loop(goes_on, block, loop)
 
 
-def _block(run: Run, loop: Loop) -> Loop:
-    """A block of steps and a check. The first block is empty, so that the check is compiled once."""
-    last, done, is_alive = loop.solution, _done(loop), loop.phase != Phase.NOTHING.value
-    has_steps = any_run(is_alive) & ~any_run(loop.is_unchecked)
+def _block(run: Run, loop: Loop, done: jax.Array) -> Loop:
+    """A block of steps after `done` of them, and a check. The first block is empty, so the check is compiled once."""
+    (total, length), last, is_alive = _counts(run), loop.solution, loop.phase != Phase.NOTHING.value
+    has_steps = any_run(is_alive) & (done >= 0)
     state = jax.lax.cond(has_steps, lambda state: _steps(run, state, done), lambda state: state, last.state)
 
     state, check, wants_certificate, evidence = run.checked(state, True, run.turns.names)
@@ -56,8 +61,9 @@ def _block(run: Run, loop: Loop) -> Loop:
     goes_on = is_alive & (solution.status != Status.NON_FINITE.value) & (state.steps < loop.end)
     phase = jnp.where(goes_on, jnp.int32(Phase.ADVANCE), jnp.int32(Phase.NOTHING))
     loop = loop._replace(solution=solution, is_unchecked=jnp.zeros_like(loop.is_unchecked)).in_phase(phase)
-    bar.report(run.settings, done, _done(loop))
-    return vary_alike(loop._replace(solution=history.with_row(run, solution, _done(loop))))
+    done, after = jnp.maximum(done, 0), jnp.minimum(done + length, total)
+    bar.report(run.settings, done, after)
+    return vary_alike(loop._replace(solution=history.with_row(run, solution, after)))
 
 
 def _steps(run: Run, state: SolverState, done: jax.Array) -> SolverState:
@@ -93,11 +99,6 @@ def _pair_of_steps(run: Run, state: SolverState) -> SolverState:
     for phase in (False, True):
         state = _step(run, state._replace(method=state.method._replace(looking_ahead=phase)))
     return state
-
-
-def _done(loop: Loop) -> jax.Array:
-    """The steps of this call so far. They are the same for the whole batch."""
-    return max_over_runs(loop.solution.state.steps - loop.begin)
 
 
 def _counts(run: Run) -> tuple[int, int]:

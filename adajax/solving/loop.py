@@ -75,9 +75,11 @@ def open_loop(run: Run, solution: Solution, keeps_checks: bool = False) -> Loop:
     )
 
 
-def close_loop(run: Run, loop: Loop, earlier: AnyHistory | None = None) -> Solution:
+def close_loop(run: Run, loop: Loop, earlier: AnyHistory | None = None, has_all_rows: bool = False) -> Solution:
     """The solution as the user sees it, after the `earlier` rows of its history."""
-    solution = history.with_last_row_repeated(run, loop.solution, loop.solution.steps - loop.begin)
+    solution = loop.solution
+    if not has_all_rows:
+        solution = history.with_last_row_repeated(run, solution, solution.steps - loop.begin)
     return history.joined(earlier, run.observed(solution))
 
 

@@ -57,9 +57,10 @@ def test_a_smaller_set_moves_the_answer_inside(form):
 
 def test_an_unchanged_format_1_run_goes_on_bit_for_bit():
     run = functools.partial(adajax.solve, deviations(0.3, 0.0), adajax.adagrad_norm(), tol=1e-6)
-    assert_identical(
-        run(max_steps=50, resume=as_format_1(run(max_steps=50))), run(max_steps=50, resume=run(max_steps=50))
-    )
+    old, new = (run(max_steps=50, resume=form(run(max_steps=50))) for form in (as_format_1, FORMS["solution"]))
+    # Format 1 did not keep the past sizes of the entries.
+    assert_identical(old.state._replace(monitor=old.state.monitor._replace(sizes=new.state.monitor.sizes)), new.state)
+    assert_identical(dataclasses.replace(old, state=None), dataclasses.replace(new, state=None))
 
 
 def test_the_start_and_jit_are_no_change():
