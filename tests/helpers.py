@@ -58,6 +58,9 @@ def slope(steps, errors):
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]
 
 
+PROGRAMS_WITH_STEPS = {"jit(_blocks)", "jit(in_one_program)", "jit(_in_one_program)"}
+
+
 @contextlib.contextmanager
 def compilations():
     """A list that gains an entry for each program that XLA compiles."""

@@ -113,6 +113,7 @@ NAMED_SINCE_0_3 = {
     "named-penalty": ("minimization-penalty", adajax.nesterov(5e-4)),
     "named-rows": ("constrained", adajax.extragradient(5e-4)),
     "named-noise": ("stochastic", optax.adam(0.01)),
+    "named-key": ("minimization", optax.chain(optax.add_noise(1e-6, 0.5, key=jax.random.key(0)), optax.sgd(1e-4))),
     "named-kinks": ("kinked", adajax.r_algorithm()),
     "named-program": ("quadratic_program", adajax.interior_point()),
 }

@@ -159,13 +159,6 @@ def _select_leaf(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jnp.where(condition, if_true, if_false)
 
 
-def choose(index: jax.Array, options: list[PyTree]) -> PyTree:
-    chosen = options[0]
-    for number, option in enumerate(options[1:], 1):
-        chosen = select(index == number, option, chosen)
-    return chosen
-
-
 def stack(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 

@@ -124,7 +124,7 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
     is_within_tol = error <= tolerance.absolute
     is_within_gap = (measures.gap <= allowed) | (is_within_tol & (measures.gap <= tolerance.absolute))
     by_cut, is_near_kink = is_met_by_cut(oracle, given, evidence.cut, tolerance)
-    kinds = {
+    kinds = {  # CUTS is the weakest, and comes below, since it is about the point as it was given
         Reason.UNKNOWN: seeks_a_point | ~jnp.isfinite(error),
         Reason.GAP: is_within_gap & _gap_is_a_proof(oracle, measures),
         Reason.RESIDUAL: is_within_tol & (tolerance.absolute > 0),

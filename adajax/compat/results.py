@@ -44,6 +44,7 @@ _EARLIER_DEFAULTS = {
 
 def upgraded(saved: Leaves, blank: Leaves) -> Leaves:
     """The leaves of a saved solution in today's format. `blank` has zeros for those of a fresh one."""
+    # The fields tell the format, since `state.format` has no value under `jit`. Each format added one of these.
     if "state.is_entering" in saved:
         return saved
     if "state.problem_id" not in saved:

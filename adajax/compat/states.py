@@ -92,7 +92,7 @@ class Standing(NamedTuple):
 
 def _leading_answer(state: "StagedState") -> Point:
     pairs = zip((state.inner, *state.later), state.standings, strict=True)
-    return trees.choose(state.leader, [find_answer(part, standing.query) for part, standing in pairs])
+    return trees.take(trees.stack([find_answer(part, standing.query) for part, standing in pairs]), state.leader)
 
 
 @method_state(answer=_leading_answer)

@@ -32,6 +32,9 @@ Condition: TypeAlias = Callable[[Situation], Any]
 class Stage(NamedTuple):
     """A stage begins at the best answer so far. If its method has run before, it goes on where that left off.
 
+    The method's state needs a field `count` of its updates, as every `Rule` has. At most one method of a plan may keep
+    cuts. Once a plan has changed, the runs that were saved under the old one resume as warm starts.
+
     Attributes:
         name: It shows in messages and in `state.stage`, and must be unique in its plan.
         method: A method, or the name of the stage whose method it uses, with that one's state and compiled steps.

@@ -10,10 +10,11 @@ from adajax._base.compiling import Compiled
 from adajax._base.keys import unwrap_keys
 from adajax._base.memory import bytes_of_accelerator, check_fits_on_devices, check_fits_on_host, size_in_bytes
 from adajax._base.pytrees import Static
-from adajax.defaults.plans import dense_entries, working_set_size
+from adajax.defaults.plans import dense_entries
 from adajax.experiments.axes import Axes
 from adajax.experiments.processes import from_first_process
 from adajax.experiments.recipe import Case, Recipe
+from adajax.methods.auto.working_set import working_set_size
 from adajax.solving.run import Run
 from adajax.solving.solution import Solution
 from adajax.solving.solve import outline

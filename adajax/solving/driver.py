@@ -34,7 +34,7 @@ from adajax.solving.loop import (
     close_loop,
     enter,
     open_loop,
-    take_turn,
+    run_blocks,
 )
 from adajax.solving.resume import reopened
 from adajax.solving.run import Run, Setup
@@ -42,7 +42,7 @@ from adajax.solving.solution import AnyHistory, Solution, SolveInterrupted
 
 Runs: TypeAlias = Setup | Batch
 
-_SECONDS_OF_A_TURN = 0.25
+_SECONDS_OF_A_CALL = 0.25
 
 
 class _Report(NamedTuple):
@@ -54,14 +54,14 @@ class _Report(NamedTuple):
 
 
 class _Task(NamedTuple):
-    """One call of compiled code. It serves the runs in this phase, and for a turn those of one method."""
+    """One call of compiled code. It serves the runs in this phase, and only those of one method if it takes steps."""
 
     phase: Phase
     method: int = 0
     is_narrow: bool = False  # whether it serves only a narrow batch of them
 
 
-_FIRST_TURN = _Task(Phase.ADVANCE)
+_FIRST_TASK = _Task(Phase.ADVANCE)
 
 
 def drive(setup: Setup, saved: Solution | None) -> Solution:
@@ -97,7 +97,7 @@ def run_to_end(run: Run, loop: Loop, stragglers: int = 0) -> Loop:
     if not run.stops_early:
         return fixed_loop.take_all_steps(run, loop)
     with waits_allowed():
-        return take_turn(run, loop, stragglers=stragglers)
+        return run_blocks(run, loop, stragglers=stragglers)
 
 
 class Driver:
@@ -142,9 +142,9 @@ class Driver:
                 if task.phase is Phase.CERTIFY:
                     loop, report = self._certify(loop, report, task)
                 elif task.phase is Phase.ENTER:
-                    loop, report = self._read(*self._call(_enter, loop, self.runs))
+                    loop, report = _read(*self._call(_enter, loop, self.runs))
                 else:
-                    loop, report = self._take_turn(loop, report, task)
+                    loop, report = self._advance(loop, report, task)
 
         if interrupt.is_set() and self.is_batch:
             raise KeyboardInterrupt
@@ -156,15 +156,15 @@ class Driver:
         return solution
 
     def trace(self, saved: Solution | None) -> None:
-        """Raises what tracing the first turn would."""
-        _turn.shapes(_start.shapes(self.runs, saved)[0], self.runs, np.int32(1), Static(_FIRST_TURN))
+        """Raises what tracing the first steps would."""
+        _blocks.shapes(_start.shapes(self.runs, saved)[0], self.runs, np.int32(1), Static(_FIRST_TASK))
 
-    def _take_turn(self, loop: Loop, before: _Report, task: _Task) -> tuple[Loop, _Report]:
-        """Its budget is the number of steps that have lately taken the time of a turn, in this call or an earlier."""
+    def _advance(self, loop: Loop, before: _Report, task: _Task) -> tuple[Loop, _Report]:
+        """Its budget is the number of steps that have lately taken the time of a call, in this run or an earlier."""
         budget, start = np.int32(self.budgets.get(task, 1)), time.perf_counter()
-        loop, report = self._read(*self._call(_turn, loop, self.runs, budget, Static(task)))
+        loop, report = _read(*self._call(_blocks, loop, self.runs, budget, Static(task)))
         if taken := int((report.steps - before.steps).max()):
-            self.budgets[task] = min(max(int(_SECONDS_OF_A_TURN * taken / (time.perf_counter() - start)), 1), 2**30)
+            self.budgets[task] = min(max(int(_SECONDS_OF_A_CALL * taken / (time.perf_counter() - start)), 1), 2**30)
         return loop, report
 
     def _certify(self, loop: Loop, report: _Report, task: _Task) -> tuple[Loop, _Report]:
@@ -173,9 +173,6 @@ class Driver:
             phases = np.where(report.phases == Phase.CERTIFY.value, Phase.CONCLUDE.value, report.phases)
         decision = loop.decision._replace(phase=phase, verdict=verdict)
         return loop._replace(decision=decision), report._replace(phases=np.asarray(phases))
-
-    def _read(self, loop: Loop, report: jax.Array) -> tuple[Loop, _Report]:
-        return loop, _Report(*np.asarray(report))
 
     def _needs_finish(self, loop: Loop, earlier: AnyHistory | None) -> bool:
         oracle, has_history = self.setup.oracle, loop.solution.history is not None or earlier is not None
@@ -186,7 +183,7 @@ class Driver:
         return saved is None and not (self.setup.oracle.is_program and asks_for_few_digits(self.setup.settings.rtol))
 
     def _is_rare(self, function: Compiled[Any]) -> bool:
-        return function is not _turn and not self.is_batch
+        return function is not _blocks and not self.is_batch
 
     def _call(self, function: Compiled[Any], *arguments: PyTree) -> Any:
         key = function, *(argument.value for argument in arguments if isinstance(argument, Static))
@@ -214,8 +211,8 @@ class Driver:
         with self._compiling((runs, saved)) as compile:
             loop = _start.shapes(runs, saved)[0]
             if self._begins_plainly(saved):
-                compile(_turn, loop, runs, np.int32(1), Static(_FIRST_TURN))
-            if loop.decision.check is not None:
+                compile(_blocks, loop, runs, np.int32(1), Static(_FIRST_TASK))
+            if loop.certifies_apart:
                 compile(_certify, loop.decision, self.runs_to_certify, Static(False))
             compile(_start, runs, saved)
             if self._needs_finish(loop, earlier):
@@ -225,10 +222,14 @@ class Driver:
         """What the stragglers of a batch are about to need."""
         with self._compiling(loop) as compile:
             if task.phase is Phase.ADVANCE:
-                compile(_turn, loop, self.runs, np.int32(1), Static(task))
-            if loop.decision.check is not None:
+                compile(_blocks, loop, self.runs, np.int32(1), Static(task))
+            if loop.certifies_apart:
                 compile(_certify, loop.decision, self.runs_to_certify, Static(True))
         self.budgets[task] = 1
+
+
+def _read(loop: Loop, report: jax.Array) -> tuple[Loop, _Report]:
+    return loop, _Report(*np.asarray(report))
 
 
 def _commonest_task(report: _Report, few: int) -> _Task | None:
@@ -250,13 +251,16 @@ def _each(runs: Runs, function: Callable[..., PyTree], *arguments: PyTree, only:
     return runs.map(function, *arguments, only=only) if isinstance(runs, Batch) else function(runs, *arguments)
 
 
-def _in_every_process(runs: Runs, tree: PyTree) -> PyTree:
+def _for_python(runs: Runs, tree: PyTree) -> PyTree:
+    """Every process reads the same report, and so takes the same branch."""
     return runs.in_every_process(tree) if isinstance(runs, Batch) else tree
 
 
-def _opened(setup: Setup, saved: Solution | None, is_driven: bool = False, keeps_checks: bool = False) -> Loop:
+def _opened(setup: Setup, saved: Solution | None, is_driven: bool = False, certifies_apart: bool = False) -> Loop:
     run = Run(setup)
-    return open_loop(run, run.start(may_defer=not is_driven) if saved is None else reopened(run, saved), keeps_checks)
+    # One program compiles `enter` in any case, so it need not compile the first method's `init` here too.
+    solution = run.start(may_defer=not is_driven) if saved is None else reopened(run, saved)
+    return open_loop(run, solution, certifies_apart)
 
 
 def _closed(runs: Runs, loop: Loop, earlier: AnyHistory | None, is_driven: bool) -> Solution:
@@ -268,7 +272,7 @@ def _closed(runs: Runs, loop: Loop, earlier: AnyHistory | None, is_driven: bool)
 
 def _with_report(runs: Runs, loop: Loop) -> tuple[Loop, jax.Array]:
     """The loop, and its `_Report` as one array, for one transfer."""
-    return loop, _in_every_process(runs, jnp.stack([loop.phase, loop.method, loop.solution.state.steps]))
+    return loop, _for_python(runs, jnp.stack([loop.phase, loop.method_number, loop.solution.state.steps]))
 
 
 @Compiled
@@ -276,25 +280,25 @@ def _start(runs: Runs, saved: Solution | None) -> tuple[Loop, jax.Array]:
     def opened(setup: Setup, saved: Solution | None) -> Loop:
         # With rows every check is certified, and a batch would spend its time on the way to Python and back.
         is_apart = is_costly(setup.oracle, setup.tolerance) and not (setup.oracle.has_rows and isinstance(runs, Batch))
-        return _opened(setup, saved, is_driven=True, keeps_checks=is_apart)
+        return _opened(setup, saved, is_driven=True, certifies_apart=is_apart)
 
     return _with_report(runs, _each(runs, opened, saved))
 
 
 @functools.partial(Compiled, reuses_first=True)
-def _turn(loop: Loop, runs: Runs, budget: jax.Array, task: Static) -> tuple[Loop, jax.Array]:
+def _blocks(loop: Loop, runs: Runs, budget: jax.Array, task: Static) -> tuple[Loop, jax.Array]:
     _, number, is_narrow = task.value
     stragglers = runs.stragglers if isinstance(runs, Batch) and not is_narrow else 0
 
-    def turn(setup: Setup, loop: Loop) -> Loop:
+    def advanced(setup: Setup, loop: Loop) -> Loop:
         run = Run(setup)
         if not run.stops_early:
-            return fixed_loop.take_turn(run, loop, budget)
+            return fixed_loop.run_blocks(run, loop, budget)
         with waits_allowed():
-            return take_turn(run, loop, run.turns.names[number], budget, stragglers)
+            return run_blocks(run, loop, run.turns.names[number], budget, stragglers)
 
-    is_ready = (loop.phase == Phase.ADVANCE.value) | (loop.phase == Phase.CONCLUDE.value)
-    return _with_report(runs, _each(runs, turn, loop, only=is_ready & (loop.method == number) if is_narrow else None))
+    is_served = loop.is_ready & (loop.method_number == number)
+    return _with_report(runs, _each(runs, advanced, loop, only=is_served if is_narrow else None))
 
 
 @Compiled
@@ -302,7 +306,7 @@ def _turn(loop: Loop, runs: Runs, budget: jax.Array, task: Static) -> tuple[Loop
 def _certify(decision: Decision, runs: Runs, is_narrow: Static) -> tuple[jax.Array, Any, jax.Array]:
     """The phases, the verdicts, and the phases again for Python to read."""
     decision = _each(runs, certified, decision, only=decision.phase == Phase.CERTIFY.value if is_narrow.value else None)
-    return decision.phase, decision.verdict, _in_every_process(runs, decision.phase)
+    return decision.phase, decision.verdict, _for_python(runs, decision.phase)
 
 
 @functools.partial(Compiled, reuses_first=True)

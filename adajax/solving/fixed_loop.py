@@ -32,7 +32,7 @@ def take_all_steps(run: Run, loop: Loop) -> Loop:
     return jax.lax.scan(lambda loop, done: (_block(run, loop, done), None), loop, starts)[0]
 
 
-def take_turn(run: Run, loop: Loop, budget: jax.Array) -> Loop:
+def run_blocks(run: Run, loop: Loop, budget: jax.Array) -> Loop:
     """Whole blocks of one run, until they have taken at least `budget` steps."""
     before, length = loop.solution.state.steps, _counts(run)[1]
 
@@ -88,8 +88,8 @@ def _step(run: Run, state: SolverState) -> SolverState:
         return state
 
     def handed_over() -> SolverState:
-        reviewed = turns.reviewed(state)
-        return turns.entered(turns.handed_over(reviewed, find_answer(reviewed.method, state.query), True, True))
+        ranked = turns.ranked(state)
+        return turns.entered(turns.handed_over(ranked, find_answer(ranked.method, state.query), True, True))
 
     return when(state.steps % run.check_period(state) == 0, handed_over, state)
 

@@ -1,8 +1,8 @@
 """The loop of a run: advance to the next check, then decide what follows.
 
-To decide is to certify the answer if the monitor asks for that, to conclude, and to enter the next stage. Each of these
-operations acts only on a run whose `Phase` calls for it. So the runs of a batch need not be in step, and the driver
-can compile the rare operations apart from the steps.
+Those two make a block. To decide is to certify the answer if the monitor asks for that, to conclude, and to enter the
+next stage. Each of these operations acts only on a run whose `Phase` calls for it. So the runs of a batch need not be
+in step, and the driver can compile the rare operations apart from the steps.
 """
 
 import dataclasses
@@ -38,7 +38,7 @@ class Phase(enum.IntEnum):
 
 
 class Decision(NamedTuple):
-    """A run's phase, with the check that is being decided. That is None unless it has to outlast a compiled call."""
+    """A run's phase, with the check that is being decided. Between blocks it has one only if it `certifies_apart`."""
 
     phase: jax.Array
     check: Any = None  # a `Check`
@@ -47,27 +47,39 @@ class Decision(NamedTuple):
 
 
 class Loop(NamedTuple):
+    """A run on its way. `solution.steps` lags behind `state.steps` only once a run with `tol=0` has failed."""
+
     solution: Solution  # as of the latest check, but with the latest state
     begin: jax.Array  # the count of steps at which this call began
     end: jax.Array  # and at which it ends
     is_unchecked: jax.Array  # whether this call has yet to make its first check, which comes before any step
-    method: jax.Array  # the place of the current method among the plan's, for the driver to read
+    method_number: jax.Array  # the place of the current method among the plan's, for the driver to read
     decision: Decision
 
     @property
     def phase(self) -> jax.Array:
         return self.decision.phase
 
+    @property
+    def is_ready(self) -> jax.Array:
+        """Whether a block can take it further."""
+        return (self.phase == Phase.ADVANCE.value) | (self.phase == Phase.CONCLUDE.value)
+
+    @property
+    def certifies_apart(self) -> bool:
+        """Whether it waits for the driver to call `certified`. Otherwise each block does that itself."""
+        return self.decision.check is not None
+
     def in_phase(self, phase: jax.Array) -> "Loop":
         return self._replace(decision=self.decision._replace(phase=phase))
 
 
-def open_loop(run: Run, solution: Solution, keeps_checks: bool = False) -> Loop:
+def open_loop(run: Run, solution: Solution, certifies_apart: bool = False) -> Loop:
     """The loop that goes on from a solution. A run that has failed goes no further."""
     begin = solution.steps
     end = begin + jnp.minimum(run.settings.max_steps, _MOST_STEPS - begin)
     decision = Decision(_next_phase(solution, has_ended=solution.status == Status.NON_FINITE.value))
-    if keeps_checks:
+    if certifies_apart:
         shapes = jax.eval_shape(lambda state: _checked(run, state, True, ())[1], solution.state)
         decision = optax.tree.zeros_like(shapes)._replace(phase=decision.phase)
     return vary_alike(
@@ -83,7 +95,7 @@ def close_loop(run: Run, loop: Loop, earlier: AnyHistory | None = None, has_all_
     return history.joined(earlier, run.observed(solution))
 
 
-def take_turn(run: Run, loop: Loop, name: str | None = None, budget: Any = None, stragglers: int = 0) -> Loop:
+def run_blocks(run: Run, loop: Loop, name: str | None = None, budget: Any = None, stragglers: int = 0) -> Loop:
     """Advances and decides, for as long as it can.
 
     Args:
@@ -94,8 +106,7 @@ def take_turn(run: Run, loop: Loop, name: str | None = None, budget: Any = None,
     names = run.turns.names if name is None else (name,)
 
     def can_go_on(loop: Loop) -> jax.Array:
-        is_ready = (loop.phase == Phase.ADVANCE.value) | (loop.phase == Phase.CONCLUDE.value)
-        is_ready |= (loop.phase == Phase.ENTER.value) & (name is None)
+        is_ready = loop.is_ready | ((loop.phase == Phase.ENTER.value) & (name is None))
         return is_ready & run.turns.is_turn_of(loop.solution.state, *names)
 
     def goes_on(carry: tuple[Loop, jax.Array, jax.Array]) -> jax.Array:
@@ -108,11 +119,11 @@ def take_turn(run: Run, loop: Loop, name: str | None = None, budget: Any = None,
         before, taken, _ = carry
         loop = enter(run, before) if name is None else before
         loop, length = advance(run, loop, names, None if budget is None else budget - taken)
-        if before.decision.check is None:
+        if before.certifies_apart:
+            loop = conclude(run, loop, names)
+        else:
             loop = conclude(run, loop._replace(decision=certified(run, loop.decision)), names)
             loop = loop._replace(decision=Decision(loop.phase))
-        else:
-            loop = conclude(run, loop, names)
         bar.report(run.settings, before.solution.steps - loop.begin, loop.solution.steps - loop.begin)
         return loop, taken + length, jnp.asarray(False)
 
@@ -139,13 +150,12 @@ def advance(run: Run, loop: Loop, names: tuple[str, ...], most_steps: Any = None
     state = run.stepped(state, repeat, names, given_any_run(is_moving))
     is_checked = is_moving & (length == wanted)
     state, decision = _checked(run, state, is_checked & (state.steps % period == 0), names)
-    if loop.decision.check is None:
-        decision = decision._replace(phase=jnp.where(is_checked, decision.phase, loop.phase))
-    else:
+    if loop.certifies_apart:
         decision = trees.select(is_checked, decision, loop.decision)
-    return loop._replace(
-        solution=dataclasses.replace(solution, steps=state.steps, state=state), decision=decision
-    ), length
+    else:
+        decision = decision._replace(phase=jnp.where(is_checked, decision.phase, loop.phase))
+    solution = dataclasses.replace(solution, steps=state.steps, state=state)
+    return loop._replace(solution=solution, decision=decision), length
 
 
 def certified(run: Run | Setup, decision: Decision) -> Decision:
@@ -158,7 +168,10 @@ def certified(run: Run | Setup, decision: Decision) -> Decision:
 
 
 def conclude(run: Run, loop: Loop, names: tuple[str, ...]) -> Loop:
-    """Gives the solution the status of its check, moves it to the next stage, and records it."""
+    """Gives the solution the status of its check, moves it to the next stage, and records it.
+
+    This is where a run ends: if its `outcome` is final, or its steps have run out.
+    """
     last, (_, check, _, verdict) = loop.solution, loop.decision
     is_due = (loop.phase == Phase.CONCLUDE.value) & run.turns.is_turn_of(last.state, *names)
     solution, is_final = run.concluded(last, check, verdict)
@@ -166,8 +179,8 @@ def conclude(run: Run, loop: Loop, names: tuple[str, ...]) -> Loop:
     solution, phase = trees.select(is_due, (solution, _next_phase(solution, has_ended)), (last, loop.phase))
     ends_row = has_ended | (done % (run.settings.static.record_every or 1) == 0)
     solution = history.with_row(run, solution, done, is_due, ends_row)
-    loop = loop._replace(solution=solution, is_unchecked=loop.is_unchecked & ~is_due, method=_method_of(run, solution))
-    return loop.in_phase(phase)
+    loop = loop._replace(is_unchecked=loop.is_unchecked & ~is_due, method_number=_method_of(run, solution))
+    return loop._replace(solution=solution).in_phase(phase)
 
 
 def enter(run: Run, loop: Loop) -> Loop:
@@ -187,7 +200,7 @@ def _checked(run: Run, state: SolverState, is_scheduled: Any, names: tuple[str, 
 
 
 def _method_of(run: Run, solution: Solution) -> jax.Array:
-    """With `tol=0` a turn has the steps of all methods, and counts as the first one's."""
+    """With `tol=0` a block has the steps of all methods, and counts as the first one's."""
     names = run.turns.names if run.stops_early else ()
     return sum(
         (at * jnp.int32(run.turns.is_turn_of(solution.state, name)) for at, name in enumerate(names)), jnp.int32(0)

@@ -65,7 +65,7 @@ def reopened(run: Run, saved: Solution) -> Solution:
 def _warm_start(run: Run, saved: Solution) -> Solution:
     """A fresh run from the saved answer. All that it had learnt is void: its lower bounds, tolerance and iterates."""
     fresh = run.start(trees.select(trees.all_finite(saved.params), saved.params, run.oracle.x0), saved.state.steps)
-    return dataclasses.replace(fresh, steps=saved.steps, state=fresh.state._replace(seed=saved.state.seed))
+    return dataclasses.replace(fresh, state=fresh.state._replace(seed=saved.state.seed))
 
 
 def warm_state(run: Run, saved: Solution) -> SolverState:

@@ -150,7 +150,7 @@ class Run:
         """
         oracle, turns = self.oracle, self.turns
         is_new = is_scheduled & (state.steps >= state.monitor.next_step)
-        state, measures = turns.measured(state, is_review=self.stops_early and is_new)
+        state, measures = turns.measured(state, ranks=self.stops_early and is_new)
         cut = None
         if oracle.values_match_operator and not oracle.is_stochastic and turns.cuts(state, turns.names) is not None:
             cut = no_cut(measures.x)
@@ -175,7 +175,8 @@ class Run:
         if self.stops_early:
             is_due = check.is_new & ~trend.has_failed
             state = turns.handed_over(state, point_of(oracle, check.measures), is_due, verdict.is_nearly_feasible)
-            trend = trend._replace(has_stopped=trend.has_stopped & ~state.is_entering)  # a new method may move it
+            stays = ~state.is_entering  # a new method may yet move the answer
+            trend = trend._replace(has_stopped=trend.has_stopped & stays, is_stalled=trend.is_stalled & stays)
         ending = Ending(
             jnp.asarray(trend.has_stopped), monitor.failed_constraint(oracle, check), trend.looks_non_smooth
         )

@@ -69,29 +69,34 @@ def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solu
 
 
 def _with_plan_like(saved: dict[str, Any], like: Solution, blank: dict[str, Any]) -> dict[str, Any]:
-    """One method goes on under any plan that has it alone. Any other run of a default becomes a warm start.
+    """The leaves of a saved run under this run's plan.
 
     A default's plan may differ because the problem has changed, because of `tol=0` or a batch, or by release.
     """
-
-    def paths(leaves: dict[str, Any], *prefixes: str) -> set[str]:
-        return {path for path in leaves if path.startswith(prefixes)}
-
-    plan = "state.method.", "state.stage."
-    if paths(saved, *plan) == paths(blank, *plan):
+    wanted = by_path({"state": like.state})
+    has_same_methods = _paths(saved, "state.method.") == _paths(wanted, "state.method.")
+    if has_same_methods and _paths(saved, "state.stage.") == _paths(wanted, "state.stage."):
         return saved
-    if paths(saved, plan[0]) == paths(blank, plan[0]) and not isinstance(like.state.method, PlanState):
-        is_searching = saved.get(f"state.stage.{FEASIBILITY_SEARCH}", blank["state.is_entering"])
-        stage = {name: is_searching == (name == FEASIBILITY_SEARCH) for name in like.state.stage}
-        return {path: saved[path] for path in saved.keys() - paths(saved, plan[1])} | by_path(
-            {"state": {"stage": stage}}
-        )
-    if any(f"state.stage.{GIVEN_METHOD}" in leaves for leaves in (saved, blank)):
+
+    # One method goes on under any plan that has it alone, such as a default's method that is now passed by name.
+    if has_same_methods and not isinstance(like.state.method, PlanState):
+        is_searching = saved.get(f"state.stage.{FEASIBILITY_SEARCH}", np.zeros(np.shape(saved["steps"]), bool))
+        stages = {f"state.stage.{name}": is_searching == (name == FEASIBILITY_SEARCH) for name in like.state.stage}
+        return {path: saved[path] for path in saved.keys() - _paths(saved, "state.stage.")} | stages
+
+    # A named method on either side is a mistake, which the caller reports.
+    if f"state.stage.{GIVEN_METHOD}" in saved.keys() | wanted.keys():
         return saved
-    kept = saved.keys() - paths(saved, "state.") | paths(saved, *_KEPT_FOR_ANY_DEFAULT)
+
+    # Any other run of a default becomes a warm start.
+    kept = saved.keys() - _paths(saved, "state.") | _paths(saved, *_KEPT_FOR_ANY_DEFAULT)
     method_id = (saved["state.method_id"] != NEVER_RUN).astype(np.uint32) * np.uint32(OF_ANOTHER_DEFAULT)
-    blank = {path: blank[path] for path in blank.keys() - paths(blank, *_KEPT_FOR_ANY_DEFAULT)}
+    blank = {path: blank[path] for path in blank.keys() - _paths(blank, *_KEPT_FOR_ANY_DEFAULT)}
     return blank | {path: saved[path] for path in kept} | {"state.method_id": method_id}
+
+
+def _paths(leaves: dict[str, Any], *prefixes: str) -> set[str]:
+    return {path for path in leaves if path.startswith(prefixes)}
 
 
 def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from adajax._base.pytrees import Node, Static, as_static_leaves, find_all, resto
 from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary, vary_alike, varying_axes
-from adajax.defaults.plans import constrained_optimizer, working_set_size
+from adajax.methods.auto.working_set import working_set_size
 from adajax.methods.core.protocol import (
     Method,
     advance,
@@ -29,6 +29,7 @@ from adajax.methods.core.protocol import (
 )
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_states
+from adajax.methods.wrappers.projected import projected
 from adajax.problems.oracle import Oracle
 
 
@@ -85,7 +86,7 @@ def stepper_for(method: Method, oracle: Oracle) -> Stepper:
     if rule_of(method) is None:
         method = as_method(restore_static_leaves(method))
         if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):
-            method = constrained_optimizer(method)
+            method = projected(method)
     method = ready_for_penalty(method) if oracle.geometry.has_penalty else method
     rule = rule_of(method)
     if oracle.has_rows and rule is not None and rule.solves == MINIMIZATION:

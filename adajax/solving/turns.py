@@ -2,12 +2,20 @@
 
 A named method is a plan too. If a plan has one method, the run's optax state is that method's own. Otherwise it is a
 `PlanState`, in which a method that has not had a turn holds zeros. So only what a run reaches is ever computed.
+
+A change of stage takes three steps:
+
+1. At a scheduled check, `measured` ranks the current method's answer against that of the method before it. The better
+   one `leads`, and is the run's answer. Exactly one method leads, and one whose `merit` is infinite cannot.
+2. If the stage's condition holds, `handed_over` moves the one true flag in `state.stage`. A method that has run before
+   goes on from its own query. If it has not, or the stage `starts_afresh`, the run is left `is_entering` at the answer.
+3. `entered` then initialises the method. That step is apart so that the driver compiles it only if a run gets there.
 """
 
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +34,16 @@ from adajax.methods.core.progress import has_stalled, note_error, start_progress
 from adajax.problems.oracle import Oracle
 from adajax.solving.state import Part, PlanState, SolverState
 from adajax.solving.stepper import Stepper, bound_stepper
+
+
+class _Measuring(NamedTuple):
+    """The state of the loop that measures the current method's answer, and then the leader's if that is another."""
+
+    method: PlanState
+    chosen: dict[str, jax.Array]  # whose answer to measure
+    ranks: jax.Array  # whether to rank it
+    measures: Measures
+    is_due: jax.Array
 
 
 class Turns:
@@ -129,33 +147,35 @@ class Turns:
                 return cuts._replace(count=jnp.where(are_offered, cuts.count, 0))
         return None
 
-    def measured(self, state: SolverState, is_review: Any) -> tuple[SolverState, Measures]:
-        """The measures of the run's answer. A review first measures the current method, which may take the lead."""
+    def measured(self, state: SolverState, ranks: Any) -> tuple[SolverState, Measures]:
+        """The measures of the run's answer. If it `ranks`, the current method's answer may first take the lead."""
         if not self.has_several:
             return state, self._measure(state, {})[0]
-        leads = {name: part.leads for name, part in state.method.parts.items()}
-        if is_review is False:
+        leads = _leads(state.method)
+        if ranks is False:
             return state, self._measure(state, leads)[0]
-        turns = {name: jnp.asarray(self.is_turn_of(state, name)) for name in self.names}
 
         # A loop of one or two rounds, so that the problem is compiled once.
-        def measure_next(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            method, chosen, is_review, *_ = carry
-            measures, own_error = self._measure(state._replace(method=method), chosen)
-            method = trees.select(is_review, self._reviewed(state._replace(method=method), measures, own_error), method)
-            leads = {name: part.leads for name, part in method.parts.items()}
-            has_leader = _any(chosen[name] & leads[name] for name in self.names)
-            return method, leads, jnp.zeros_like(is_review), measures, ~has_leader
+        def measure_next(last: _Measuring) -> _Measuring:
+            current = state._replace(method=last.method)
+            measures, own_error = self._measure(current, last.chosen)
+            method = trees.select(last.ranks, self._ranking(current, measures, own_error), last.method)
+            is_leader = _any(last.chosen[name] & part.leads for name, part in method.parts.items())
+            return _Measuring(method, _leads(method), jnp.zeros_like(last.ranks), measures, last.ranks & ~is_leader)
 
         unknown = optax.tree.zeros_like(jax.eval_shape(self._measure, state, leads)[0])
-        first = state.method, trees.select(is_review, turns, leads), jnp.asarray(is_review), unknown, jnp.asarray(True)
-        method, _, _, measures, _ = while_loop(lambda carry: any_run(carry[-1]), measure_next, first)
-        return state._replace(method=method), measures
+        chosen = trees.select(ranks, self._current(state), leads)
+        first = _Measuring(state.method, chosen, jnp.asarray(ranks), unknown, is_due=jnp.asarray(True))
+        last = while_loop(lambda last: any_run(last.is_due), measure_next, first)
+        return state._replace(method=last.method), last.measures
 
-    def reviewed(self, state: SolverState) -> SolverState:
-        """The review alone, for a run whose checks are not those at which its stages hand over."""
-        turns = {name: jnp.asarray(self.is_turn_of(state, name)) for name in self.names}
-        return state._replace(method=self._reviewed(state, *jax.lax.stop_gradient(self._measure(state, turns))))
+    def ranked(self, state: SolverState) -> SolverState:
+        """The ranking alone, for a run whose checks are not those at which its stages hand over."""
+        measures, own_error = jax.lax.stop_gradient(self._measure(state, self._current(state)))
+        return state._replace(method=self._ranking(state, measures, own_error))
+
+    def _current(self, state: SolverState) -> dict[str, jax.Array]:
+        return {name: jnp.asarray(self.is_turn_of(state, name)) for name in self.names}
 
     def _measure(self, state: SolverState, chosen: dict[str, jax.Array]) -> tuple[Measures, jax.Array]:
         """The measures of the `chosen` method's answer, and its error without the help of the run's lower bounds."""
@@ -173,7 +193,7 @@ class Turns:
         measures = measure(oracle, z)
         return with_bundle(oracle, measures, bundle, is_mean), error_of(oracle, measures)
 
-    def _reviewed(self, state: SolverState, measures: Measures, own_error: jax.Array) -> PlanState:
+    def _ranking(self, state: SolverState, measures: Measures, own_error: jax.Array) -> PlanState:
         """Notes the progress and the merit of the current method, and gives the lead to the best answer.
 
         In a minimisation the merit is the value, and values that differ only by rounding are a tie. The current method
@@ -183,15 +203,15 @@ class Turns:
         merit, margin = error_of(oracle, measures), trees.scalar(0, measures.x)
         if oracle.is_gradient and oracle.values_match_operator:
             merit, margin = measures.value, rounding.OF_A_FUNCTION * trees.epsilon(measures.x) * jnp.abs(measures.value)
-        merit, scores, reviewed = jnp.where(jnp.isnan(merit), jnp.inf, merit), [], {}
+        merit, scores, noted = jnp.where(jnp.isnan(merit), jnp.inf, merit), [], {}
         for name in self.names:
             is_current, old = self.is_turn_of(state, name), parts[name]
             new = old._replace(progress=note_error(old.progress, own_error, state.steps), merit=merit)
-            reviewed[name] = trees.select(is_current, new, old)
+            noted[name] = trees.select(is_current, new, old)
             own_score = merit + margin if self.keeps_bundle(name) else merit - margin
             scores.append(jnp.where(is_current, jnp.nan_to_num(own_score, nan=jnp.inf), old.merit))
         best = jnp.argmin(jnp.stack(scores))
-        return PlanState({name: reviewed[name]._replace(leads=best == at) for at, name in enumerate(self.names)})
+        return PlanState({name: noted[name]._replace(leads=best == at) for at, name in enumerate(self.names)})
 
     def handed_over(self, state: SolverState, answer: Point, is_due: Any, is_feasible: Any) -> SolverState:
         """The state in the stage that the plan calls for where that `is_due`, given the best `answer` so far."""
@@ -203,39 +223,44 @@ class Turns:
         if not enters:
             return state
         moves_on = _any(enters.values())
-        after = state._replace(
-            stage={name: enters.get(name, False) | (~moves_on & was) for name, was in state.stage.items()}
-        )
-
+        flags = {name: enters.get(name, False) | (~moves_on & was) for name, was in state.stage.items()}
+        after = state._replace(stage=flags)
         is_afresh = moves_on & self.is_in(after, (stage for stage in self.plan if stage.starts_afresh))
+
         if self.has_several:
             parts = {}
             for name, part in state.method.parts.items():
                 # Only the answer of the method that has just had its turn competes with that of the next.
                 drops_out = moves_on & (is_afresh | ~self.is_turn_of(state, name))
                 parts[name] = part._replace(merit=jnp.where(drops_out, jnp.inf, part.merit))
-                is_next, is_new = moves_on & self.is_turn_of(after, name), part.state.count == 0
-                query = trees.select(is_next, trees.select(is_new, answer, part.query), after.query)
-                after = after._replace(query=query, is_entering=after.is_entering | (is_next & is_new))
+                is_next, has_never_run = moves_on & self.is_turn_of(after, name), part.state.count == 0
+                query = trees.select(is_next, trees.select(has_never_run, answer, part.query), after.query)
+                after = after._replace(query=query, is_entering=after.is_entering | (is_next & has_never_run))
             after = after._replace(method=PlanState(parts))
+
         if not any(stage.starts_afresh for stage in self.plan):
             return after
+        rest = after._replace(method=None)  # the branch would copy the methods' states
+        return when(is_afresh, lambda: self._afresh(rest, answer), rest)._replace(method=after.method)
 
-        def afresh() -> SolverState:
-            start, oracle = answer, self.oracle
-            if (seeks := self.is_in(after, (stage for stage in self.plan if stage.drops_objective))) is not False:
-                start = trees.select(seeks, oracle.geometry.project(trees.widen(oracle.x0)), answer)
-            monitor = start_monitor(oracle, start, state.steps)
-            monitor = monitor._replace(next_step=optax.safe_increment(state.steps), rays=state.rays)
-            return vary_alike(after._replace(query=start, is_entering=jnp.asarray(True), monitor=monitor, method=None))
-
-        return when(is_afresh, afresh, after._replace(method=None))._replace(method=after.method)
+    def _afresh(self, state: SolverState, answer: Point) -> SolverState:
+        """The state at the start of its stage, with a monitor that remembers only the rays."""
+        start, oracle = answer, self.oracle
+        if (seeks := self.is_in(state, (stage for stage in self.plan if stage.drops_objective))) is not False:
+            start = trees.select(seeks, oracle.geometry.project(trees.widen(oracle.x0)), answer)
+        monitor = start_monitor(oracle, start, state.steps)
+        monitor = monitor._replace(next_step=optax.safe_increment(state.steps), rays=state.rays)
+        return vary_alike(state._replace(query=start, is_entering=jnp.asarray(True), monitor=monitor))
 
     def _situation(self, state: SolverState, name: str, is_feasible: Any) -> Situation:
         is_run_stalled = has_stalled(state.monitor.progress, state.steps)
         is_stalled = has_stalled(state.method.parts[name].progress, state.steps) if self.has_several else is_run_stalled
         has_descent_ray = state.rays is not None and state.rays.has_descent_ray
         return Situation(self.own_state(state, name), is_stalled, is_run_stalled, is_feasible, has_descent_ray)
+
+
+def _leads(state: PlanState) -> dict[str, jax.Array]:
+    return {name: part.leads for name, part in state.parts.items()}
 
 
 def _any(flags: Iterable[Any]) -> Any:

@@ -14,7 +14,7 @@ import pytest
 import adajax
 from adajax import plot
 
-from helpers import assert_close, assert_identical, compilations
+from helpers import PROGRAMS_WITH_STEPS, assert_close, assert_identical, compilations
 
 CENTERS, CURVATURES, RATES = np.array([[1.0, 0], [2, 0], [8, 0]]), [1.0, 4.0], [0.05, 0.2, 0.75, 3.0]
 METHODS = {
@@ -107,7 +107,7 @@ def test_the_time_of_the_runs_holds_no_compilation(method, options, monkeypatch)
     with compilations() as seen:
         monkeypatch.setattr(time, "perf_counter", lambda: len(seen) + 1e-6 * next(ticks))
         cost = adajax.compare(bowl, {"one": method}, instances=CENTERS[:3], **options).costs["one"]
-    assert 0 < cost.run_time < 0.5 and cost.compile_time >= 3
+    assert 0 < cost.run_time < 0.5 and cost.compile_time >= len(PROGRAMS_WITH_STEPS & set(seen)) >= 1
 
 
 def test_methods_and_problem_parameters_share_the_noise():

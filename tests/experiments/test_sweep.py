@@ -9,7 +9,7 @@ import adajax
 from adajax import Minimization, Status, problems, sets
 from adajax.experiments import chunks
 
-from helpers import assert_close, assert_identical, compilations
+from helpers import PROGRAMS_WITH_STEPS, assert_close, assert_identical, compilations
 
 PAYOFFS = np.random.default_rng(0).normal(size=(5, 4, 6)).astype(np.float32)
 RATES = [0.01, 0.1, 0.25]
@@ -52,7 +52,7 @@ def test_chunks_share_one_compilation_and_change_nothing(chunk_size, capsys):
     whole = games()
     with compilations() as seen:
         chunked = games(chunk_size=chunk_size, progress=True)
-    assert "jit(_turn)" in seen and len(seen) == len(set(seen)) and "100%" in capsys.readouterr().err
+    assert PROGRAMS_WITH_STEPS & set(seen) and len(seen) == len(set(seen)) and "100%" in capsys.readouterr().err
     assert_close((chunked.params, chunked.history), (whole.params, whole.history), 1e-5)
 
 

@@ -12,7 +12,7 @@ from jax.experimental import sparse
 import adajax
 from adajax import Minimization, problems, sets
 
-from helpers import assert_close, assert_identical, compilations
+from helpers import PROGRAMS_WITH_STEPS, assert_close, assert_identical, compilations
 
 PAYOFF = np.array([[1, 0, 1], [0, 1, 1], [1, 1, 0], [0, 0, 1]])
 GAME = problems.matrix_game(PAYOFF)
@@ -110,7 +110,7 @@ MISTAKES = [
 def test_a_mistake_is_refused_before_the_run_compiles(message, mistake):
     with compilations() as seen, pytest.raises((TypeError, ValueError), match=message):
         mistake()
-    assert not {"jit(_solve)", "jit(_take_turn)", "jit(run_chunk)"} & set(seen)
+    assert not PROGRAMS_WITH_STEPS & set(seen)
 
 
 def test_traced_mistakes_fail_their_own_run():

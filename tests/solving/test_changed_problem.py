@@ -97,3 +97,15 @@ def test_an_old_run_that_failed_at_its_start_begins_again_on_mended_data():
     failed = run(deviations(np.nan, 0.0))
     assert failed.status == adajax.Status.NON_FINITE
     assert run(deviations(0.3, 0.0), resume=as_format_1(failed)).converged
+
+
+@pytest.mark.parametrize("tol", [0, 1e-4])
+def test_a_warm_start_from_a_run_that_failed_early_in_its_batch_gets_all_its_steps(tol):
+    def parabola(center):
+        return Minimization(lambda x: jnp.sum((x - center) ** 2), np.zeros(3))
+
+    grid = {"learning_rate": [1e-3, 50.0]}
+    failed = adajax.sweep(parabola(1.0), adajax.gradient_descent, grid=grid, tol=0, max_steps=1000)[1]
+    assert failed.status == adajax.Status.NON_FINITE and failed.steps < 500
+    resumed = adajax.solve(parabola(2.0), adajax.gradient_descent(0.1), tol=tol, max_steps=500, resume=failed)
+    assert_close(resumed.params, np.full(3, 2), 1e-4)

@@ -69,8 +69,8 @@ def test_an_eager_call_compiles_each_part_once_and_only_the_stages_that_it_reach
             adajax.solve(problem(kink), max_steps=600)
         return {name: count for name, count in collections.Counter(seen).items() if "turn" in name or "certify" in name}
 
-    assert parts(0.0) == {"jit(_turn)": 1, "jit(_certify)": 1}
-    assert parts(50.0) == {"jit(_turn)": 1}
+    assert parts(0.0) == {"jit(_blocks)": 1, "jit(_certify)": 1}
+    assert parts(50.0) == {"jit(_blocks)": 1}
     assert parts(60.0) == parts(0.0) == {}
 
 
@@ -125,7 +125,9 @@ def test_the_users_flags_overrule_the_options(monkeypatch):
 def test_the_options_keep_long_sums_accurate(shape, is_rare):
     terms = np.full(shape, 0.1, np.float32)  # equal terms all round the same way
     found = compiling.Compiled(lambda x: jnp.sum(x * x))(terms, is_rare=is_rare)
-    assert found == pytest.approx(np.float64(terms * terms).sum(), rel=2e-5 if is_rare else 2e-6)
+    # Unoptimised code adds up each tile of 32 × 32 terms in one chain. A large array is never left to it.
+    rtol = 1.3e-5 if is_rare and shape == (60, 60) else 2e-6
+    assert found == pytest.approx(np.float64(terms * terms).sum(), rel=rtol)
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])

@@ -33,7 +33,7 @@ def press_ctrl_c(monkeypatch, at_call):
         return call(self, *arguments)
 
     monkeypatch.setattr(driver.Driver, "_call", interrupted)
-    monkeypatch.setattr(driver, "_SECONDS_OF_A_TURN", 0)
+    monkeypatch.setattr(driver, "_SECONDS_OF_A_CALL", 0)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -57,9 +57,9 @@ def test_an_interrupted_run_goes_on_as_if_nothing_had_happened(name, monkeypatch
     )
 
 
-def test_the_length_of_a_turn_changes_no_bit(monkeypatch):
+def test_the_length_of_a_call_changes_no_bit(monkeypatch):
     usual = adajax.solve(KINKED, max_steps=3000)
-    monkeypatch.setattr(driver, "_SECONDS_OF_A_TURN", 0)
+    monkeypatch.setattr(driver, "_SECONDS_OF_A_CALL", 0)
     assert_identical(adajax.solve(KINKED, max_steps=3000), usual)
 
 

@@ -7,20 +7,33 @@ import pytest
 from sklearn import datasets
 
 import adajax
-from adajax import Constraint, LinearConstraint, Minimization, penalties, sets
+from adajax import Constraint, LinearConstraint, Minimization, Status, penalties, sets
 
 # Dense steps take no penalty, so one of weight 0 leaves a problem to the method for large ones.
 AS_IF_LARGE = pytest.param(penalties.L1(0.0), id="as if large")
 SMALL = pytest.param(None, id="small")
 
 
+def with_steep_row(most, penalty=None):
+    rows = [Constraint(lambda x: jnp.exp(x[0]), upper=most), Constraint(lambda x: jnp.linalg.norm(x[1:]), upper=1)]
+    return Minimization(lambda x: x[1] + x[2] - x[0], np.zeros(3), constraints=rows, penalty=penalty)
+
+
 @pytest.mark.parametrize("penalty", [SMALL, AS_IF_LARGE])
 def test_a_row_that_overflows_and_one_with_no_slope_at_the_start(penalty):
-    for most in 5e2, 1e4, 1e8:
-        rows = [Constraint(lambda x: jnp.exp(x[0]), upper=most), Constraint(lambda x: jnp.linalg.norm(x[1:]), upper=1)]
-        found = adajax.solve(Minimization(lambda x: x[1] + x[2] - x[0], np.zeros(3), constraints=rows, penalty=penalty))
-        assert found.converged or penalty is not None
-        np.testing.assert_allclose(found.params, [np.log(most), -(0.5**0.5), -(0.5**0.5)], rtol=1e-3)
+    """As the bound nears 1e19, squares of the row overflow. The run may then stall, but must not fail."""
+    bounds = 10.0 ** np.arange(2, 25)
+    runs = {most: adajax.solve(with_steep_row(most, penalty), max_steps=3000) for most in bounds}
+    for most, found in runs.items():
+        if found.status != Status.MAX_STEPS or most < 5e16:
+            assert found.status in (Status.CONVERGED, Status.PRECISION_LIMIT), most
+            np.testing.assert_allclose(found.params, [np.log(most), -(0.5**0.5), -(0.5**0.5)], rtol=1e-3)
+    assert sum(bool(found.converged) for found in runs.values()) >= 14
+
+
+def test_a_pause_where_a_row_has_no_slope_is_no_failure():
+    paused = adajax.solve(with_steep_row(1e2), max_steps=1)
+    assert paused.status == Status.MAX_STEPS and not np.any(paused.multipliers)
 
 
 @pytest.mark.parametrize("penalty", [SMALL, AS_IF_LARGE])
@@ -32,7 +45,10 @@ def test_an_objective_that_outgrows_every_penalty(penalty):
     problem = Minimization(lambda x: -x[:3].prod(), start, constraints=[Constraint(rows, 0, 0)], penalty=penalty)
     found = adajax.solve(problem, max_steps=2000)
     assert found.value == pytest.approx(-3.456, rel=1e-4) and found.violation < 1e-5
-    assert penalty is not None or (found.converged and found.steps <= 30)
+    if penalty is None:
+        assert found.converged and found.steps <= 30
+    else:  # the estimate cannot confirm this point, and says so
+        assert found.converged or (found.status == Status.MAX_STEPS and "stalled" in found.message)
 
 
 def test_bowls_of_uneven_weights_on_a_plane():

@@ -85,13 +85,20 @@ def test_a_stalled_stage_takes_turns_and_the_better_answer_counts(follow):
     assert counts(found) == {"stuck": 100, "rescue": 30} and found.params == 30
 
 
+def test_a_run_that_pauses_as_a_new_method_takes_over_is_not_called_stalled(follow):
+    plan, paused = then(walk("stuck", 0.0, until=stalled), walk("rescue", 1.0)), None
+    while paused is None or paused.state.stage_name == "stuck":
+        paused = follow(plan, max_steps=10, resume=paused)
+    assert counts(paused)["rescue"] == 0 and "Raise `max_steps`" in paused.message
+
+
 def test_outside_jit_a_sweep_compiles_only_the_stages_that_some_run_reaches(follow):
     plan = then(walk("first", 1.0, until=after(20)), walk("second", 2.0, until=after(20)), walk("never", 3.0))
 
     def turns(goals):
         with compilations() as seen:
             found = follow(plan, np.float32(goals), adajax.sweep, max_steps=30)
-        return seen.count("jit(_turn)"), counts(found)
+        return seen.count("jit(_blocks)"), counts(found)
 
     # |x − goal| has a slope of 1 at the goal, so only a NaN ends one of these runs early.
     assert turns([np.nan, np.nan]) == (1, {"first": [0, 0], "second": [0, 0], "never": [0, 0]})

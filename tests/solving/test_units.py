@@ -137,6 +137,7 @@ def test_messages_name_the_cause():
     problem = Minimization(lambda x: jnp.abs(matrix @ x - target).sum(), np.zeros(8), sets.Box(-1, 1))
     kinked = adajax.solve(problem, adajax.auto_subgradient(), max_steps=3000)
     cycling = adajax.solve(Minimization(jnp.square, 1.0), adajax.gradient_descent(1.0), max_steps=500)
+    assert adajax.solve(problem, max_steps=3000).certified  # the default has no trouble to report
     assert kinked.status == cycling.status == Status.MAX_STEPS
     assert "non-smooth" in kinked.message and "stalled" in cycling.message
 

@@ -30,19 +30,20 @@ def start_attempt(z: Point) -> Attempt:
 
 
 def with_residual(attempt: Attempt, residual: jax.Array) -> Attempt:
-    """The attempt, once the residual of its answer is known."""
+    """The attempt, once the residual of its answer is known. An answer at which that overflows would end the run."""
     residual, size = jax.lax.stop_gradient((residual, trees.max_abs(attempt.answer)))
     has_gained = residual < _REAL_GAIN * attempt.least_residual
     # Nearby, a later answer is the better one unless it is clearly worse. Rounding in one entry can hide the others.
     is_as_good = (size <= 2 * attempt.size) & (_REAL_GAIN * residual <= attempt.least_residual)
     least, size = trees.select(has_gained, (residual, size), (attempt.least_residual, attempt.size))
     best = trees.select(has_gained | is_as_good, attempt.answer, attempt.best)
-    return attempt._replace(best=best, least_residual=least, size=size)
+    gives_up = attempt.gives_up | ~jnp.isfinite(residual)
+    return Attempt(trees.select(gives_up, best, attempt.answer), best, least, size, attempt.rest, gives_up)
 
 
 def with_answer(attempt: Attempt, answer: Point, is_resting: Any, has_failed: Any) -> Attempt:
     rest = jnp.where(is_resting, attempt.rest + 1, 0)
-    gives_up = has_failed | trees.could_overflow(answer) | (rest >= _LONGEST_REST)
+    gives_up = attempt.gives_up | has_failed | trees.could_overflow(answer) | (rest >= _LONGEST_REST)
     return attempt._replace(answer=trees.select(gives_up, attempt.best, answer), rest=rest, gives_up=gives_up)
 
 

@@ -98,8 +98,12 @@ def best_move(
 
 
 def without_noise(multipliers: jax.Array, at: Linearization, hessian: jax.Array) -> jax.Array:
-    """0 for a row whose part of Jᵀy is mere rounding in all entries that f depends on. Elsewhere it stands alone."""
+    """0 for a row whose part of Jᵀy is mere rounding in all entries that f depends on. Elsewhere it stands alone.
+
+    Nothing determines the multiplier of a row with no slope, so that is 0 too.
+    """
     parts = jnp.abs(multipliers[:, None] * at.jacobian)
     terms = jnp.abs(at.gradient) + parts.sum(axis=0) + matrices.term_sums(hessian, at.x)
     fractions = jnp.where(at.gradient[None] != 0, trees.divide(parts, terms[None]), 0).max(axis=1)
-    return jnp.where((fractions > 0) & (fractions <= trees.epsilon(fractions)), 0, multipliers)
+    is_rounding = (fractions > 0) & (fractions <= trees.epsilon(fractions))
+    return jnp.where(is_rounding | ~at.jacobian.any(axis=1), 0, multipliers)
