@@ -91,7 +91,7 @@ class Geometry(Node):
         """
         return self
 
-    # The rest is for the library's own use.
+    # The rest is for the library's own use. These take steps, and choose their lengths and metrics.
 
     def backward(self, x: Point, step_size: Scalar, metric: Point, near: Point, is_usable: bool = False) -> Point:
         """`step` for g = 0. `is_usable` says that the metric comes from `usable_metric`."""
@@ -103,9 +103,6 @@ class Geometry(Node):
             return self.project(x, near=near)
         return self.backward(optax.tree.add_scale(x, step_size, subgradient), step_size, None, near)
 
-    def without_penalty(self) -> "Geometry":
-        return Geometry(self.domain) if self.has_penalty else self
-
     def slope(self, x: Point, g: Point) -> jax.Array:
         """Roughly the length of the objective's gradient."""
         if not self.has_penalty:
@@ -113,26 +110,26 @@ class Geometry(Node):
         penalty = jnp.abs(self.penalty_at(x))
         return trees.norm(g) + trees.divide(penalty, trees.norm(x), penalty)
 
+    def length_scale(self, x: Point) -> jax.Array:
+        """A guess at the distance to the solution: the size of `x` or 1, and at most the diameter."""
+        return jnp.minimum(self.diameter(x), jnp.maximum(trees.norm(x), 1))
+
+    def probing_step(self, x: Point, g: Point) -> jax.Array:
+        """A step size that is short enough to be harmless, and long enough to show the curvature."""
+        return trees.divide(1e-3 * self.length_scale(x), self.slope(x, g))
+
+    def usable_metric(self, metric: Point) -> Point:
+        return self.domain._usable_metric(metric)
+
+    def usable_scale(self, scale: Point) -> Point:
+        """A scale like this one whose square is a metric in which the domain projects exactly and cheaply."""
+        return jax.tree.map(jnp.sqrt, self.usable_metric(jax.tree.map(jnp.square, scale)))
+
+    # These measure the error of a point. `Composite` brings the penalty into each.
+
     @property
     def may_have_gap(self) -> bool:
         return self.is_bounded is not False
-
-    @property
-    def is_everything(self) -> bool:
-        return self.domain._is_everything
-
-    @property
-    def takes_metric(self) -> bool:
-        return self.domain._takes_metric
-
-    @property
-    def has_users_code(self) -> bool:
-        return bool(find_all(self.domain, lambda node: isinstance(node, Custom)))
-
-    @property
-    def is_bounded(self) -> bool | None:
-        """None if only traced values can tell."""
-        return self.domain._bounded
 
     def has_gap(self, x: Point) -> Any:
         """Whether `gap` is finite for every g. It is a Python bool unless only traced values can tell."""
@@ -170,17 +167,28 @@ class Geometry(Node):
         """The least ⟨g, y⟩ over the domain."""
         return -self.domain._support(optax.tree.scale(-1, g))
 
-    def contains(self, x: Point) -> jax.Array:
-        return self.domain._contains(x, 64 * trees.epsilon(x))
+    # These say what the domain is like.
+
+    @property
+    def is_everything(self) -> bool:
+        return self.domain._is_everything
+
+    @property
+    def is_bounded(self) -> bool | None:
+        """None if only traced values can tell."""
+        return self.domain._bounded
+
+    @property
+    def takes_metric(self) -> bool:
+        return self.domain._takes_metric
+
+    @property
+    def has_users_code(self) -> bool:
+        return bool(find_all(self.domain, lambda node: isinstance(node, Custom)))
 
     def separates(self, part: PyTree) -> bool:
         """Whether the leaves that are not masked in `part` can move without the others."""
         return self.domain._separates(part)
-
-    def split(self, x: Point) -> "list[Geometry] | None":
-        """One geometry for each child of x. It is None if x is one array, or if its children are coupled."""
-        domains = None if is_array(x) else self.domain._split(x)
-        return None if domains is None else [Geometry.tree_unflatten((), [domain]) for domain in domains]
 
     def bounds(self, x: Point) -> tuple[Point, Point] | None:
         """The lower and upper bound of each entry, if the domain is a box or a product of boxes."""
@@ -202,20 +210,15 @@ class Geometry(Node):
         """Raises if the domain is empty for points shaped like `x`."""
         self.domain._check_fits(x)
 
-    def length_scale(self, x: Point) -> jax.Array:
-        """A guess at the distance to the solution: the size of `x` or 1, and at most the diameter."""
-        return jnp.minimum(self.diameter(x), jnp.maximum(trees.norm(x), 1))
+    # These make other geometries.
 
-    def probing_step(self, x: Point, g: Point) -> jax.Array:
-        """A step size that is short enough to be harmless, and long enough to show the curvature."""
-        return trees.divide(1e-3 * self.length_scale(x), self.slope(x, g))
+    def without_penalty(self) -> "Geometry":
+        return Geometry(self.domain) if self.has_penalty else self
 
-    def usable_scale(self, scale: Point) -> Point:
-        """A scale like this one whose square is a metric in which the domain projects exactly and cheaply."""
-        return jax.tree.map(jnp.sqrt, self.usable_metric(jax.tree.map(jnp.square, scale)))
-
-    def usable_metric(self, metric: Point) -> Point:
-        return self.domain._usable_metric(metric)
+    def split(self, x: Point) -> "list[Geometry] | None":
+        """One geometry for each child of x. It is None if x is one array, or if its children are coupled."""
+        domains = None if is_array(x) else self.domain._split(x)
+        return None if domains is None else [Geometry.tree_unflatten((), [domain]) for domain in domains]
 
     def scaled(self, scale: Point) -> "Geometry":
         """The same domain in the coordinates u = scale·x, for a `usable_scale`."""

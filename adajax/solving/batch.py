@@ -134,7 +134,8 @@ def _over_few_runs(
     width = min(points, 2)
     pairs = jnp.minimum(jnp.arange(-(-points // width) * width), points - 1).reshape(-1, width)
     is_wanted = wanted[:, pairs].any(axis=-1).ravel()
-    (chosen,) = jnp.nonzero(is_wanted, size=max(cases * len(pairs) // _NARROW, 2), fill_value=jnp.argmax(is_wanted))
+    # Idle runs fill the rest. Copies of a wanted one would outvote those that wait for a certificate.
+    chosen = jnp.argsort(~is_wanted)[: max(cases * len(pairs) // _NARROW, 2)]
     rows, columns = chosen // len(pairs), pairs[chosen % len(pairs)]
 
     runs = rows[:, None], columns

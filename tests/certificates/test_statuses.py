@@ -16,19 +16,21 @@ from adajax import Constraint, LinearConstraint, Minimization, Status, problems,
 CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
 
 
+# Linear programs in float32 that tempt a false status. In the first, a small row could get credit from rows that a
+# shift has made large. In the second, the search for a point could run to where rounding hides a conflict.
+SHIFTED_ROWS, HIDDEN_CONFLICTS = [1660, 14655], [3997, 14833, 16713, 17176, 17572, 21715, 22285, 24437]
+SAMPLE = range(10**6, 10**6 + 30)
+
+
 @pytest.mark.optimized
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", known.FAMILIES)
 def test_generated_problems(name, dtype):
-    cases = known.cases(name, range(10**6, 10**6 + 30), dtype, max_steps=3000)
+    tempting = SHIFTED_ROWS + HIDDEN_CONFLICTS if (name, dtype) == ("linear", np.float32) else []
+    cases = known.cases(name, [*SAMPLE, *tempting], dtype, max_steps=3000, chunk_size=len(SAMPLE))
     said = [case.status is Status.CONVERGED for case in cases if case.is_right]
     assert not [case.seed for case in cases if case.is_false]
-    assert len(said) >= 8 and np.mean(said) >= 0.75
-
-
-@pytest.mark.optimized
-def test_a_small_row_gets_no_credit_from_rows_that_a_shift_has_made_large():
-    assert not any(case.is_false for case in known.cases("linear", [1660, 14655], np.float32))
+    assert len(said) >= 8 and said.count(False) <= 1
 
 
 def test_a_game_with_uneven_stakes_converges_only_where_no_reply_gains():
@@ -55,10 +57,9 @@ def test_a_tilt_that_drowns_far_along_a_flat_direction_is_no_convergence():
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("method", [None, adajax.interior_point()], ids=["default", "named"])
-def test_a_search_for_a_point_does_not_run_to_where_rounding_hides_a_conflict(method):
-    seeds = [3997, 14833, 16713, 17176, 17572, 21715, 22285, 24437]
-    assert not any(case.is_false for case in known.cases("linear", seeds, np.float32, method=method, max_steps=200))
+def test_the_interior_point_method_does_not_run_to_where_rounding_hides_a_conflict():
+    cases = known.cases("linear", HIDDEN_CONFLICTS, np.float32, method=adajax.interior_point(), max_steps=200)
+    assert not any(case.is_false for case in cases)
 
 
 @pytest.mark.parametrize("entry", [1e-4, 1e-5, 1e-6])
