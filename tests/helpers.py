@@ -10,8 +10,9 @@ import numpy as np
 import optax
 
 import adajax
-from adajax.experiments import chunks
+from adajax.experiments import chunks, path, running
 from adajax.methods.auto.programs import HalpernPDHG
+from adajax.solving import driver
 
 ROOT = Path(__file__).parent.parent
 PDHG = adajax.extend.build(HalpernPDHG())  # the default for large programs
@@ -27,8 +28,8 @@ def assert_close(actual, expected, tol=1e-6):
 
 def assert_identical(actual, expected):
     assert jax.tree.structure(actual) == jax.tree.structure(expected)
-    for (path, a), b in zip(jax.tree.leaves_with_path(actual), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_array_equal(a, b, err_msg=jax.tree_util.keystr(path), strict=True)
+    for (keys, a), b in zip(jax.tree.leaves_with_path(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(a, b, err_msg=jax.tree_util.keystr(keys), strict=True)
 
 
 def update(method, operator, params, state, **extra):
@@ -58,7 +59,10 @@ def slope(steps, errors):
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]
 
 
-PROGRAMS_WITH_STEPS = {"jit(_blocks)", "jit(in_one_program)", "jit(_in_one_program)"}
+PROGRAMS_WITH_STEPS = {
+    f"jit({program._function.__name__})"
+    for program in (driver._blocks, driver.in_one_program, running._in_one_program, path._run_path)
+}
 
 
 @contextlib.contextmanager

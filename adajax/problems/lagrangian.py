@@ -1,4 +1,8 @@
-"""A constrained problem as a game that any method can play."""
+"""A constrained problem as a game that any method can play.
+
+A run's own `Oracle` keeps the bounds in a penalty on the multipliers, so one compiled form serves all kinds of row.
+Here they move into the function, and the multipliers get a box. Then a method that takes no penalty can play too.
+"""
 
 from typing import Any
 

@@ -176,7 +176,8 @@ class Run:
             is_due = check.is_new & ~trend.has_failed
             state = turns.handed_over(state, point_of(oracle, check.measures), is_due, verdict.is_nearly_feasible)
             stays = ~state.is_entering  # a new method may yet move the answer
-            trend = trend._replace(has_stopped=trend.has_stopped & stays, is_stalled=trend.is_stalled & stays)
+            is_stalled = trend.is_stalled & (stays | verdict.is_near_floor)
+            trend = trend._replace(has_stopped=trend.has_stopped & stays, is_stalled=is_stalled)
         ending = Ending(
             jnp.asarray(trend.has_stopped), monitor.failed_constraint(oracle, check), trend.looks_non_smooth
         )

@@ -10,7 +10,7 @@ from adajax import Minimization
 from adajax.experiments import chunks
 from adajax.experiments.experiment import Experiment, Options
 
-from helpers import assert_close, compilations
+from helpers import PROGRAMS_WITH_STEPS, assert_close, compilations
 
 GB, SIZE = 10**9, 10_000
 
@@ -74,7 +74,7 @@ def test_what_lies_on_the_device_is_held_to_its_memory(call, accelerator):
     accelerator(GB // 10)
     with compilations() as seen, pytest.raises(MemoryError, match=r"of device memory, and there are 0\.1 GB"):
         call()
-    assert not any("solve" in name or "run_" in name for name in seen)
+    assert not PROGRAMS_WITH_STEPS & set(seen)
 
 
 def test_a_large_device_excuses_no_result_that_the_host_cannot_hold(accelerator):

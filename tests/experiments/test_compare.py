@@ -157,7 +157,7 @@ def test_a_long_grid_gets_a_colour_bar_and_two_axes_a_heat_map(comparison):
 def test_bad_input_is_refused_before_any_run(message, methods, options):
     with compilations() as seen, pytest.raises((TypeError, ValueError), match=message):
         adajax.compare(bowl, methods, **OPTIONS | options)
-    assert not any("run_chunk" in name for name in seen)
+    assert not PROGRAMS_WITH_STEPS & set(seen)
 
 
 def test_a_problem_grid_needs_no_instances_and_checks_its_values():

@@ -12,7 +12,7 @@ import adajax
 from adajax import Constraint, LinearConstraint, Minimization, penalties, problems, sets
 from adajax._base.host_data import aligned_zeros
 
-from helpers import assert_close, assert_identical, compilations
+from helpers import PROGRAMS_WITH_STEPS, assert_close, assert_identical, compilations
 
 SIZE = 2**14
 
@@ -287,4 +287,4 @@ WIDE = dict.fromkeys("abcd", range(1, 2000))
 def test_what_cannot_fit_in_memory_is_refused_at_once(name, call):
     with compilations() as seen, pytest.raises(MemoryError, match=f"`{name}"):
         call()
-    assert not any(part in found for found in seen for part in ("solve", "run_", "lambda"))
+    assert not (PROGRAMS_WITH_STEPS | {"jit(<lambda>)"}) & set(seen)

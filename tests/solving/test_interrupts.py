@@ -22,6 +22,14 @@ RUNS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def as_at_a_terminal():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def press_ctrl_c(monkeypatch, at_call):
     """It comes during a compiled call, each of which takes as few steps as it can."""
     calls, call = [], driver.Driver._call
@@ -66,11 +74,8 @@ def test_the_length_of_a_call_changes_no_bit(monkeypatch):
 def test_a_handler_of_the_users_is_left_alone(monkeypatch):
     presses = []
     press_ctrl_c(monkeypatch, at_call=2)
-    usual = signal.signal(signal.SIGINT, lambda *_: presses.append(None))
-    try:
-        assert adajax.solve(KINKED, max_steps=3000).converged and len(presses) == 1
-    finally:
-        signal.signal(signal.SIGINT, usual)
+    signal.signal(signal.SIGINT, lambda *_: presses.append(None))
+    assert adajax.solve(KINKED, max_steps=3000).converged and len(presses) == 1
 
 
 ENDLESS = """

@@ -1,4 +1,9 @@
-"""The iteration that the methods for bilinear games and for linear programs share."""
+"""The iteration that the methods for bilinear games and for linear programs share.
+
+They differ in their steps. On simplices the support is small, so `auto_bilinear` adapts its step to the coupling that
+it meets. A program needs a metric for each row and column, and one that covers its Hessian, so `HalpernPDHG` fixes
+those at the start. With the games' rule, several of the smallest Netlib programs never converge.
+"""
 
 import jax
 
