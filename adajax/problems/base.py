@@ -211,7 +211,7 @@ class Problem(Node):
 
     @staticmethod
     def _size_of(value: jax.Array, args: tuple[Any, ...]) -> jax.Array:
-        """What a relative tolerance is a share of."""
+        """What a relative tolerance is a fraction of."""
         return jnp.abs(value)
 
     @staticmethod

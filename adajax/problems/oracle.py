@@ -165,7 +165,7 @@ class Oracle(Node):
         return self.objective(x)[0]
 
     def size_of(self, value: jax.Array) -> jax.Array:
-        """What a relative tolerance is a share of."""
+        """What a relative tolerance is a fraction of."""
         return (self.ready_made or Problem)._size_of(value, self.data)
 
     def term_sums(self, sizes: Point) -> Point:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.control import any_run, while_loop
 from adajax._base.varying import vary_alike
 from adajax.sets.levels import Level, Tree
@@ -21,7 +21,6 @@ from adajax.sets.levels import Level, Tree
 # No proof bounds the passes. Random points take up to a dozen, and a good guess one.
 _USUAL_PASSES = 8
 _MOST_PASSES = 100
-_ROUNDING = 4  # in units of ε
 
 
 class PaddedTree(NamedTuple):
@@ -131,7 +130,7 @@ def _search(tree: PaddedTree, x: jax.Array, metric: jax.Array, near: jax.Array) 
         masses, prices, slopes, are_reached = _solved(tree.levels, targets, weights, last.are_used)
         # At a tie, rounding can turn an action on and off for ever. So what counts as one widens in a long search.
         widening = 2 ** trees.scalar(jnp.maximum(last.passes - _USUAL_PASSES, 0), x)
-        noise = _ROUNDING * trees.epsilon(x) * widening * (jnp.abs(first_prices) + slopes)
+        noise = 2 * rounding.OF_A_SUM * trees.epsilon(x) * widening * (jnp.abs(first_prices) + slopes)
         is_close = jnp.abs(prices - first_prices) <= noise
         are_used = is_real & (are_first | jnp.where(is_close, last.are_used, prices > first_prices))
         has_changed = (are_reached & (are_used != last.are_used)).any()

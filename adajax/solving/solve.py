@@ -54,7 +54,7 @@ def solve(
         tol: Stop when the gap, or on an unbounded set the residual, is at most this. With `tol=0` and no `rtol`,
             all steps run as a `lax.scan`, and derivatives go through them. Otherwise they are those of the exact
             solution. Under `constraints`, it bounds the violation, the stationarity and the complementarity.
-        rtol: Stop when the error is at most this share of |value| at the returned point, or for a variational
+        rtol: Stop when the error is at most this fraction of |value| at the returned point, or for a variational
             inequality of the size of the terms in ⟨F(x), x⟩. If neither tolerance is given, it is 1e-4 in float32
             and 1e-7 in float64, or a tenth of that for an inequality, and a point at the limit of rounding counts
             too. If both are given, either stops the run.

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.trees import PyTree
 from adajax.problems.oracle import Oracle
-
-_ROUNDING = 32  # in units of ε
 
 
 class Pair(NamedTuple):
@@ -28,7 +26,7 @@ class Pair(NamedTuple):
 def evaluate_pair(oracle: Oracle, x: PyTree, y: PyTree) -> Pair:
     (fx, gx), (fy, gy) = oracle.evaluate(x), oracle.evaluate(y)
     move, change = optax.tree.sub(y, x), optax.tree.sub(gy, gx)
-    rounding, distance = _ROUNDING * trees.epsilon(x), trees.norm(move)
+    relative_noise, distance = 2 * rounding.OF_A_FUNCTION * trees.epsilon(x), trees.norm(move)
     size = trees.norm(x) + trees.norm(y)
     # Rounding a point moves F by up to the Lipschitz constant times as much.
     terms = trees.norm(gx) + trees.norm(gy) + size * trees.divide(trees.norm(change), distance)
@@ -41,7 +39,7 @@ def evaluate_pair(oracle: Oracle, x: PyTree, y: PyTree) -> Pair:
         fx, fy = (oracle.players.losses_of_replies(x, replies, oracle.data).sum() for replies in (x, y))
     fx, fy = (trees.scalar(0 if value is None else value, x) for value in (fx, fy))
     chord = (fx + fy) / 2 - oracle.value(middle) if oracle.is_minimization else 0 * fx
-    value_noise = rounding * (jnp.abs(fx) + jnp.abs(fy) + terms * size)
+    value_noise = relative_noise * (jnp.abs(fx) + jnp.abs(fy) + terms * size)
     tangent = fy - fx - trees.vdot(gx, move)
     return Pair(
         x,
@@ -49,7 +47,7 @@ def evaluate_pair(oracle: Oracle, x: PyTree, y: PyTree) -> Pair:
         distance,
         trees.norm(change),
         trees.vdot(change, move),
-        rounding * terms,
+        relative_noise * terms,
         tangent,
         chord,
         value_noise,

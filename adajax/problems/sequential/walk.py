@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adajax._base import rounding
 from adajax._base.inputs import is_traced
 
 _PROBES = 7
 _FAR_TOO_MANY = 100  # times the limit. By Markov's inequality, most probes hardly ever overrate a tree by so much
 _MOST_CHARACTERS = 200  # for each state that is allowed, in the names of all information sets
-_ROUNDING = 16  # of a sum of returns, in units of ε
-_LEAST_ROUNDING = 1e-12  # as a share of them. A return is often the difference of two larger sums of money
+_LEAST_ROUNDING = 1e-12  # as a fraction of the returns. A return is often the difference of two larger sums of money
 _SIMULTANEOUS = -2  # OpenSpiel's number for that player
 
 
@@ -194,7 +194,7 @@ def _leaf_of(state: Any) -> _Leaf:
         raise ValueError(f"In `game`, `returns` gave {given}. It must give one finite number for each of two players.")
     returns = float(given[0]), float(given[1])
     epsilon = max(_epsilon_of(getattr(own, "dtype", None)) for own in given)
-    return _Leaf(returns, max(_ROUNDING * epsilon, _LEAST_ROUNDING) * max(map(abs, returns)))
+    return _Leaf(returns, max(rounding.OF_A_FUNCTION * epsilon, _LEAST_ROUNDING) * max(map(abs, returns)))
 
 
 @functools.cache
