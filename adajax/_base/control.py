@@ -28,6 +28,7 @@ def _over_runs(reduce: Callable[[jax.Array], jax.Array]) -> Callable[[Any], jax.
 
 any_run = _over_runs(jnp.any)
 max_over_runs = _over_runs(jnp.max)
+min_over_runs = _over_runs(jnp.min)
 sum_over_runs = _over_runs(lambda x: jnp.sum(x, dtype=jnp.int32))
 
 

@@ -124,14 +124,14 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
     is_within_tol = error <= tolerance.absolute
     is_within_gap = (measures.gap <= allowed) | (is_within_tol & (measures.gap <= tolerance.absolute))
     by_cut, is_near_kink = is_met_by_cut(oracle, given, evidence.cut, tolerance)
-    kinds = {  # CUTS is the weakest, and comes below, since it is about the point as it was given
-        Reason.UNKNOWN: seeks_a_point | ~jnp.isfinite(error),
+    kinds = {  # the first that holds counts. CUTS is tried last, below, since it is about the point as it was given
         Reason.GAP: is_within_gap & _gap_is_a_proof(oracle, measures),
         Reason.RESIDUAL: is_within_tol & (tolerance.absolute > 0),
         Reason.ESTIMATE: rows.holds & test.is_met & test.is_met_exactly,
         Reason.ROUNDING: (rows.holds & test.is_met) | is_within_tol,
     }
-    grounds = first_that_holds(kinds, Reason.UNKNOWN)
+    is_ruled_out = seeks_a_point | ~jnp.isfinite(error)
+    grounds = jnp.where(is_ruled_out, code(Reason.UNKNOWN), first_that_holds(kinds, Reason.UNKNOWN))
     is_met = grounds != Reason.UNKNOWN.value
     fallback = given._replace(gap=given.gap + jnp.where(by_cut, 0, allowance))
     measures = trees.select(is_met | (seeks_a_point & rows.holds), measures, fallback)
@@ -157,9 +157,10 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
             Status.CONVERGED: claims[Status.CONVERGED] & ~found.has_descent_ray,
         }
     claim = first_that_holds(claims, UNDECIDED)
+    evidence_for_claim = jnp.where(claim == Status.CONVERGED.value, grounds, code(Reason.RAY))
     return Verdict(
         claim=claim,
-        reason=jnp.where(claim == Status.CONVERGED.value, grounds, against),
+        reason=jnp.where(claim == UNDECIDED.value, against, evidence_for_claim),
         point=oracle.join(measures.x, trees.select(found.is_infeasible, found.farkas_ray, measures.y)),
         value=measures.value,
         gap=_unless_refuted(measures.gap, against),

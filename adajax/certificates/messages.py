@@ -116,7 +116,7 @@ def message(solution: Any, reason: Reason) -> str:
         return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
     if status is Status.MAX_STEPS and reason is Reason.UNKNOWN and solution.tol == 0:
         return "The run took all its steps, as `tol=0` asks. The gap and the residual say how near it has come."
-    text = _OF_STATUS.get(status, _OF_REASON[reason])
+    text = _OF_STATUS.get(status) or _OF_REASON[reason]
     if status is Status.CONVERGED and solution.losses is not None:
         text = f"This is a first-order equilibrium. {_OF_EQUILIBRIUM.get(reason, text)}"
     if status is not Status.CONVERGED and status is not Status.NOT_RUN and state.stage_name is not None:

@@ -40,7 +40,7 @@ WITHOUT_ANSWER = Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED  # their
 
 
 class Reason(enum.IntEnum):
-    """The evidence on which a run converged, or what kept it from converging."""
+    """The evidence for what a run claims, or what kept it from converging."""
 
     UNKNOWN = 0
     GAP = 1
@@ -59,6 +59,7 @@ class Reason(enum.IntEnum):
     CUTS = 14
     CYCLING = 15
     FIRST_ORDER = 16
+    RAY = 17
 
 
 class Verdict(NamedTuple):
@@ -66,7 +67,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         claim: CONVERGED, INFEASIBLE or UNBOUNDED. Otherwise it is UNDECIDED.
-        reason: The evidence for convergence, what a probe found against it, or UNKNOWN.
+        reason: The evidence for the claim, what a probe found against it, or UNKNOWN.
         point: The point to report. It may differ from the given one by entries rounded to 0, or by its multipliers.
         tol: The gap or residual at which the tolerance is met, or is expected to be.
         expected_error: The gap or residual at which to try again. It is NaN if the point says nothing of that.
@@ -132,6 +133,7 @@ def outcome(oracle: Oracle, verdict: Verdict, trend: Trend, is_last_resort: Any,
     }
     needs_obstacle = (verdict.reason == Reason.UNKNOWN.value) & trend.is_monitored
     reason = jnp.where(needs_obstacle, first_that_holds(obstacles, Reason.PROGRESSING), verdict.reason)
+    reason = trees.select(trend.has_failed, code(Reason.UNKNOWN), reason)
     return Outcome(status, reason, has_claim | is_at_limit | trend.has_failed | trend.has_stopped)
 
 

@@ -32,8 +32,9 @@ Condition: TypeAlias = Callable[[Situation], Any]
 class Stage(NamedTuple):
     """A stage begins at the best answer so far. If its method has run before, it goes on where that left off.
 
-    The method's state needs a field `count` of its updates, as every `Rule` has. At most one method of a plan may keep
-    cuts. Once a plan has changed, the runs that were saved under the old one resume as warm starts.
+    The method's state needs a field `count` of its iterations, as every `Rule` has. A NaN or an infinity in any stage
+    ends the run, so the method must be safe on data of any scale. At most one method of a plan may keep cuts. Once a
+    plan has changed, the runs that were saved under the old one resume as warm starts.
 
     Attributes:
         name: It shows in messages and in `state.stage`, and must be unique in its plan.
@@ -126,6 +127,7 @@ def next_check(situation: Situation) -> Any:
 
 
 def after(iterations: int) -> Condition:
+    """Those of the method, each of which may take several steps, as one of extragradient takes two."""
     return lambda situation: situation.state.count >= iterations
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
-from adajax._base.control import given_any_run, max_over_runs, sum_over_runs, when, while_loop
+from adajax._base.control import given_any_run, min_over_runs, sum_over_runs, when, while_loop
 from adajax._base.varying import vary_alike
 from adajax.certificates.certify import certify
 from adajax.certificates.status import Status
@@ -141,8 +141,9 @@ def advance(run: Run, loop: Loop, names: tuple[str, ...], most_steps: Any = None
     wanted = jnp.where(loop.is_unchecked, 0, wanted)
 
     # One length for the whole batch keeps the inner loop free of selects. A run that wanted more is checked later.
-    length = -max_over_runs(jnp.where(is_moving, -wanted, -_MOST_STEPS))
-    length = jnp.where(length == _MOST_STEPS, 0, length if most_steps is None else jnp.minimum(length, most_steps))
+    fewest = min_over_runs(jnp.where(is_moving, wanted, _MOST_STEPS))
+    is_any_moving = fewest < _MOST_STEPS
+    length = jnp.where(is_any_moving, fewest if most_steps is None else jnp.minimum(fewest, most_steps), 0)
 
     def repeat(step: Step, state: SolverState) -> SolverState:
         return jax.lax.fori_loop(0, length, lambda _, state: step(state), state)

@@ -31,7 +31,7 @@ class SolverState(NamedTuple):
     """`query` and `method` are optax's parameters and state.
 
     Attributes:
-        stage: For the name of each stage of the plan, whether the run is in it.
+        stage: For the name of each stage of the plan, whether the run is in it, or would go on in it.
         is_entering: Whether that stage's method has yet to be initialised at `query`.
         bundle: The mean of the lower bounds seen, if the method's guarantee is about one.
         seed: Of the run's noise.

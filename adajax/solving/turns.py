@@ -47,17 +47,22 @@ class _Measuring(NamedTuple):
 
 
 class Turns:
-    """A plan inside one trace. A method goes by the name of the stage that owns it."""
+    """A plan inside one trace. A method goes by the name of the stage that owns it.
+
+    Attributes:
+        names: Those of the methods. The first is that with which a run usually begins.
+        entered_later: The methods that may have to be initialised during a run.
+    """
 
     def __init__(self, oracle: Oracle, plan: Plan) -> None:
         self.oracle, self.plan = oracle, plan
         self.owners = {stage.name: stage for stage in plan if stage.method_name == stage.name}
         self.steppers = {name: bound_stepper(stage.method, oracle) for name, stage in self.owners.items()}
-        opening = next(stage for stage in plan if stage.only_if is None)
-        self.names = opening.method_name, *(name for name in self.owners if name != opening.method_name)
+        first = next(stage.method_name for stage in plan if stage.only_if is None)
+        self.names = first, *(name for name in self.owners if name != first)
         self.has_several = len(self.names) > 1
         afresh = {stage.method_name for stage in plan if stage.starts_afresh and len(plan) > 1}
-        self.entered_later = [name for name in self.names if name in afresh or name != self.names[0]]
+        self.entered_later = [name for name in self.names if name in afresh or name != first]
 
     def is_in(self, state: SolverState, stages: Iterable[Stage]) -> Any:
         """Whether the run is in one of these stages. It is a Python bool if they are all or none."""

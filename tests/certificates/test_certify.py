@@ -107,11 +107,12 @@ def test_a_ray_is_a_proof_only_if_it_holds_and_the_run_makes_no_progress():
     def outcome(most, y, least_error):
         problem = problems.linear_program([1, 1], [[1, 1], [1, 1]], [2, -np.inf], jnp.stack([np.inf, most]))
         zeros = jnp.zeros(2), (jnp.zeros(2),)
-        return verdict(problem, (jnp.full(2, 0.75), (y,)), Evidence(earlier=zeros, least_error=least_error)).claim
+        return verdict(problem, (jnp.full(2, 0.75), (y,)), Evidence(earlier=zeros, least_error=least_error))[:2]
 
     ray, no_ray = np.float32([-5, 5]), np.float32([-5, 1])
-    assert outcome(1.0, ray, 0.0) == Status.INFEASIBLE
-    assert outcome(2.5, ray, 0.0) == outcome(1.0, no_ray, 0.0) == outcome(1.0, ray, np.inf) == UNDECIDED
+    assert outcome(1.0, ray, 0.0) == (Status.INFEASIBLE, Reason.RAY)
+    for undecided in outcome(2.5, ray, 0.0), outcome(1.0, no_ray, 0.0), outcome(1.0, ray, np.inf):
+        assert undecided == (UNDECIDED, Reason.UNKNOWN)
 
 
 def test_a_curved_row_proves_a_conflict_only_if_it_looks_convex():
