@@ -37,7 +37,7 @@ def release_programs():
     """A process can map only so many compiled programs."""
     yield
     with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else open(os.devnull) as maps:
-        if sum(1 for _ in maps) > 30_000:
+        if sum(1 for _ in maps) > 20_000:
             jax.clear_caches()
 
 

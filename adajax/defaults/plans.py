@@ -31,7 +31,7 @@ from adajax.methods.auto.quasi_newton import auto_quasi_newton
 from adajax.methods.auto.stochastic import auto_stochastic
 from adajax.methods.auto.subgradient import auto_subgradient
 from adajax.methods.auto.working_set import WorkingSet, working_set_size
-from adajax.methods.core.protocol import build
+from adajax.methods.core.protocol import Method, build
 from adajax.methods.descent.r_algorithm import r_algorithm
 from adajax.methods.games.regret import cfr
 from adajax.methods.interior.josephy import JosephyNewton
@@ -39,6 +39,7 @@ from adajax.methods.interior.method import InteriorPoint, interior_point
 from adajax.methods.interior.sequential import SequentialQuadratic
 from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
 from adajax.methods.wrappers.equilibrated import equilibrated
+from adajax.methods.wrappers.projected import projected
 from adajax.methods.wrappers.restarted import restarted
 from adajax.problems.dense import dense_side
 from adajax.problems.oracle import Oracle
@@ -175,6 +176,16 @@ def dense_entries(oracle: Oracle) -> int:
     """Of the matrix that each run of a batch may factorise at once."""
     side = dense_side(oracle)
     return side**2 if side <= _SMALL_PROGRAM else 0
+
+
+def gathered_columns(oracle: Oracle) -> int:
+    """How many columns of its data each run may copy into a working set."""
+    return working_set_size(oracle)
+
+
+def for_optax_optimizer(optimizer: Method) -> Method:
+    """How a run drives one that knows no domain. It is chosen here, since `solving` knows no particular method."""
+    return projected(optimizer)
 
 
 def _only(method: Any) -> Plan:

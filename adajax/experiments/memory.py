@@ -10,11 +10,10 @@ from adajax._base.compiling import Compiled
 from adajax._base.keys import unwrap_keys
 from adajax._base.memory import bytes_of_accelerator, check_fits_on_devices, check_fits_on_host, size_in_bytes
 from adajax._base.pytrees import Static
-from adajax.defaults.plans import dense_entries
+from adajax.defaults.plans import dense_entries, gathered_columns
 from adajax.experiments.axes import Axes
 from adajax.experiments.processes import from_first_process
 from adajax.experiments.recipe import Case, Recipe
-from adajax.methods.auto.working_set import working_set_size
 from adajax.solving.run import Run
 from adajax.solving.solution import Solution
 from adajax.solving.solve import outline
@@ -42,7 +41,7 @@ def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     solution, key = unwrap_keys(solution), recipe.settings.key if run.oracle.is_stochastic else None
     making = _largest_value(lambda: jax.tree.leaves(recipe.make_oracle(case))[:1]) if jax.tree.leaves(case) else 0
     calling = _largest_value(lambda: run.oracle.query(solution.state.query, key))
-    if columns := working_set_size(run.oracle):  # each run gathers its own
+    if columns := gathered_columns(run.oracle):  # each run gathers its own
         calling += size_in_bytes(run.oracle.data[0]) * columns // run.oracle.x0.size
     calling += dense_entries(run.oracle) * solution.gap.dtype.itemsize
     per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)

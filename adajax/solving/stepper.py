@@ -16,7 +16,7 @@ from adajax._base.pytrees import Node, Static, as_static_leaves, find_all, resto
 from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary, vary_alike, varying_axes
-from adajax.methods.auto.working_set import working_set_size
+from adajax.defaults.plans import for_optax_optimizer, gathered_columns
 from adajax.methods.core.protocol import (
     Method,
     advance,
@@ -29,7 +29,6 @@ from adajax.methods.core.protocol import (
 )
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_states
-from adajax.methods.wrappers.projected import projected
 from adajax.problems.oracle import Oracle
 
 
@@ -86,7 +85,7 @@ def stepper_for(method: Method, oracle: Oracle) -> Stepper:
     if rule_of(method) is None:
         method = as_method(restore_static_leaves(method))
         if not method_states(jax.eval_shape(functools.partial(method.init), oracle.x0)):
-            method = projected(method)
+            method = for_optax_optimizer(method)
     method = ready_for_penalty(method) if oracle.geometry.has_penalty else method
     rule = rule_of(method)
     if oracle.has_rows and rule is not None and rule.solves == MINIMIZATION:
@@ -135,7 +134,7 @@ def stepper_for(method: Method, oracle: Oracle) -> Stepper:
 def makes_extra_calls(method: Any, oracle: Oracle, stops_early: bool) -> bool:
     """Whether an update calls the problem's function, and not merely in place of the call that it was given."""
     if method is None:
-        return stops_early and working_set_size(oracle) > 0
+        return stops_early and gathered_columns(oracle) > 0
     if not all(rule.reads_all_of_grads for rule in rules_in(as_method(method))):
         return False
     stepper, calls = stepper_for(as_method(method), oracle), []
