@@ -129,6 +129,17 @@ def is_tied_to_a_mesh(tree: PyTree) -> bool:
     return any(any(map(lies_on_a_mesh, own.constants)) or own.program.names_mesh_axes for own in snapshots)
 
 
+def linearized(function: Callable[..., PyTree], *at: PyTree, within: PyTree) -> tuple[PyTree, Any] | None:
+    """`jax.linearize`, or None if the user's code has no forward derivative. That code is the snapshots `within`."""
+    snapshots = find_all(within, lambda node: isinstance(node, Snapshot))
+    if any("custom_vjp_call" in own.program.description.operations for own in snapshots):
+        return None  # JAX would refuse this only when it compiles
+    try:
+        return jax.linearize(function, *at)
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+
+
 def outputs_that_vary(function: Callable[[Any], PyTree], example: Any) -> list[bool]:
     """For each leaf of the result, whether it may depend on the argument."""
     jaxpr = jax.make_jaxpr(function)(example).jaxpr

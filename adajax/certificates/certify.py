@@ -17,6 +17,7 @@ from adajax._base.control import when
 from adajax._base.flattening import flattening_for
 from adajax._base.trees import Point
 from adajax.certificates import rays
+from adajax.certificates.collinear import probe as collinear
 from adajax.certificates.cuts import CombinedCut, is_met_by_cut
 from adajax.certificates.estimate import RelativeTest, relative_test, size_of_value
 from adajax.certificates.feasibility import feasibility
@@ -43,6 +44,7 @@ class Evidence(NamedTuple):
         earlier: An earlier point. The move from it is tried as a ray.
         least_error: The relative error so far. Rays are sought only if this point does not improve on it.
         has_descent_ray: Whether one is known. All that is then left to find is a feasible point.
+        is_idle: Whether the error has stopped falling, even if the point still drifts. Newton's method is then tried.
     """
 
     sizes: Point = None
@@ -52,10 +54,18 @@ class Evidence(NamedTuple):
     earlier: Point = None
     least_error: Any = None
     has_descent_ray: Any = None
+    is_idle: Any = False
 
 
-def certify(oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence) -> Verdict:
-    """The verdict on the point that has these measures."""
+def certify(
+    oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: Evidence, is_thorough: bool = True
+) -> Verdict:
+    """The verdict on the point that has these measures.
+
+    Args:
+        is_thorough: If not, it leaves out Newton's method, which is slow to compile and seldom needed. A verdict that
+            needs it then `is_pending`.
+    """
     if tolerance.is_zero:
         return _certify_exactly(oracle, measures, tolerance)
     if evidence.sizes is None:
@@ -63,11 +73,12 @@ def certify(oracle: Oracle, measures: Measures, tolerance: Tolerance, evidence: 
     # XLA compiles each operation once for each leaf. Only rows and players give a point's parts a meaning.
     flat = None if oracle.has_rows or oracle.is_game or not can_be_flat(oracle) else flattening_for(measures.x)
     if flat is None:
-        return _certify(oracle, measures, tolerance, evidence)
+        return _certify(oracle, measures, tolerance, evidence, is_thorough)
     x, gradient, sizes, query = map(flat.to_vector, (measures.x, measures.gradient, evidence.sizes, evidence.query))
     measures = measures._replace(x=x, operator=gradient, gradient=gradient)
-    verdict = _certify(on_one_vector(oracle, flat), measures, tolerance, evidence._replace(sizes=sizes, query=query))
-    return verdict._replace(point=flat.to_tree(verdict.point))
+    evidence = evidence._replace(sizes=sizes, query=query)
+    verdict = _certify(on_one_vector(oracle, flat), measures, tolerance, evidence, is_thorough)
+    return verdict._replace(point=flat.to_tree(verdict.point), lower_point=flat.to_tree(verdict.lower_point))
 
 
 def no_verdict(oracle: Oracle, measures: Measures, tolerance: Tolerance, expected_error: Any = 0.0) -> Verdict:
@@ -78,6 +89,8 @@ def no_verdict(oracle: Oracle, measures: Measures, tolerance: Tolerance, expecte
         tol = jnp.maximum(tol, expected_error) if oracle.is_exact else nan
     reported = point_of(oracle, measures), measures.value, measures.gap, measures.residual
     verdict = Verdict(code(UNDECIDED), code(Reason.UNKNOWN), *reported, tol, nan, zero, no, ~no)
+    if collinear.is_probed(oracle, tolerance):
+        verdict = verdict._replace(lower_point=verdict.point, is_pending=no)
     return verdict._replace(has_descent_ray=no, descent_ray=measures.x) if oracle.has_rows else verdict
 
 
@@ -94,7 +107,7 @@ def for_players(are_convex: jax.Array, gap: jax.Array, status: jax.Array, reason
     return dict(gap=jnp.where(is_void, jnp.inf, gap), reason=reason)
 
 
-def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Evidence) -> Verdict:
+def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Evidence, is_thorough: bool) -> Verdict:
     # 1. The sizes that errors are compared with.
     measures = _rounded_to_zero(oracle, given, evidence) if tolerance.is_relative else given
     terms, x_sizes = terms_at(oracle, measures, evidence.sizes), oracle.split(evidence.sizes)[0]
@@ -145,16 +158,26 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
 
     # 4. What speaks against it. Far along a ray, the gradient can drown in its rounding.
     against = objection(oracle, measures, is_met, evidence.query, tol, allowed)
-    claims = {Status.CONVERGED: is_met & (against == Reason.UNKNOWN.value)}
+    is_accepted, is_near_floor, probed = is_met & (against == Reason.UNKNOWN.value), is_near_floor & ~is_met, {}
+    if collinear.is_probed(oracle, tolerance):
+        is_unproved = is_accepted & (grounds != Reason.GAP.value) & (grounds != Reason.RESIDUAL.value)
+        is_stuck = ~is_met & evidence.is_idle & rows.is_near_floor & ~is_ruled_out
+        known = collinear.Scales(test.residual, curvature, x_sizes, allowed)
+        finding = collinear.probe(oracle, measures, known, is_unproved | is_stuck, is_thorough)
+        objects = finding.reason != Reason.UNKNOWN.value
+        against, is_near_floor = jnp.where(objects, finding.reason, against), is_near_floor | finding.cancels
+        is_accepted, is_near_floor = is_accepted & ~objects & ~finding.is_pending, is_near_floor | (is_met & objects)
+        probed = dict(lower_point=finding.lower_point, is_pending=finding.is_pending)
+    claims = {Status.CONVERGED: is_accepted}
     found = rays.no_rays(measures)
     if oracle.has_rows:
-        is_idle = evidence.earlier is not None and ~is_progress(relative_error, evidence.least_error)
+        is_level = evidence.earlier is not None and ~is_progress(relative_error, evidence.least_error)
         origin = trees.select(evidence.earlier is None or is_met, trees.widen(oracle.x0), evidence.earlier)
-        found = when(is_met | is_idle, lambda: rays.search(oracle, given, origin, trees.max_abs(x_sizes)), found)
+        found = when(is_met | is_level, lambda: rays.search(oracle, given, origin, trees.max_abs(x_sizes)), found)
         claims = {
             Status.INFEASIBLE: found.is_infeasible,
             Status.UNBOUNDED: seeks_a_point & rows.holds,
-            Status.CONVERGED: claims[Status.CONVERGED] & ~found.has_descent_ray,
+            Status.CONVERGED: is_accepted & ~found.has_descent_ray,
         }
     claim = first_that_holds(claims, UNDECIDED)
     evidence_for_claim = jnp.where(claim == Status.CONVERGED.value, grounds, code(Reason.RAY))
@@ -168,10 +191,11 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
         tol=tol,
         expected_error=jnp.where(is_met, jnp.nan, expected_error),
         relative_error=trees.scalar(relative_error, error),
-        is_near_floor=is_near_floor & ~is_met,
+        is_near_floor=is_near_floor,
         is_nearly_feasible=rows.is_near_floor,
         has_descent_ray=found.has_descent_ray if oracle.has_rows else None,
         descent_ray=found.descent_ray if oracle.has_rows else None,
+        **probed,
     )
 
 

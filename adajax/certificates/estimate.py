@@ -30,12 +30,14 @@ class RelativeTest(NamedTuple):
     is_near_floor: Any = False  # met if rounding is at its worst
     expected_error: Any = 0.0  # the gap or residual at which it is likely to be met
     relative_error: Any = 0.0
+    residual: Point = None  # of each entry
 
 
 class _Estimate(NamedTuple):
     error: jax.Array  # of the value, for each level of rounding
     relative_error: jax.Array  # the largest residual, as a fraction of its terms
     roundings: jax.Array  # how many times its rounding the worst residual is
+    residual: Point
 
 
 class _Split(NamedTuple):
@@ -45,6 +47,11 @@ class _Split(NamedTuple):
     normal: Point
     slackness: jax.Array  # what reaching those would save
     slackness_terms: jax.Array
+
+
+def assumed_condition(like: Point) -> float:
+    """No direction is taken to be this many times flatter than the coordinates are. `collinear` seeks one that is."""
+    return 1e10 if trees.working_dtype(like) == jnp.float64 else 1e6
 
 
 def size_of_value(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array:
@@ -99,6 +106,7 @@ def relative_test(
         is_near_floor=holds[Level.WORST],
         expected_error=tolerance.is_relative * jnp.nan_to_num(error_of(oracle, measures) * fall),
         relative_error=found.relative_error,
+        residual=found.residual,
     )
 
 
@@ -133,6 +141,7 @@ def _estimate(
         error=reaching + following + _hidden_by_rounding(oracle, measures, terms, split, inflation),
         relative_error=trees.largest_ratio(errors, (optax.tree.add(all_terms, terms.past_row_gradient), value_terms)),
         roundings=trees.largest_ratio(raw_errors, (all_terms, split.slackness_terms)) / trees.epsilon(x),
+        residual=split.residual,
     )
     return _with_best_replies(oracle, measures, terms, found)
 
@@ -197,10 +206,9 @@ def _without_idle_entries(residual: Point, metric: Point, scale: Point) -> Point
 
 
 def _cost_by_curvature(residual: jax.Array, curvature: jax.Array, inflation: jax.Array) -> jax.Array:
-    """r²/2h, times the assumed condition: no direction is that many times flatter than the coordinates are."""
-    condition = 1e10 if residual.dtype == jnp.float64 else 1e6
+    """r²/2h, times the `assumed_condition`."""
     newton = trees.divide(residual, jnp.sqrt(curvature)[None], jnp.inf)
-    return jnp.where(residual == 0, 0, condition / 2 * inflation * newton**2)
+    return jnp.where(residual == 0, 0, assumed_condition(residual) / 2 * inflation * newton**2)
 
 
 def _gain_of_replies(oracle: Oracle, x: Point, residual: Point, excess: Point) -> jax.Array:

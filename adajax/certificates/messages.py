@@ -54,6 +54,14 @@ _OF_REASON = {
         "`adajax.extragradient_plus` or another start; there may be no equilibrium in pure strategies. State a kink "
         "as a penalty."
     ),
+    Reason.COLLINEAR: (
+        "{ending}, and Newton's method finds a lower value far from this point. Some variables are nearly collinear, "
+        "so the gradient hides how far it is. Use the default method, centre the features{or_float64}"
+    ),
+    Reason.UNRESOLVED: (
+        "{ending}. Some variables are nearly collinear, so the answer has large entries that cancel, and their "
+        "rounding costs more than the tolerance. Centre the features, give a larger `rtol`{or_float64}"
+    ),
     Reason.PROGRESSING: "{ending} while the run was still making progress. " + _GO_ON,
     Reason.NOISY: (
         "{ending}. With noisy gradients the error falls only as 1/√steps, so give a `tol` or an `rtol` that is within "

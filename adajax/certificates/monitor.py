@@ -122,16 +122,17 @@ def monitor(
     past_sizes = oracle.split(before.sizes)[0]
     growth = trees.max_abs(jax.tree.map(lambda size, x: jnp.maximum(jnp.abs(x) - size, 0), past_sizes, measures.x))
     is_drifting = growth > rounding.OF_A_FUNCTION * trees.epsilon(z) * trees.max_abs(past_sizes)
-    is_stalled = check.is_scheduled & has_stalled(state.progress, steps) & ~is_drifting
-    evidence = Evidence(seen.sizes, query, is_stalled, check.cut)
+    is_idle = check.is_scheduled & has_stalled(state.progress, steps)
+    is_stalled = is_idle & ~is_drifting
+    evidence = Evidence(seen.sizes, query, is_stalled, check.cut, is_idle=is_idle)
     if before.rays is None:
-        return state, _may_be_an_answer(oracle, state, check, tolerance, is_stalled), evidence
+        return state, _may_be_an_answer(oracle, state, check, tolerance, is_idle), evidence
 
     # Iterates run off along a ray, and make no progress there. Their latest move and their whole way are tried in turn.
-    is_idle = check.is_scheduled & (before.progress.step < steps)
+    is_comparable = check.is_scheduled & (before.progress.step < steps)
     evidence = evidence._replace(
         earlier=trees.select(before.rays.checks % 2 == 0, before.rays.earlier, trees.widen(oracle.x0)),
-        least_error=jnp.where(is_idle, before.progress.error, jnp.inf),
+        least_error=jnp.where(is_comparable, before.progress.error, jnp.inf),
         has_descent_ray=before.rays.has_descent_ray,
     )
     return state, True, evidence
@@ -209,7 +210,7 @@ def _swung(swing: Swing, query: Point) -> Swing:
 
 
 def _may_be_an_answer(
-    oracle: Oracle, state: MonitorState, check: Check, tolerance: Tolerance, is_stalled: jax.Array
+    oracle: Oracle, state: MonitorState, check: Check, tolerance: Tolerance, is_idle: jax.Array
 ) -> jax.Array:
     """Whether the error has come down to where `certify` expects to succeed, or that prediction is out of date."""
     measures, expected = check.measures, tolerance.absolute
@@ -221,6 +222,6 @@ def _may_be_an_answer(
     # An early prediction can be far too small, so it is renewed each time that the run has tripled.
     age = check.steps - state.certified_at
     is_outdated = tolerance.is_relative & (age // 2 > state.certified_at + 50)
-    is_outdated |= is_stalled & (age > state.certified_at // 8)
+    is_outdated |= is_idle & (age > state.certified_at // 8)
     has_cut = check.cut is not None and jnp.isfinite(check.cut.error)
     return (error_of(oracle, measures) <= expected) | (check.is_scheduled & is_outdated) | has_cut

@@ -60,6 +60,8 @@ class Reason(enum.IntEnum):
     CYCLING = 15
     FIRST_ORDER = 16
     RAY = 17
+    COLLINEAR = 18
+    UNRESOLVED = 19
 
 
 class Verdict(NamedTuple):
@@ -74,6 +76,8 @@ class Verdict(NamedTuple):
         relative_error: The largest of any kind, by which to tell progress where rows have no common unit.
         is_near_floor: Whether the point is no answer, but rounding may be to blame.
         descent_ray: A direction along which the objective falls without limit, if `has_descent_ray`.
+        lower_point: One that refutes this point, if the reason is COLLINEAR.
+        is_pending: Whether nothing is claimed only because `certify` was not thorough.
     """
 
     claim: jax.Array
@@ -89,6 +93,8 @@ class Verdict(NamedTuple):
     is_nearly_feasible: jax.Array
     has_descent_ray: Any = None
     descent_ray: Point = None
+    lower_point: Point = None
+    is_pending: Any = None
 
 
 class Trend(NamedTuple):

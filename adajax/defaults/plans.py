@@ -17,6 +17,7 @@ from adajax.defaults.stages import (
     feasible,
     gives_up,
     has_descent_ray,
+    has_lower_point,
     next_check,
     stalled,
     stalled_while_infeasible,
@@ -62,10 +63,10 @@ _REGRET_ITERATIONS = 2000  # Leduc poker and Liar's dice reach a gap of 1e-4 wit
 
 def plan_for(oracle: Oracle, method: Any, is_batch: bool) -> Plan:
     """That of a run, which is built around the user's `method` if there is one."""
-    if oracle.has_rows and oracle.is_minimization:
-        return with_feasibility_search(for_minimization_with_rows(oracle) if method is None else _only(method))
     if method is not None:
-        return _only(method)
+        return with_feasibility_search(_only(method)) if oracle.has_rows and oracle.is_minimization else _only(method)
+    if oracle.has_rows and oracle.is_minimization:
+        return for_minimization_with_rows(oracle)
     if oracle.is_stochastic:
         return for_noise(oracle)
     if oracle.is_minimization:
@@ -81,19 +82,23 @@ def for_minimization(oracle: Oracle, is_batch: bool) -> Plan:
     smooth = Stage("quasi-Newton", auto_quasi_newton(), until=stalled)
     if may_have_kinks(oracle) and variables(oracle) <= (_SMALL_KINKED_IN_A_BATCH if is_batch else _SMALL_KINKED):
         patience = _PATIENCE + _CALLS_FOR_A_VARIABLE * variables(oracle)
-        return then(
+        plan = then(
             smooth._replace(is_provisional=True),  # a kink looks like rounding to it
             Stage("r-algorithm", r_algorithm(), until=either(gives_up, after(patience))),
             Stage("quasi-Newton again", smooth.name),
         )
-    if (size := working_set_size(oracle)) and not oracle.steps_are_differentiated:
+    elif (size := working_set_size(oracle)) and not oracle.steps_are_differentiated:
         opening = Stage("working set", build(WorkingSet(size)), until=either(gives_up, stalled))
-        return then(opening, _with_subgradient_turns(smooth))
-    return _with_subgradient_turns(smooth)
+        plan = then(opening, _with_subgradient_turns(smooth))
+    else:
+        plan = _with_subgradient_turns(smooth)
+    return with_newton(oracle, plan, smooth.name)
 
 
 def for_minimization_with_rows(oracle: Oracle) -> Plan:
-    return for_program(oracle) if oracle.is_program else for_nonlinear_program(oracle)
+    if oracle.is_program:
+        return with_feasibility_search(for_program(oracle))
+    return with_newton(oracle, with_feasibility_search(for_nonlinear_program(oracle)), "augmented Lagrangian")
 
 
 def for_program(oracle: Oracle) -> Plan:
@@ -165,6 +170,13 @@ def with_feasibility_search(plan: Plan) -> Plan:
     """A ray of descent proves nothing if no point is feasible. The plan's last method then looks for one."""
     search = Stage(FEASIBILITY_SEARCH, plan[-1].method_name, takes_over=has_descent_ray)
     return then(plan, search._replace(starts_afresh=True, drops_objective=True))
+
+
+def with_newton(oracle: Oracle, plan: Plan, smooth: str) -> Plan:
+    """Newton's method refutes an answer by a lower point. The `smooth` stage's method then starts again from there."""
+    if oracle.steps_are_differentiated:
+        return plan
+    return then(plan, Stage("Newton", smooth, next_check, smooth, takes_over=has_lower_point, starts_afresh=True))
 
 
 def asks_for_few_digits(rtol: Any) -> Any:

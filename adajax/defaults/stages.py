@@ -24,13 +24,14 @@ class Situation(NamedTuple):
     is_run_stalled: Any  # the same for the run's best answer
     is_feasible: Any  # whether that answer meets the constraints, or nearly
     has_descent_ray: Any
+    has_lower_point: Any = False  # whether the probe for collinear variables has found one
 
 
 Condition: TypeAlias = Callable[[Situation], Any]
 
 
 class Stage(NamedTuple):
-    """A stage begins at the best answer so far. If its method has run before, it goes on where that left off.
+    """A stage begins at the best point so far. If its method has run before, it goes on where that left off.
 
     The method's state needs a field `count` of its iterations, as every `Rule` has. A NaN or an infinity in any stage
     ends the run, so the method must be safe on data of any scale. At most one method of a plan may keep cuts. Once a
@@ -120,6 +121,10 @@ def gives_up(situation: Situation) -> Any:
 
 def has_descent_ray(situation: Situation) -> Any:
     return situation.has_descent_ray
+
+
+def has_lower_point(situation: Situation) -> Any:
+    return situation.has_lower_point
 
 
 def next_check(situation: Situation) -> Any:

@@ -61,7 +61,7 @@ class _Task(NamedTuple):
     is_narrow: bool = False  # whether it serves only a narrow batch of them
 
 
-_FIRST_TASK = _Task(Phase.ADVANCE)
+_FIRST_TASK, _CERTIFY = _Task(Phase.ADVANCE), _Task(Phase.CERTIFY)
 
 
 def drive(setup: Setup, saved: Solution | None) -> Solution:
@@ -137,9 +137,13 @@ class Driver:
                     if self.is_batch or not self.setup.settings.stops_early:
                         break
                     loop = loop._replace(end=jnp.copy(loop.solution.steps))  # so that its next check is its last
-                if task.is_narrow and not any(known.is_narrow for known in self.budgets):
+                if (
+                    task.is_narrow
+                    and task.phase is not Phase.CERTIFY_THOROUGHLY
+                    and not any(known.is_narrow for known in self.budgets)
+                ):
                     self._compile_narrow(loop, task)
-                if task.phase is Phase.CERTIFY:
+                if task.phase in (Phase.CERTIFY, Phase.CERTIFY_THOROUGHLY):
                     loop, report = self._certify(loop, report, task)
                 elif task.phase is Phase.ENTER:
                     loop, report = _read(*self._call(_enter, loop, self.runs))
@@ -168,9 +172,7 @@ class Driver:
         return loop, report
 
     def _certify(self, loop: Loop, report: _Report, task: _Task) -> tuple[Loop, _Report]:
-        phase, verdict, phases = self._call(_certify, loop.decision, self.runs_to_certify, Static(task.is_narrow))
-        if not task.is_narrow:  # all that waited have their verdicts, so Python need not wait to read that
-            phases = np.where(report.phases == Phase.CERTIFY.value, Phase.CONCLUDE.value, report.phases)
+        phase, verdict, phases = self._call(_certify, loop.decision, self.runs_to_certify, Static(task))
         decision = loop.decision._replace(phase=phase, verdict=verdict)
         return loop._replace(decision=decision), report._replace(phases=np.asarray(phases))
 
@@ -213,7 +215,7 @@ class Driver:
             if self._begins_plainly(saved):
                 compile(_blocks, loop, runs, np.int32(1), Static(_FIRST_TASK))
             if loop.certifies_apart:
-                compile(_certify, loop.decision, self.runs_to_certify, Static(False))
+                compile(_certify, loop.decision, self.runs_to_certify, Static(_CERTIFY))
             compile(_start, runs, saved)
             if self._needs_finish(loop, earlier):
                 compile(_finish, runs, loop, earlier)
@@ -224,7 +226,7 @@ class Driver:
             if task.phase is Phase.ADVANCE:
                 compile(_blocks, loop, self.runs, np.int32(1), Static(task))
             if loop.certifies_apart:
-                compile(_certify, loop.decision, self.runs_to_certify, Static(True))
+                compile(_certify, loop.decision, self.runs_to_certify, Static(_CERTIFY._replace(is_narrow=True)))
         self.budgets[task] = 1
 
 
@@ -235,13 +237,15 @@ def _read(loop: Loop, report: jax.Array) -> tuple[Loop, _Report]:
 def _commonest_task(report: _Report, few: int) -> _Task | None:
     """What most runs wait for, or None if all have ended. So `few` of them fit a narrow batch."""
     phases, methods = report.phases.ravel(), report.methods.ravel()
-    advancing, waiting, concluding, entering, _ = np.bincount(phases, minlength=len(Phase)).tolist()
+    advancing, waiting, concluding, entering, _, pending = np.bincount(phases, minlength=len(Phase)).tolist()
     if entering:  # that is cheap, and lets a run join others
         return _Task(Phase.ENTER)
-    if not advancing + waiting + concluding:
+    if not advancing + waiting + concluding + pending:
         return None
     ready = np.bincount(methods[(phases == Phase.ADVANCE.value) | (phases == Phase.CONCLUDE.value)], minlength=1)
     most, is_narrow = int(ready.max()), max(int(ready.max()), waiting) <= few
+    if pending >= max(most, waiting):  # the slowest run decides what that costs, so a narrow batch does no worse
+        return _Task(Phase.CERTIFY_THOROUGHLY, is_narrow=few > 0)
     if waiting >= most:
         return _Task(Phase.CERTIFY, is_narrow=is_narrow)
     return _Task(Phase.ADVANCE, int(ready.argmax()), is_narrow)
@@ -303,9 +307,11 @@ def _blocks(loop: Loop, runs: Runs, budget: jax.Array, task: Static) -> tuple[Lo
 
 @Compiled
 @waits_allowed()
-def _certify(decision: Decision, runs: Runs, is_narrow: Static) -> tuple[jax.Array, Any, jax.Array]:
+def _certify(decision: Decision, runs: Runs, task: Static) -> tuple[jax.Array, Any, jax.Array]:
     """The phases, the verdicts, and the phases again for Python to read."""
-    decision = _each(runs, certified, decision, only=decision.phase == Phase.CERTIFY.value if is_narrow.value else None)
+    phase, _, is_narrow = task.value
+    only = decision.phase == phase.value if is_narrow else None
+    decision = _each(runs, lambda setup, decision: certified(setup, decision, phase), decision, only=only)
     return decision.phase, decision.verdict, _for_python(runs, decision.phase)
 
 

@@ -7,7 +7,6 @@ in step, and the driver can compile the rare operations apart from the steps.
 
 import dataclasses
 import enum
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +34,7 @@ class Phase(enum.IntEnum):
     CONCLUDE = 2
     ENTER = 3
     NOTHING = 4  # it has ended
+    CERTIFY_THOROUGHLY = 5  # its verdict is pending
 
 
 class Decision(NamedTuple):
@@ -159,13 +159,20 @@ def advance(run: Run, loop: Loop, names: tuple[str, ...], most_steps: Any = None
     return loop._replace(solution=solution, decision=decision), length
 
 
-def certified(run: Run | Setup, decision: Decision) -> Decision:
-    """The decision with its verdict. It needs only the problem and the tolerance, so all methods share its code."""
+def certified(run: Run | Setup, decision: Decision, served: Phase | None = None) -> Decision:
+    """The decision with its verdict. It needs only the problem and the tolerance, so all methods share its code.
+
+    Args:
+        served: Which of its two phases to serve, if the driver compiles them apart.
+    """
     if not run.oracle.is_exact:
         return decision
-    is_due, (_, check, evidence, verdict) = decision.phase == Phase.CERTIFY.value, decision
-    verdict = when(is_due, functools.partial(certify, run.oracle, check.measures, run.tolerance, evidence), verdict)
-    return decision._replace(phase=jnp.where(is_due, Phase.CONCLUDE.value, decision.phase), verdict=verdict)
+    phase, check, evidence, verdict = decision
+    is_due, is_thorough = phase == (Phase.CERTIFY if served is None else served).value, served is not Phase.CERTIFY
+    verdict = when(is_due, lambda: certify(run.oracle, check.measures, run.tolerance, evidence, is_thorough), verdict)
+    is_pending = verdict.is_pending is not None and verdict.is_pending
+    following = trees.select(is_pending, jnp.int32(Phase.CERTIFY_THOROUGHLY), jnp.int32(Phase.CONCLUDE))
+    return decision._replace(phase=jnp.where(is_due, following, phase), verdict=verdict)
 
 
 def conclude(run: Run, loop: Loop, names: tuple[str, ...]) -> Loop:

@@ -174,9 +174,10 @@ class Run:
         state = state._replace(monitor=seen)
         if self.stops_early:
             is_due = check.is_new & ~trend.has_failed
-            state = turns.handed_over(state, point_of(oracle, check.measures), is_due, verdict.is_nearly_feasible)
+            state = turns.handed_over(state, point_of(oracle, check.measures), is_due, verdict)
             stays = ~state.is_entering  # a new method may yet move the answer
             is_stalled = trend.is_stalled & (stays | verdict.is_near_floor)
+            is_last_resort &= stays | (verdict.reason != Reason.COLLINEAR.value)
             trend = trend._replace(has_stopped=trend.has_stopped & stays, is_stalled=is_stalled)
         ending = Ending(
             jnp.asarray(trend.has_stopped), monitor.failed_constraint(oracle, check), trend.looks_non_smooth

@@ -27,6 +27,7 @@ from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
 from adajax.certificates.measure import Measures, error_of, measure, with_bundle
 from adajax.certificates.monitor import start_monitor
+from adajax.certificates.status import Reason, Verdict
 from adajax.defaults.stages import Plan, Situation, Stage, following_stage
 from adajax.methods.core import states
 from adajax.methods.core.cuts import Cuts, cuts_in
@@ -218,11 +219,13 @@ class Turns:
         best = jnp.argmin(jnp.stack(scores))
         return PlanState({name: noted[name]._replace(leads=best == at) for at, name in enumerate(self.names)})
 
-    def handed_over(self, state: SolverState, answer: Point, is_due: Any, is_feasible: Any) -> SolverState:
-        """The state in the stage that the plan calls for where that `is_due`, given the best `answer` so far."""
+    def handed_over(self, state: SolverState, answer: Point, is_due: Any, verdict: Verdict) -> SolverState:
+        """The state in the stage that the plan calls for where that `is_due`, given the verdict on the `answer`."""
+        has_lower_point = verdict.lower_point is not None and verdict.reason == Reason.COLLINEAR.value
+        answer = trees.select(has_lower_point, verdict.lower_point, answer)
         enters: dict[str, Any] = {}
         for stage in self.plan:
-            situation = self._situation(state, stage.method_name, is_feasible)
+            situation = self._situation(state, stage.method_name, verdict.is_nearly_feasible, has_lower_point)
             for name, holds in following_stage(self.plan, stage, situation).items():
                 enters[name] = enters.get(name, False) | (is_due & state.stage[stage.name] & holds)
         if not enters:
@@ -257,11 +260,12 @@ class Turns:
         monitor = monitor._replace(next_step=optax.safe_increment(state.steps), rays=state.rays)
         return vary_alike(state._replace(query=start, is_entering=jnp.asarray(True), monitor=monitor))
 
-    def _situation(self, state: SolverState, name: str, is_feasible: Any) -> Situation:
+    def _situation(self, state: SolverState, name: str, is_feasible: Any, has_lower_point: Any) -> Situation:
         is_run_stalled = has_stalled(state.monitor.progress, state.steps)
         is_stalled = has_stalled(state.method.parts[name].progress, state.steps) if self.has_several else is_run_stalled
         has_descent_ray = state.rays is not None and state.rays.has_descent_ray
-        return Situation(self.own_state(state, name), is_stalled, is_run_stalled, is_feasible, has_descent_ray)
+        own = self.own_state(state, name)
+        return Situation(own, is_stalled, is_run_stalled, is_feasible, has_descent_ray, has_lower_point)
 
 
 def _leads(state: PlanState) -> dict[str, jax.Array]:

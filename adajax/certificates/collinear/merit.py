@@ -1,0 +1,109 @@
+"""A minimisation as a smooth function and one backward step, in coordinates where each curvature is about 1.
+
+Rows get slack variables v, which are confined to what the rows allow. The smooth function of (x, v) is then the
+augmented Lagrangian f(x) + ⟨y, c(x) − v⟩ + ½‖c(x) − v‖², with each row in a scale of its own. So a row that binds is
+like any other bound, and a problem without rows is the case with no v.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adajax._base import rounding, trees
+from adajax._base.control import while_loop
+from adajax._base.tracing import linearized
+from adajax._base.trees import Point, PyTree
+from adajax.certificates.measure import Measures
+from adajax.methods.core.conjugate import flat_curvature
+from adajax.methods.core.equilibration import power_of_two
+from adajax.problems.oracle import Oracle
+
+_MOST_GROWTH = 256  # of the length of a finite difference, from one try to the next
+
+
+class Merit(NamedTuple):
+    """Its point is u = scale·(x, v)."""
+
+    oracle: Oracle
+    y: PyTree
+    scale: tuple[Point, PyTree]
+
+    @classmethod
+    def around(cls, oracle: Oracle, measures: Measures, scale: Point) -> tuple["Merit", Point, Point]:
+        """The merit, with the point that has these measures and its gradient there. `scale` is that of x."""
+        x, y, constraints = measures.x, measures.y, oracle.constraints
+        length = trees.max_abs(optax.tree.mul(x, scale))
+        length = jnp.where(length > 0, length, 1)
+        reaches = constraints.term_sizes(x, y, (jax.tree.map(lambda scale: length / scale, scale), y))[0]
+        merit = cls(oracle, y, (scale, power_of_two(jax.tree.map(lambda reach: length / reach, reaches))))
+        point, gradient = (x, constraints.nearest(measures.rows)), (measures.gradient, optax.tree.scale(-1, y))
+        return merit, optax.tree.mul(point, merit.scale), optax.tree.div(gradient, merit.scale)
+
+    def evaluate(self, u: Point) -> tuple[jax.Array, Point]:
+        """The value with the penalty, and the gradient without it."""
+        oracle, (x, v) = self.oracle, optax.tree.div(u, self.scale)
+        loss, gradient = oracle.objective(x)
+        violations = self.violations(u)
+        y = self.multipliers(violations)
+        gradient = optax.tree.add(gradient, oracle.constraints.evaluate(x, y)[1]) if oracle.has_rows else gradient
+        added = trees.vdot(optax.tree.div(optax.tree.add(y, self.y), self.scale[1]), violations) / 2
+        value = loss + trees.scalar(added, x) + jax.lax.stop_gradient(oracle.penalty_term(jax.lax.stop_gradient(x)))
+        return value, optax.tree.div((gradient, optax.tree.scale(-1, y)), self.scale)
+
+    def violations(self, u: Point) -> PyTree:
+        """c(x) − v, in the scale of v."""
+        c = self.oracle.constraints.evaluate(optax.tree.div(u[0], self.scale[0]), self.y)[0]
+        return optax.tree.sub(optax.tree.mul(c, self.scale[1]), u[1])
+
+    def multipliers(self, violations: PyTree) -> PyTree:
+        """The next estimate of y, as in the method of multipliers."""
+        return optax.tree.add(self.y, optax.tree.mul(violations, self.scale[1]))
+
+    def backward(self, z: Point, step_size: Any) -> Point:
+        x = self.oracle.primal_geometry.scaled(self.scale[0]).backward(z[0], step_size, None, None)
+        v = self.oracle.constraints.nearest(optax.tree.div(z[1], self.scale[1]))
+        return x, optax.tree.mul(v, self.scale[1])
+
+    def with_hessian(self, u: Point) -> tuple[jax.Array, Point, Callable[[Point], Point]]:
+        """`evaluate`, and the map from a move to the change of the gradient."""
+        if (found := linearized(self.evaluate, u, within=self.oracle)) is not None:
+            (value, gradient), jacobian = found
+            return value, gradient, lambda move: jacobian(move)[1]
+        value, gradient = self.evaluate(u)
+        return value, gradient, lambda move: self._secant(u, value, gradient, move)
+
+    def with_jacobian(self, z: Point, step_size: jax.Array) -> tuple[Point, Callable[[Point, Any], Point]]:
+        """`backward`, and its derivative along a move of z and a change of the step size."""
+        if (found := linearized(self.backward, z, step_size, within=self.oracle)) is not None:
+            u, jacobian = found
+            return u, lambda move, longer=0: jacobian(move, trees.scalar(longer, z))
+        u = self.backward(z, step_size)
+
+        def difference(move: Point, longer: Any = 0) -> Point:
+            by = trees.divide(rounding.difference_step(z) * trees.max_abs(z), trees.max_abs(move), 1.0)
+            moved = self.backward(optax.tree.add_scale(z, by, move), step_size + by * longer)
+            return optax.tree.scale(1 / by, optax.tree.sub(moved, u))
+
+        return u, difference
+
+    def _secant(self, u: Point, value: jax.Array, gradient: Point, move: Point) -> Point:
+        """A finite difference for the Hessian's product. A weak direction shows only over a long distance.
+
+        The move is lengthened until the value rises by the geometric mean of its size and its rounding.
+        """
+        rounded = trees.epsilon(u) ** 2 * (trees.vdot(u, u) + jnp.abs(value))
+        wanted = jnp.sqrt(rounded) * jnp.sqrt(rounded + jnp.abs(value))
+        shortest = trees.divide(jnp.sqrt(wanted), trees.norm(move))
+
+        def lengthened(carry: tuple[jax.Array, Point, jax.Array]) -> tuple[jax.Array, Point, jax.Array]:
+            length = carry[0]
+            moved = self.backward(optax.tree.add_scale(u, length, move), 0)
+            change = optax.tree.sub(self.evaluate(moved)[1], gradient)
+            growth = jnp.sqrt(wanted / jnp.abs(length * trees.vdot(move, change)))
+            is_short = (growth > 4) & (length < shortest / flat_curvature(u) ** 0.5)
+            return length * jnp.minimum(growth, _MOST_GROWTH), optax.tree.scale(1 / length, change), is_short
+
+        return while_loop(lambda carry: carry[-1], lengthened, (shortest, gradient, jnp.asarray(True)))[1]
