@@ -45,6 +45,7 @@ class Evidence(NamedTuple):
         least_error: The relative error so far. Rays are sought only if this point does not improve on it.
         has_descent_ray: Whether one is known. All that is then left to find is a feasible point.
         is_idle: Whether the error has stopped falling, even if the point still drifts. Newton's method is then tried.
+        is_long: Whether the run has taken more steps than a dense method does, whose first points may be far out.
     """
 
     sizes: Point = None
@@ -55,6 +56,7 @@ class Evidence(NamedTuple):
     least_error: Any = None
     has_descent_ray: Any = None
     is_idle: Any = False
+    is_long: Any = False
 
 
 def certify(
@@ -129,7 +131,7 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
         )
         for_rows = dataclasses.replace(tolerance, relative=relative, is_loose=is_loose)
         curvature = trees.select(seeks_a_point, optax.tree.zeros_like(curvature), curvature)
-    rows = feasibility(oracle, measures, terms, curvature, for_rows, evidence.is_stalled)
+    rows = feasibility(oracle, measures, terms, curvature, for_rows, evidence.is_stalled, evidence.is_long)
 
     # 3. The strongest evidence that the tolerance is met.
     measures = measures._replace(gap=measures.gap + allowance)
@@ -162,7 +164,7 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
     if collinear.is_probed(oracle, tolerance):
         is_unproved = is_accepted & (grounds != Reason.GAP.value) & (grounds != Reason.RESIDUAL.value)
         is_stuck = ~is_met & evidence.is_idle & rows.is_near_floor & ~is_ruled_out
-        known = collinear.Scales(test.residual, curvature, x_sizes, allowed)
+        known = collinear.Scales(test.residual, curvature, x_sizes, allowed, ~is_met | (grounds == Reason.CUTS.value))
         finding = collinear.probe(oracle, measures, known, is_unproved | is_stuck, is_thorough)
         objects = finding.reason != Reason.UNKNOWN.value
         against, is_near_floor = jnp.where(objects, finding.reason, against), is_near_floor | finding.cancels

@@ -5,7 +5,7 @@ have no common unit, so none may borrow a size from another, except for the roun
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,13 +33,25 @@ class Feasibility(NamedTuple):
 
 
 def feasibility(
-    oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, tolerance: Tolerance, is_stalled: jax.Array
+    oracle: Oracle,
+    measures: Measures,
+    terms: Terms,
+    curvature: Point,
+    tolerance: Tolerance,
+    is_stalled: Any,
+    is_long: Any,
 ) -> Feasibility:
     if not oracle.has_rows:
         return Feasibility(jnp.asarray(True), jnp.asarray(True), jnp.zeros_like(tolerance.relative))
     violations = jax.tree.map(jnp.abs, oracle.constraints.violations(measures.rows))
     noise = rounding.OF_A_FUNCTION * trees.epsilon(measures.x)  # methods meet rows only loosely, stalled or not
-    sizes = _row_sizes(oracle, measures, terms, curvature, tolerance)
+    # A run may have strayed far. So its past is a last resort, for a row with a bound of 0 that keeps it waiting.
+    nearest = oracle.constraints.nearest(measures.rows)
+    bounds = oracle.constraints.map(Rows.by_row, jax.tree.map(jnp.abs, nearest))
+    past = jax.tree.map(
+        lambda bound, *either: jnp.where(is_long & (bound == 0), *either), bounds, terms.past_rows, terms.rows
+    )
+    sizes = _row_sizes(oracle, measures, terms._replace(past_rows=past), curvature, tolerance, nearest, bounds)
 
     def are_within(*allowances: tuple[Scalar, PyTree]) -> PyTree:
         """For each row, whether it is met if it gets these fractions of these terms besides its tolerance."""
@@ -57,7 +69,8 @@ def feasibility(
     neighbours = _terms_of_neighbours(oracle, measures, terms, lend)
     shared_terms = jax.tree.map(shared, violations, sizes, terms.rows, neighbours)
     all_terms = optax.tree.add(shared_terms, terms.past_rows)
-    little_more = tolerance.fraction_of_terms, trees.select(tolerance.is_loose, all_terms, terms.rows)
+    loose_terms = optax.tree.add(shared_terms, past)
+    little_more = tolerance.fraction_of_terms, trees.select(tolerance.is_loose, loose_terms, terms.rows)
     rounded_terms = trees.select(is_stalled, shared_terms, terms.rows)
     excess = jax.tree.map(lambda off, terms: jnp.maximum(off - noise * terms, 0), violations, shared_terms)
     return Feasibility(
@@ -67,7 +80,15 @@ def feasibility(
     )
 
 
-def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Point, tolerance: Tolerance) -> PyTree:
+def _row_sizes(
+    oracle: Oracle,
+    measures: Measures,
+    terms: Terms,
+    curvature: Point,
+    tolerance: Tolerance,
+    nearest: PyTree,
+    bounds: PyTree,
+) -> PyTree:
     """What the relative tolerance of each row is a fraction of. A row with no size must hold almost up to rounding.
 
     It is at most the row's bound, unless that is 0, and at most its range. A shift of x inflates both a bound and the
@@ -76,8 +97,6 @@ def _row_sizes(oracle: Oracle, measures: Measures, terms: Terms, curvature: Poin
     would put it.
     """
     constraints = oracle.constraints
-    nearest = constraints.nearest(measures.rows)
-    bounds = constraints.map(Rows.by_row, jax.tree.map(jnp.abs, nearest))
     largest_bound = trees.max_abs(_finite(constraints.map(lambda rows, near: rows.bounds(near) or near, nearest)))
     corner = _corner(oracle.primal_geometry, measures.x)
 

@@ -26,6 +26,7 @@ from adajax.problems.oracle import Oracle
 _PERIODS = (120, 10), (600, 20), (None, 40)
 _PERIODS_WITH_ROWS = (200, 20), (1000, 40), (4000, 100), (None, 200)
 _LEAST_SWING, _LEAST_TURNS = 1e-3, 3  # a fraction of the point, far above its rounding
+_LONG_RUN = 100
 _LEAST_STILL_STEPS = 500  # a method may pause for hundreds of steps while it measures or backtracks
 
 
@@ -124,7 +125,7 @@ def monitor(
     is_drifting = growth > rounding.OF_A_FUNCTION * trees.epsilon(z) * trees.max_abs(past_sizes)
     is_idle = check.is_scheduled & has_stalled(state.progress, steps)
     is_stalled = is_idle & ~is_drifting
-    evidence = Evidence(seen.sizes, query, is_stalled, check.cut, is_idle=is_idle)
+    evidence = Evidence(seen.sizes, query, is_stalled, check.cut, is_idle=is_idle, is_long=steps > _LONG_RUN)
     if before.rays is None:
         return state, _may_be_an_answer(oracle, state, check, tolerance, is_idle), evidence
 

@@ -143,11 +143,11 @@ def outcome(oracle: Oracle, verdict: Verdict, trend: Trend, is_last_resort: Any,
     return Outcome(status, reason, has_claim | is_at_limit | trend.has_failed | trend.has_stopped)
 
 
-def code(member: Status | Reason) -> jax.Array:
+def code(member: enum.IntEnum) -> jax.Array:
     return jnp.asarray(member.value, jnp.int32)
 
 
-def first_that_holds(conditions: dict[Any, Any], otherwise: Status | Reason) -> jax.Array:
+def first_that_holds(conditions: dict[Any, Any], otherwise: enum.IntEnum) -> jax.Array:
     """The code of the first key whose condition holds."""
     found = code(otherwise)
     for member, holds in reversed(conditions.items()):

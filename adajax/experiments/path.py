@@ -25,7 +25,7 @@ from adajax.experiments.result import SweepResult
 from adajax.methods.core.states import after_restart
 from adajax.problems.base import check_problem
 from adajax.solving.debugging import without_nan_checks
-from adajax.solving.derivatives import held_constant, with_derivatives
+from adajax.solving.derivatives.rules import held_constant, with_derivatives
 from adajax.solving.driver import run_to_end
 from adajax.solving.loop import close_loop, open_loop
 from adajax.solving.run import Run

@@ -17,7 +17,7 @@ from adajax._base.trees import PyTree
 from adajax.experiments.recipe import Case, Recipe
 from adajax.problems.oracle import Oracle
 from adajax.solving.batch import EVERY_AXES, Batch, spec_of, vmap_where_needed
-from adajax.solving.derivatives import held_constant, with_derivatives
+from adajax.solving.derivatives.rules import held_constant, with_derivatives
 from adajax.solving.driver import Driver, can_be_driven, in_one_program
 from adajax.solving.observing import with_observations, without_observations
 from adajax.solving.resume import fits_problem, warm_state

@@ -19,7 +19,7 @@ from adajax.problems.packing import packed
 from adajax.problems.snapshots import oracle_for
 from adajax.solving import bar
 from adajax.solving.debugging import without_nan_checks
-from adajax.solving.derivatives import held_constant, with_derivatives
+from adajax.solving.derivatives.rules import held_constant, with_derivatives
 from adajax.solving.driver import drive
 from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.resume import settings_for

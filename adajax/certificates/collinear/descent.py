@@ -30,6 +30,7 @@ class Descent(NamedTuple):
     point: Point
     value: jax.Array  # there, with a margin for its rounding. It is infinite if there was no step to take
     most_gain: jax.Array  # that any step promised
+    least_gain: jax.Array
     radial_curvature: jax.Array  # along the start itself
 
 
@@ -44,7 +45,7 @@ class _Round(NamedTuple):
     u: Point
     subgradient: Point  # that of the latest face
     pressure: Point  # the subgradient that would cancel the model's gradient at u
-    was_short: jax.Array  # whether the latest step was cut short
+    was_short: jax.Array  # whether the latest step was cut short with nothing gained
     settled: jax.Array  # how many rounds in a row had nothing to gain
     idle: jax.Array  # how many in a row have not lowered the value
     best: Descent
@@ -71,7 +72,7 @@ def descend(merit: Merit, u: Point, gradient: Point, allowed: jax.Array, is_due:
         return is_due & (last.number < _MOST_ROUNDS) & (last.settled < 2) & (last.idle < _MOST_IDLE_ROUNDS)
 
     zero, count, pressure = trees.scalar(0, u), jnp.int32(0), optax.tree.scale(-1, gradient)
-    nothing = Descent(u, trees.scalar(jnp.inf, u), zero, zero)
+    nothing = Descent(u, zero + jnp.inf, zero, zero + jnp.inf, zero)
     return while_loop(goes_on, next_round, _Round(count, u, pressure, pressure, count > 0, count, count, nothing)).best
 
 
@@ -136,11 +137,12 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
         u=found.u,
         subgradient=face.subgradient,
         pressure=optax.tree.add_scale(found.subgradient, -jnp.minimum(found.lower, 1), step.normal_slope),
-        was_short=found.lower < _SHORT,
+        was_short=(found.lower < _SHORT) & ~(level < value - allowed),
         settled=jnp.where(is_worthwhile, 0, last.settled + 1),
         idle=jnp.where(level < last.best.value - allowed, 0, last.idle + 1),
         best=best._replace(
             most_gain=jnp.maximum(best.most_gain, step.gain),
+            least_gain=jnp.minimum(best.least_gain, step.gain),
             radial_curvature=jnp.where(last.number == 0, radial, best.radial_curvature),
         ),
     )

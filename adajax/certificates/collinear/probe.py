@@ -21,6 +21,8 @@ from adajax.methods.core.conjugate import flat_curvature
 from adajax.methods.core.equilibration import power_of_two
 from adajax.problems.oracle import Oracle
 
+_SETTLED = 16  # what the steps have gained, over what one of them still promised
+
 
 class Finding(NamedTuple):
     reason: jax.Array  # COLLINEAR, UNRESOLVED, or UNKNOWN if nothing speaks against the point
@@ -36,6 +38,7 @@ class Scales(NamedTuple):
     curvature: Point  # roughly the Hessian's diagonal
     sizes: Point  # the largest that its entries have had
     allowed: jax.Array  # how much lower a value may be
+    may_be_kinked: Any  # whether its gradient is not small
 
 
 def is_probed(oracle: Oracle, tolerance: Tolerance) -> bool:
@@ -52,10 +55,11 @@ def probe(oracle: Oracle, measures: Measures, known: Scales, is_due: Any, is_tho
     has_doubt = when(is_due, lambda: is_in_doubt(oracle, measures, known.residual, scale, known.allowed, is_due), no)
     if not is_thorough:
         return nothing._replace(is_pending=has_doubt)
-    return when(has_doubt, lambda: _by_newton(oracle, measures, scale, known.allowed, has_doubt), nothing)
+    return when(has_doubt, lambda: _by_newton(oracle, measures, scale, known, has_doubt), nothing)
 
 
-def _by_newton(oracle: Oracle, measures: Measures, scale: Point, allowed: jax.Array, is_due: jax.Array) -> Finding:
+def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Scales, is_due: jax.Array) -> Finding:
+    allowed = known.allowed
     merit, start, gradient = Merit.around(oracle, measures, power_of_two(oracle.primal_geometry.usable_scale(scale)))
     found, eps = descend(merit, start, gradient, allowed, is_due), trees.epsilon(start)
 
@@ -63,6 +67,8 @@ def _by_newton(oracle: Oracle, measures: Measures, scale: Point, allowed: jax.Ar
     is_feasible = trees.max_abs(violations) <= rounding.AT_WORST * eps * trees.max_abs(found.point)
     value = measures.value + trees.scalar(trees.vdot(measures.y, oracle.constraints.violations(measures.rows)), start)
     is_lower = found.value < value - allowed - rounding.OF_A_FUNCTION * eps * jnp.abs(value)
+    # At a kink a line search also gains a little, but the model goes on promising more. That is for cuts to judge.
+    is_lower &= ~known.may_be_kinked | (_SETTLED * found.least_gain < value - found.value)
     # Values cannot bear a gain out where large entries cancel, so there the model's word counts.
     cancels = (flat_curvature(start) < found.radial_curvature) & (found.radial_curvature < 1 / assumed_condition(start))
     reasons = {Reason.COLLINEAR: is_feasible & is_lower, Reason.UNRESOLVED: cancels & (found.most_gain > allowed)}

@@ -19,6 +19,7 @@ from adajax.methods.core.conjugate import flat_curvature, most_products
 from adajax.problems.oracle import Oracle
 
 _NOISE = 1 / 64  # of the rounding of x. The residual comes from a long backward step, and is no finer than this
+_BY_CHANCE = 1e-5  # of the noise. It is about that likely to have no more than this along a weak direction
 
 
 class _Iterate(NamedTuple):
@@ -54,6 +55,8 @@ def is_in_doubt(
     residual, allowed = optax.tree.scale(1 / unit, residual), allowed / unit / unit
     # What is left then is within the gradient's own rounding, or too little for the weakest direction.
     negligible = jnp.maximum(eps**2 * jnp.abs(measures.value) / unit / unit / 8, 2 * flat_curvature(x) * allowed)
+    noise = (noise / unit) ** 2
+    negligible = jnp.where(noise > negligible, jnp.minimum(negligible, _BY_CHANCE**2 * noise), negligible)
 
     def goes_on(last: _Iterate) -> jax.Array:
         return is_due & (last.square > negligible) & (last.gain <= allowed) & (last.count < most_products(x))

@@ -121,7 +121,9 @@ class AutoBilinear(Rule):
             limit = jnp.where(state.step.warming_up, reach, state.step.size * factor)
             # The coupling levels off near 1, so it cannot tell a far too long step from one that is just too long.
             limit = jnp.where(unstable, jnp.minimum(limit, reach), limit)
-            limit = jnp.where(is_noise, jnp.minimum(limit, state.step.size), limit)  # noise shows no coupling
+            # Noise shows no coupling, and nor does an exact solution. The step would grow there until it overflowed.
+            is_blind = is_noise | (trees.max_abs(image.operator) == 0)
+            limit = jnp.where(is_blind, jnp.minimum(limit, state.step.size), limit)
             balance = _rebalance(state.balance, state.anchor.point, anchor.point)
             balance = jnp.where(unstable | state.step.warming_up, state.balance, balance)
             step = local_step.adapt(state.step, limit, _GROWTH, usable)

@@ -9,6 +9,7 @@ import optax
 from adajax._base import matrices, trees
 from adajax._base.control import when
 from adajax._base.inputs import as_dense
+from adajax._base.memory import check_fits_on_devices, size_in_bytes
 from adajax._base.trees import Point
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import OracleRule
@@ -28,6 +29,7 @@ from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
 _MOST_ITERATIONS = 80
+_MATRICES = 3  # that a step holds at once
 
 
 def interior_point() -> Method:
@@ -79,6 +81,9 @@ class InteriorPoint(OracleRule):
 
     def init(self, z: Point) -> InteriorPointState:
         stacked = jnp.zeros(optax.tree.size(z) + 1, trees.working_dtype(z))
+        subject = f"The dense matrices of `{self.name}`, for {len(stacked) - 1:,} variables and rows,"
+        remedy = "Leave `method` out: the default needs no dense matrix for so large a program."
+        check_fits_on_devices(_MATRICES * stacked.size * size_in_bytes(stacked), subject, remedy)
         sides = jnp.stack([stacked, stacked])
         iterate = Iterate(jax.tree.leaves(z)[0], sides, sides, stacked)
         return InteriorPointState(zero_count(), iterate, Frame(stacked, iterate.x, iterate.x), start_attempt(z))
