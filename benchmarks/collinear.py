@@ -1,14 +1,17 @@
 """Fits on nearly collinear columns, with a signal along the weak directions. The tests use them too.
 
-Each is a family for `known`. Its least value comes from a float64 solver in an orthonormal basis of the columns, where
-it is well conditioned. In float64 that basis is computed in extended precision.
+The answer is chosen first. A bound, a row or a penalty then pulls on it, and the target is what balances that. All of
+this is computed in extended precision, in an orthonormal basis of the columns, where the fit is well conditioned.
 """
 
 from types import SimpleNamespace
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy.special
+from known import DEFAULT_RTOL
 
 import adajax
 from adajax import Status, penalties, sets
@@ -84,59 +87,53 @@ def slopes_of(loss, scores, target):
 
 
 class Fit:
-    """The answer is chosen first. A bound, a row or a penalty then pulls on it, and the target is what balances that."""
+    """A family of fits, with one of the `LOSSES` and one of the `EXTRAS`."""
 
     def __init__(self, loss, extra="plain", shape=(EXAMPLES, COLUMNS)):
         self.loss, self.extra, self.shape = loss, extra, shape
 
     def make(self, rng, dtype):
+        examples, columns = self.shape
         condition = MOST_CONDITION[dtype] ** rng.uniform(0.4, 1)
         design, kind = design_with(rng, condition, self.shape)
-        design, (examples, columns) = dtype(design), self.shape
-        q, r = orthonormalised(design)
-        is_held = (rng.random(columns) < 0.3) & (rng.random() < 0.7) & (np.arange(columns) < columns - 1)
-        is_zero = is_held & (self.extra == "l1" or (self.extra == "box" and rng.random() < 0.5))
-        best, signal = np.zeros(columns, WIDE), rng.normal(size=np.sum(~is_zero)) / columns**0.5
-        best[~is_zero] = weights_for(orthonormalised(design[:, ~is_zero])[1], signal)
-        plain = SimpleNamespace(outcome=Status.CONVERGED, kind=kind, condition=condition, design=design, weight=0.0)
-        plain.changes, units = [f"{kind} with condition {condition:.1e}"], np.linalg.norm(WIDE(design), axis=0)
-        sign, pull = np.where(is_zero, rng.choice([-1, 1], columns), np.sign(best)), np.zeros(columns, WIDE)
-        if self.extra == "box":
-            pull = sign * is_held * units * rng.uniform(0.2, 1, columns)
-        if self.extra == "l1":
-            pull = sign * units * np.where(is_held, rng.uniform(0, 0.9, columns), 1)
-        if self.extra in ("ball", "ridge"):
-            pull = best * (self.extra == "ridge" or rng.random() < 0.7)
-        if self.extra == "rows":
-            plain.matrix = dtype(
-                rng.normal(size=(2, columns)) * (rng.random((2, columns)) < 0.6) * units + np.eye(2, columns) * units
-            )
-            pull = is_held[:2] * rng.uniform(0.2, 1, 2) @ WIDE(plain.matrix)
+        plain = SimpleNamespace(design=dtype(design), dtype=dtype, label=f"{kind} with condition {condition:.1e}")
+        plain.units = np.linalg.norm(WIDE(plain.design), axis=0)
+        plain.is_held = (rng.random(columns) < 0.3) & (rng.random() < 0.7) & (np.arange(columns) < columns - 1)
+        is_zero = plain.is_held & (self.extra == "l1" or (self.extra == "box" and rng.random() < 0.5))
+        plain.best, signal = np.zeros(columns, WIDE), rng.normal(size=np.sum(~is_zero)) / columns**0.5
+        plain.best[~is_zero] = weights_for(orthonormalised(plain.design[:, ~is_zero])[1], signal)
+        plain.sign = np.where(is_zero, rng.choice([-1, 1], columns), np.sign(plain.best))
+
         # In the orthonormal basis the pull is a mean slope of the loss, which is kept small.
+        (q, r), pull = orthonormalised(plain.design), self._pull(plain, rng)
         slopes = q @ weights_for(r.T[::-1, ::-1], pull[::-1])[::-1]
-        strength = 10 ** rng.uniform(-2.5, -1.3) / max(np.abs(slopes).max(), 1e-300)
-        scores = WIDE(design) @ best
+        plain.strength, plain.has_pull = 10 ** rng.uniform(-2.5, -1.3) / max(np.abs(slopes).max(), 1e-300), pull.any()
+        scores = WIDE(plain.design) @ plain.best
         drawn = rng.random(examples) < scipy.special.expit(np.float64(scores))
         noise = 10 ** rng.uniform(-1.3, 0) * rng.standard_t(4, examples)
-        plain.target = dtype(
-            self._balanced(q, scores, 1.0 * drawn if self.loss == "logistic" else scores + noise, -strength * slopes)
-        )
-        plain.best, plain.is_held, plain.strength, plain.units, plain.has_pull = (
-            best,
-            is_held,
-            strength,
-            units,
-            pull.any(),
-        )
-        plain.sign, plain.room = sign, (np.abs(best) + 1 / units) * 10 ** rng.uniform(-1, 1, (2, columns))
-        plain.dtype = dtype
+        target = 1.0 * drawn if self.loss == "logistic" else scores + noise
+        plain.target = dtype(self._balanced(q, scores, target, -plain.strength * slopes))
+        plain.room = (np.abs(plain.best) + 1 / plain.units) * 10 ** rng.uniform(-1, 1, (2, columns))
         plain.stated = self._stated(plain)
-        plain.least = self.value(plain, best)
+        plain.least = self.value(plain, plain.best)
         return plain
+
+    def _pull(self, plain, rng):
+        """The subgradient of the extra at the answer, up to a factor."""
+        columns, units = len(plain.best), plain.units
+        if self.extra == "box":
+            return plain.sign * plain.is_held * units * rng.uniform(0.2, 1, columns)
+        if self.extra == "l1":
+            return plain.sign * units * np.where(plain.is_held, rng.uniform(0, 0.9, columns), 1)
+        if self.extra == "rows":
+            entries = rng.normal(size=(2, columns)) * (rng.random((2, columns)) < 0.6) + np.eye(2, columns)
+            plain.matrix = plain.dtype(entries * units)
+            return plain.is_held[:2] * rng.uniform(0.2, 1, 2) @ WIDE(plain.matrix)
+        return plain.best * (self.extra == "ridge" or (self.extra == "ball" and rng.random() < 0.7))
 
     def _balanced(self, q, scores, target, wanted):
         """The target, moved until the loss's slopes have the `wanted` part in the span of the columns."""
-        for _ in range(500):
+        for _ in range(500 if self.loss == "Huber" else 2):
             excess = slopes_of(self.loss, scores, target) - wanted
             target = target + q @ (excess @ q) / len(q)
         return target
@@ -154,9 +151,6 @@ class Fit:
             upper = plain.matrix @ best + ~plain.is_held[:2] * (np.abs(plain.matrix) @ plain.room[0])
             p |= dict(matrix=plain.matrix, upper=upper)
         return {name: np.asarray(value, plain.dtype) for name, value in p.items()}
-
-    def state(self, plain):
-        return plain.stated
 
     def problem(self, p):
         def loss(w, design, target):
@@ -176,3 +170,33 @@ class Fit:
         w, weight = WIDE(w), plain.stated.get("weight", 0)
         penalty = np.sum(weight * (np.abs(w) if self.extra == "l1" else w**2 / 2))
         return float(mean_loss(self.loss, WIDE(plain.design) @ w, plain.target, np) + penalty)
+
+
+class Case(NamedTuple):
+    seed: int
+    label: str
+    status: Status
+    error: float  # as a fraction of the least value, as is the next
+    rounding: float  # what it costs if each weight, by itself, is off by its last bit
+    is_false: bool
+    is_representable: bool  # whether the answer is within 5% once it is rounded
+
+
+def graded(family, seed, plain, status, params):
+    dtype, status = plain.dtype, Status(int(status))
+    error, rounded = (family.value(plain, w) / plain.least - 1 for w in (np.asarray(params), dtype(plain.best)))
+    rounding = float(np.sum((np.finfo(dtype).eps * plain.best * plain.units) ** 2) / 2 / family.shape[0] / plain.least)
+    is_right = abs(error) <= 10 * DEFAULT_RTOL[dtype] + rounding
+    is_false = status in (Status.INFEASIBLE, Status.UNBOUNDED) or (status is Status.CONVERGED and not is_right)
+    return Case(seed, plain.label, status, error, rounding, is_false, rounded < 0.05)
+
+
+def cases(family, seeds, dtype, **options):
+    """The fits with these seeds, each solved by itself and graded."""
+    found = []
+    for seed in seeds:
+        plain = family.make(np.random.default_rng(seed), dtype)
+        with jax.enable_x64(dtype is np.float64):
+            solution = adajax.solve(family.problem(plain.stated), **options)
+        found.append(graded(family, seed, plain, solution.status, solution.params))
+    return found

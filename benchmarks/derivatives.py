@@ -3,19 +3,18 @@
 The tests use these kinds too. `--from-seed 1000` takes other problems, and `--share 0.1` a tenth of them.
 """
 
-import sys
 from typing import NamedTuple
 
 import collinear
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy.linalg
 
 import adajax
 from adajax import penalties, problems, sets
 
-from harness import main, report
+from harness import main, option, report
 
 EACH = 100  # of each kind, in each precision
 
@@ -34,8 +33,6 @@ class Case(NamedTuple):
 
 class Fit:
     """Least squares by its target, with a condition number of up to 1e6 in float32 and 1e13 in float64."""
-
-    options = {}
 
     def __init__(self, shape=(60, 5)):
         self.shape = shape
@@ -64,7 +61,7 @@ class Fit:
 class Boxed:
     """The least Σ eˣ − cx in a box, in uneven units, by c. The answer is ln c where that is inside."""
 
-    options, size = {}, 6
+    size = 6
 
     def make(self, rng, dtype):
         logs = rng.choice([-1, 1], self.size) * np.where(rng.random(self.size) < 0.3, 2.5, 0) + rng.uniform(
@@ -83,10 +80,6 @@ class Boxed:
         return params * unit
 
 
-class Loose(Boxed):
-    options = dict(rtol=1e-2)
-
-
 class Unfinished(Boxed):
     """The same after 300 steps of a size that may be far too short."""
 
@@ -95,13 +88,11 @@ class Unfinished(Boxed):
         others = case.others | dict(unit=np.full(self.size, 10 ** rng.uniform(-2, 0)))
         return case._replace(others=others, is_easy=others["unit"][0] > 0.5)
 
-    options = dict(method=adajax.gradient_descent(0.25), max_steps=300, tol=1e-30)
-
 
 class Kinked:
     """The least Σ w|x − a| + ½‖x‖², by a. An entry with |a| < w rests on its kink, and any other does not move."""
 
-    options, size = dict(rtol=1e-2), 4
+    size = 4
 
     def make(self, rng, dtype):
         a, along = rng.normal(size=(2, self.size)) * [rng.random(self.size) < 0.9, np.ones(self.size)]
@@ -120,14 +111,10 @@ class Kinked:
         return params
 
 
-class Subgradient(Kinked):
-    options = dict(method=adajax.auto_subgradient(), rtol=1e-2)
-
-
 class Lasso:
     """By its target. On the support, the answer moves as a least-squares fit does."""
 
-    options, shape = {}, (30, 12)
+    shape = (30, 12)
 
     def make(self, rng, dtype):
         design, best = (
@@ -150,10 +137,8 @@ class Lasso:
 class Roads:
     """Traffic between pairs of places, by the tolls. Routes share links, so only the links' flows are unique.
 
-    A link costs its toll plus a·v + b·v⁴ at the flow v. The flows are chosen first, with a toll that makes them optimal.
+    A link costs its toll plus a·v + b·v⁴ at the flow v. The flows are chosen first, and the tolls make them optimal.
     """
-
-    options = {}
 
     def __init__(self, pairs=6, routes=8, links=14):
         self.shape = pairs, routes, links
@@ -185,7 +170,7 @@ class Roads:
 class Rows:
     """The nearest point of a polyhedron, by the rows' bounds."""
 
-    options, shape = {}, (5, 7)
+    shape = (5, 7)
 
     def make(self, rng, dtype):
         matrix, best, along = (
@@ -211,7 +196,7 @@ class Rows:
 class MatrixGame:
     """By its payoffs. The equilibrium is chosen first, and the row player's keeps the used columns level."""
 
-    options, size = {}, 6
+    size = 6
 
     def make(self, rng, dtype):
         used = np.arange(self.size) < rng.integers(1, self.size + 1)
@@ -230,29 +215,35 @@ class MatrixGame:
         return params[0]
 
 
+# Each with the options of its runs.
 KINDS = {
-    "fit": Fit(),
-    "boxed": Boxed(),
-    "loose": Loose(),
-    "unfinished": Unfinished(),
-    "kinked": Kinked(),
-    "subgradient": Subgradient(),
-    "lasso": Lasso(),
-    "roads": Roads(),
-    "rows": Rows(),
-    "matrix game": MatrixGame(),
+    "fit": (Fit(), {}),
+    "boxed": (Boxed(), {}),
+    "loose": (Boxed(), dict(rtol=1e-2)),
+    "unfinished": (Unfinished(), dict(method=adajax.gradient_descent(0.25), max_steps=300, tol=1e-30)),
+    "kinked": (Kinked(), dict(rtol=1e-2)),
+    "subgradient": (Kinked(), dict(method=adajax.auto_subgradient(), rtol=1e-2)),
+    "lasso": (Lasso(), {}),
+    "roads": (Roads(), {}),
+    "rows": (Rows(), {}),
+    "matrix game": (MatrixGame(), {}),
+    "large fit": (Fit((400, 260)), {}),
+    "large roads": (Roads(30, 10, 40), {}),
 }
-LARGE_KINDS = {"large fit": Fit((400, 260)), "many roads": Roads(30, 10, 40)}
 
 
-def graded(kind, seeds, dtype):
-    """For each seed, the errors of three derivatives: of the answer in both modes, and of the value. NaN stays NaN."""
+def graded(name, seeds, dtype):
+    """For each seed, the errors of three derivatives, and whether it is easy. The error of a NaN is NaN.
+
+    They are the derivatives of the answer, in both modes, and that of the value.
+    """
+    kind, options = KINDS[name]
     cases = [kind.make(np.random.default_rng(seed), dtype) for seed in seeds]
 
     @jax.jit
     def derivatives(data, along, others, weights):
         def outcome(data):
-            solution = adajax.solve(kind.problem(data, **others), **kind.options)
+            solution = adajax.solve(kind.problem(data, **others), **options)
             return kind.reported(solution.params, **others), solution.value
 
         linear = jax.linearize(outcome, data)[1]
@@ -270,16 +261,12 @@ def graded(kind, seeds, dtype):
     return np.array(list(map(errors, cases))), np.array([case.is_easy for case in cases])
 
 
-def option(flag, default):
-    return float(sys.argv[sys.argv.index(flag) + 1]) if flag in sys.argv else default
-
-
 def derivatives():
-    first, share, all_errors, all_easy = int(option("--from-seed", 0)), option("--share", 1), [], []
-    for name, kind in (KINDS | LARGE_KINDS).items():
+    first, share, all_errors, all_easy = option("--from-seed", 0), option("--share", 1.0), [], []
+    for name in KINDS:
         for dtype in np.float32, np.float64:
-            count = max(round(share * EACH / (5 if name in LARGE_KINDS else 1)), 1)
-            errors, are_easy = graded(kind, range(first, first + count), dtype)
+            count = max(round(share * EACH / (5 if name.startswith("large") else 1)), 1)
+            errors, are_easy = graded(name, range(first, first + count), dtype)
             wrong, lost = (
                 first + np.flatnonzero(rows.any(axis=1))
                 for rows in (errors > 0.05, np.isnan(errors) & are_easy[:, None])

@@ -47,6 +47,11 @@ def report(work, ratio, target=None, *, at_most=False, detail="", unit="x"):
     print(f"{work:<66}{ratio:8.2f}{unit:<3}{verdict:<24}{detail}", flush=True)
 
 
+def option(flag, default):
+    """The number after a flag on the command line."""
+    return type(default)(sys.argv[sys.argv.index(flag) + 1]) if flag in sys.argv else default
+
+
 def main(*sections):
     """Runs the sections named on the command line, or all."""
     device = jax.devices()[0]

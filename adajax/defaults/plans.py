@@ -4,6 +4,7 @@ With `tol=0` derivatives go through the steps, and every stage is compiled. So t
 steps have no derivative, and those that only rescue a slow run.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 from adajax.defaults.stages import (
@@ -184,10 +185,10 @@ def asks_for_few_digits(rtol: Any) -> Any:
     return rtol is not None and rtol >= 0.999e-3
 
 
-def dense_entries(oracle: Oracle) -> int:
-    """Of the matrix that each run of a batch may factorise at once."""
+def dense_entries(oracle: Oracle, method_names: Collection[str]) -> int:
+    """Of the matrix that each run of a batch may factorise at once. The names are those in a user's method."""
     side = dense_side(oracle)
-    return side**2 if side <= _SMALL_PROGRAM else 0
+    return side**2 if side <= _SMALL_PROGRAM or InteriorPoint.name in method_names else 0
 
 
 def gathered_columns(oracle: Oracle) -> int:

@@ -11,6 +11,7 @@ from adajax._base.keys import unwrap_keys
 from adajax._base.memory import bytes_of_accelerator, check_fits_on_devices, check_fits_on_host, size_in_bytes
 from adajax._base.pytrees import Static
 from adajax.defaults.plans import dense_entries, gathered_columns
+from adajax.defaults.stages import GIVEN_METHOD
 from adajax.experiments.axes import Axes
 from adajax.experiments.processes import from_first_process
 from adajax.experiments.recipe import Case, Recipe
@@ -43,7 +44,8 @@ def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     calling = _largest_value(lambda: run.oracle.query(solution.state.query, key))
     if columns := gathered_columns(run.oracle):  # each run gathers its own
         calling += size_in_bytes(run.oracle.data[0]) * columns // run.oracle.x0.size
-    calling += dense_entries(run.oracle) * solution.gap.dtype.itemsize
+    given = run.turns.steppers.get(GIVEN_METHOD)
+    calling += dense_entries(run.oracle, () if given is None else given.traits.names) * solution.gap.dtype.itemsize
     per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)
     return Outline(solution, identity, Static(per_instance), Static(per_run))
 

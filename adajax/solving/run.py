@@ -174,10 +174,12 @@ class Run:
         state = state._replace(monitor=seen)
         if self.stops_early:
             is_due = check.is_new & ~trend.has_failed
-            state = turns.handed_over(state, point_of(oracle, check.measures), is_due, verdict)
+            has_lower_point = verdict.lower_point is not None and verdict.reason == Reason.COLLINEAR.value
+            best = trees.select(has_lower_point, verdict.lower_point, point_of(oracle, check.measures))
+            state = turns.handed_over(state, best, is_due, verdict.is_nearly_feasible, has_lower_point)
             stays = ~state.is_entering  # a new method may yet move the answer
             is_stalled = trend.is_stalled & (stays | verdict.is_near_floor)
-            is_last_resort &= stays | (verdict.reason != Reason.COLLINEAR.value)
+            is_last_resort &= stays | jnp.logical_not(has_lower_point)
             trend = trend._replace(has_stopped=trend.has_stopped & stays, is_stalled=is_stalled)
         ending = Ending(
             jnp.asarray(trend.has_stopped), monitor.failed_constraint(oracle, check), trend.looks_non_smooth

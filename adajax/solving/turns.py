@@ -27,7 +27,6 @@ from adajax._base.trees import Point, PyTree
 from adajax._base.varying import vary_alike
 from adajax.certificates.measure import Measures, error_of, measure, with_bundle
 from adajax.certificates.monitor import start_monitor
-from adajax.certificates.status import Reason, Verdict
 from adajax.defaults.stages import Plan, Situation, Stage, following_stage
 from adajax.methods.core import states
 from adajax.methods.core.cuts import Cuts, cuts_in
@@ -219,13 +218,13 @@ class Turns:
         best = jnp.argmin(jnp.stack(scores))
         return PlanState({name: noted[name]._replace(leads=best == at) for at, name in enumerate(self.names)})
 
-    def handed_over(self, state: SolverState, answer: Point, is_due: Any, verdict: Verdict) -> SolverState:
-        """The state in the stage that the plan calls for where that `is_due`, given the verdict on the `answer`."""
-        has_lower_point = verdict.lower_point is not None and verdict.reason == Reason.COLLINEAR.value
-        answer = trees.select(has_lower_point, verdict.lower_point, answer)
+    def handed_over(
+        self, state: SolverState, answer: Point, is_due: Any, is_feasible: Any, has_lower_point: Any = False
+    ) -> SolverState:
+        """The state in the stage that the plan calls for where that `is_due`, given the best `answer` so far."""
         enters: dict[str, Any] = {}
         for stage in self.plan:
-            situation = self._situation(state, stage.method_name, verdict.is_nearly_feasible, has_lower_point)
+            situation = self._situation(state, stage.method_name, is_feasible, has_lower_point)
             for name, holds in following_stage(self.plan, stage, situation).items():
                 enters[name] = enters.get(name, False) | (is_due & state.stage[stage.name] & holds)
         if not enters:

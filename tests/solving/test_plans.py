@@ -131,18 +131,18 @@ def saddle(domain):
 
 SEARCH, LAGRANGIAN = "feasibility search", "augmented Lagrangian"
 PLANS = {
-    "small": (lambda: fit(200), ["quasi-Newton", "r-algorithm", "quasi-Newton again"]),
-    "large": (lambda: fit(201), ["quasi-Newton", "subgradient"]),
+    "small": (lambda: fit(200), ["quasi-Newton", "r-algorithm", "quasi-Newton again", "Newton"]),
+    "large": (lambda: fit(201), ["quasi-Newton", "subgradient", "Newton"]),
     "wide": (
         lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 1),
-        ["working set", "quasi-Newton", "subgradient"],
+        ["working set", "quasi-Newton", "subgradient", "Newton"],
     ),
     "small program": (lambda: program(299), ["opening PDHG", "interior point", "PDHG", SEARCH]),
     "middling program": (lambda: program(300), ["PDHG", "interior point", "PDHG again", SEARCH]),
     "large program": (lambda: program(2500), ["PDHG", SEARCH]),
-    "few variables": (lambda: fit(16, 1), ["SQP", LAGRANGIAN, SEARCH]),
-    "more variables": (lambda: fit(17, 1), [LAGRANGIAN, "SQP", f"{LAGRANGIAN} again", SEARCH]),
-    "many variables": (lambda: fit(100, 1), [LAGRANGIAN, SEARCH]),
+    "few variables": (lambda: fit(16, 1), ["SQP", LAGRANGIAN, SEARCH, "Newton"]),
+    "more variables": (lambda: fit(17, 1), [LAGRANGIAN, "SQP", f"{LAGRANGIAN} again", SEARCH, "Newton"]),
+    "many variables": (lambda: fit(100, 1), [LAGRANGIAN, SEARCH, "Newton"]),
     "matrix game": (lambda: problems.matrix_game(np.eye(2)), ["PDHG"]),
     "poker": (problems.kuhn_poker, ["regret matching", "PDHG"]),
     "free saddle": (lambda: saddle(None), ["extragradient"]),

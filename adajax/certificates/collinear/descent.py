@@ -170,7 +170,9 @@ def _line_search(merit: Merit, face: _Face, step: NewtonStep, start: _Search, wa
         falls = (trees.vdot(optax.tree.add(gradient, subgradient), jacobian(step.vector)) < 0) & jnp.isfinite(value)
         bisected = last._replace(lower=jnp.where(falls, t, last.lower), upper=jnp.where(falls, last.upper, t))
         u, subgradient = trees.select(last.sampled == 0, (u, subgradient), (last.u, last.subgradient))
-        sampled = _Search(*last[:2], u, subgradient, last.values.at[last.sampled].set(value), last.sampled + 1)
+        sampled = _Search(
+            last.lower, last.upper, u, subgradient, last.values.at[last.sampled].set(value), last.sampled + 1
+        )
         return trees.select(is_bisecting, bisected, sampled)
 
     bracket = start._replace(lower=0 * start.lower, upper=_LONGEST * start.upper)

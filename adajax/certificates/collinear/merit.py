@@ -44,13 +44,13 @@ class Merit(NamedTuple):
 
     def evaluate(self, u: Point) -> tuple[jax.Array, Point]:
         """The value with the penalty, and the gradient without it."""
-        oracle, (x, v) = self.oracle, optax.tree.div(u, self.scale)
+        oracle, x = self.oracle, optax.tree.div(u[0], self.scale[0])
         loss, gradient = oracle.objective(x)
         violations = self.violations(u)
         y = self.multipliers(violations)
         gradient = optax.tree.add(gradient, oracle.constraints.evaluate(x, y)[1]) if oracle.has_rows else gradient
         added = trees.vdot(optax.tree.div(optax.tree.add(y, self.y), self.scale[1]), violations) / 2
-        value = loss + trees.scalar(added, x) + jax.lax.stop_gradient(oracle.penalty_term(jax.lax.stop_gradient(x)))
+        value = loss + trees.scalar(added, x) + oracle.penalty_term(jax.lax.stop_gradient(x))
         return value, optax.tree.div((gradient, optax.tree.scale(-1, y)), self.scale)
 
     def violations(self, u: Point) -> PyTree:
@@ -75,7 +75,7 @@ class Merit(NamedTuple):
         value, gradient = self.evaluate(u)
         return value, gradient, lambda move: self._secant(u, value, gradient, move)
 
-    def with_jacobian(self, z: Point, step_size: jax.Array) -> tuple[Point, Callable[[Point, Any], Point]]:
+    def with_jacobian(self, z: Point, step_size: jax.Array) -> tuple[Point, Callable[..., Point]]:
         """`backward`, and its derivative along a move of z and a change of the step size."""
         if (found := linearized(self.backward, z, step_size, within=self.oracle)) is not None:
             u, jacobian = found

@@ -23,7 +23,7 @@ _BY_CHANCE = 1e-5  # of the noise. It is about that likely to have no more than 
 
 
 class _Iterate(NamedTuple):
-    count: jax.Array
+    products: jax.Array
     residual: Point
     direction: Point
     square: jax.Array  # of the residual
@@ -46,7 +46,7 @@ def is_in_doubt(
         residual = optax.tree.add_scale(last.residual, -length, change)
         square = trees.vdot(residual, residual)
         direction = optax.tree.add_scale(residual, square / last.square, last.direction)
-        return _Iterate(last.count + 1, residual, direction, square, last.gain + length * last.square / 2)
+        return _Iterate(last.products + 1, residual, direction, square, last.gain + length * last.square / 2)
 
     # Noise stands for the slopes that have been rounded out of the residual. All is measured in units of its size.
     noise = _NOISE * eps * trees.max_abs(optax.tree.mul(x, scale))
@@ -59,7 +59,7 @@ def is_in_doubt(
     negligible = jnp.where(noise > negligible, jnp.minimum(negligible, _BY_CHANCE**2 * noise), negligible)
 
     def goes_on(last: _Iterate) -> jax.Array:
-        return is_due & (last.square > negligible) & (last.gain <= allowed) & (last.count < most_products(x))
+        return is_due & (last.square > negligible) & (last.gain <= allowed) & (last.products < most_products(x))
 
     first = _Iterate(jnp.int32(0), residual, residual, trees.vdot(residual, residual), trees.scalar(0, x))
     last = while_loop(goes_on, iterate, first)

@@ -38,7 +38,7 @@ class _Ending(NamedTuple):
     """What a derivative needs to know about how the run ended."""
 
     status: jax.Array
-    reason: jax.Array
+    reason: Any
     tol: jax.Array
 
     @property
