@@ -35,10 +35,7 @@ _OF_REASON = {
     Reason.GAP: "The gap proves that the error is within the tolerance.",
     Reason.RESIDUAL: "The residual is within `tol`. It does not bound the error.",
     Reason.ESTIMATE: "An estimate of the error is within the tolerance. The gap does not prove it.",
-    Reason.ROUNDING: (
-        "What is left of the gradient is rounding. The gap does not prove the tolerance, and rounding can hide a "
-        "slope where variables are nearly collinear."
-    ),
+    Reason.ROUNDING: "What is left of the gradient is rounding. The gap does not prove the tolerance.",
     Reason.CUTS: (
         "Gradients from near this point cancel each other. If the function is convex, the error is within the "
         "tolerance or within rounding. The gap does not prove it."
@@ -53,14 +50,6 @@ _OF_REASON = {
         "Otherwise ask `adajax.diagnose` whether the problem is monotone and smooth. If it is not monotone, try "
         "`adajax.extragradient_plus` or another start; there may be no equilibrium in pure strategies. State a kink "
         "as a penalty."
-    ),
-    Reason.COLLINEAR: (
-        "{ending}, and Newton's method finds a lower value far from this point. Some variables are nearly collinear, "
-        "so the gradient hides how far it is. Use the default method, centre the features{or_float64}"
-    ),
-    Reason.UNRESOLVED: (
-        "{ending}. Some variables are nearly collinear, so the answer has large entries that cancel, and their "
-        "rounding costs more than the tolerance. Centre the features, give a larger `rtol`{or_float64}"
     ),
     Reason.PROGRESSING: "{ending} while the run was still making progress. " + _GO_ON,
     Reason.NOISY: (
@@ -103,6 +92,18 @@ _OF_REASON = {
     ),
 }
 
+# These say more than the status does, whichever it is.
+_OF_COLLINEARITY = {
+    Reason.COLLINEAR: (
+        "Newton's method finds a lower value, though the gradient hardly shows it. Most likely some variables are "
+        "nearly collinear. Use the default method with enough steps, centre the features{or_float64}"
+    ),
+    Reason.UNRESOLVED: (
+        "Some variables are nearly collinear. The answer has large entries that cancel, and their rounding may cost "
+        "more than the tolerance. Centre the features, give a larger `rtol`{or_float64}"
+    ),
+}
+
 _OF_EQUILIBRIUM = {
     Reason.GAP: "If each loss is convex in its player's own variables, as samples suggest, the gap bounds all gains.",
 }
@@ -124,7 +125,8 @@ def message(solution: Any, reason: Reason) -> str:
         return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
     if status is Status.MAX_STEPS and reason is Reason.UNKNOWN and solution.tol == 0:
         return "The run took all its steps, as `tol=0` asks. The gap and the residual say how near it has come."
-    text = _OF_STATUS.get(status) or _OF_REASON[reason]
+    text = _OF_COLLINEARITY.get(reason) if status in (Status.MAX_STEPS, Status.PRECISION_LIMIT) else None
+    text = text or _OF_STATUS.get(status) or _OF_REASON[reason]
     if status is Status.CONVERGED and solution.losses is not None:
         text = f"This is a first-order equilibrium. {_OF_EQUILIBRIUM.get(reason, text)}"
     if status is not Status.CONVERGED and status is not Status.NOT_RUN and state.stage_name is not None:

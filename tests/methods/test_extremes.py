@@ -10,7 +10,7 @@ import adajax
 from adajax import sets
 
 from catalogue import BOX, CATALOGUE, start
-from helpers import assert_close, flat, stepped
+from helpers import assert_close, flat, scanned, stepped
 
 MILLION = 1_000_000
 
@@ -87,3 +87,32 @@ def test_eval_params_says_what_it_needs():
         adajax.eval_params(adajax.adagrad_diagonal(average=None).init(params))
     with pytest.raises(TypeError, match="holds no adajax"):
         adajax.eval_params(optax.adam(0.1).init(params))
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in CATALOGUE if name.startswith(("ada", "auto", "univ", "barz", "gold", "r_alg", "equi"))]
+)
+def test_an_adaptive_method_stays_finite_far_past_convergence(name):
+    """A solution at 0 is approached until the iterates underflow. The others are inside the box, and at a corner."""
+    entry, rng, slopes = CATALOGUE[name], np.random.default_rng(0), np.float32([1, 3, 9, 2])
+    starts = np.float32(rng.uniform(-1, 1, (16, 2, 4)))
+    centres = np.float32(rng.uniform(-1, 1, (16, 2, 4)) * np.repeat([0, 0, 0.5, 9], 4)[:, None, None])
+
+    def queries(start, centre):
+        def operator(z):
+            u, v = z[0] - centre[0], z[1] - centre[1]
+            return (slopes * u, v) if entry.kind == "minimization" else (slopes * v, -slopes * u)
+
+        loss = lambda z: optax.tree.vdot(operator(z), (z[0] - centre[0], z[1] - centre[1])) / 2  # noqa: E731
+        return scanned(entry.function(domain=BOX), operator, tuple(start), 4000, value_fn=loss)[0]
+
+    assert np.isfinite(flat(jax.jit(jax.vmap(queries))(starts, centres))).all()
+
+
+def test_a_solved_bilinear_game_stays_solved():
+    def game(start):
+        return adajax.problems.bilinear_game(np.diag([1, 3, 9, 2]), start=tuple(start))
+
+    starts = np.float32(np.random.default_rng(0).normal(size=(32, 2, 4)))
+    found = adajax.sweep(game, instances=starts, tol=0, max_steps=3000)
+    assert np.all(found.steps == 3000) and np.abs(flat(found.params)).max() < 1e-20

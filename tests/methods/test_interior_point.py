@@ -155,3 +155,26 @@ def test_a_rough_tolerance_begins_with_pdhg():
         rough.converged and fine.converged and rough.state.stage["opening PDHG"] and fine.state.stage["interior point"]
     )
     np.testing.assert_allclose([rough.value, fine.value], -9, rtol=1e-2)
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-4])
+def test_a_small_row_holds_to_a_loose_tolerance_beside_a_huge_one(rtol, x64):
+    """The first iterates are as large as the largest bound, in every entry. The last row may have a bound of 0."""
+    found = adajax.solve(problems.linear_program([1, 1], [[1, 0], [0, 1e-3]], [1e9, 1e-3], None), rtol=rtol)
+    assert found.converged and found.params[1] >= 1 - rtol
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        sizes, units = 10 ** rng.uniform(-3, 9, 3)[[0, 1, 2, 2]], 10 ** rng.uniform(-3, 3, 4)
+        matrix = units[:, None] * (np.eye(4) - seed % 2 * np.diag([0, 0, 1], -1))
+        found = adajax.solve(problems.linear_program(np.ones(4), matrix, matrix @ sizes, None), rtol=rtol)
+        assert found.converged and np.all(matrix @ (sizes - found.params) <= 3 * rtol * units * sizes)
+
+
+@pytest.mark.parametrize("method", [adajax.interior_point, adajax.r_algorithm])
+def test_a_dense_method_refuses_a_huge_problem_before_it_compiles(method):
+    size = 1_000_000
+    problem = problems.linear_program(np.ones(size), scipy.sparse.eye(10, size), 1, None)
+    if method is adajax.r_algorithm:
+        problem = adajax.Minimization(jnp.sum, np.ones(size))
+    with pytest.raises(MemoryError, match=f"`{method.__name__}`.* GB.*(default|auto_subgradient)"):
+        adajax.solve(problem, method())
