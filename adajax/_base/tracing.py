@@ -129,10 +129,15 @@ def is_tied_to_a_mesh(tree: PyTree) -> bool:
     return any(any(map(lies_on_a_mesh, own.constants)) or own.program.names_mesh_axes for own in snapshots)
 
 
+def operations_in(tree: PyTree) -> set[str]:
+    """The names of the primitives in all snapshots of a tree."""
+    snapshots = find_all(tree, lambda node: isinstance(node, Snapshot))
+    return set().union(*(own.program.description.operations for own in snapshots))
+
+
 def linearized(function: Callable[..., PyTree], *at: PyTree, within: PyTree) -> tuple[PyTree, Any] | None:
     """`jax.linearize`, or None if the user's code has no forward derivative. That code is the snapshots `within`."""
-    snapshots = find_all(within, lambda node: isinstance(node, Snapshot))
-    if any("custom_vjp_call" in own.program.description.operations for own in snapshots):
+    if "custom_vjp_call" in operations_in(within):
         return None  # JAX would refuse this only when it compiles
     try:
         return jax.linearize(function, *at)

@@ -179,7 +179,7 @@ class Run:
             state = turns.handed_over(state, best, is_due, verdict.is_nearly_feasible, has_lower_point)
             stays = ~state.is_entering  # a new method may yet move the answer
             is_stalled = trend.is_stalled & (stays | verdict.is_near_floor)
-            is_last_resort &= stays | jnp.logical_not(has_lower_point)
+            is_last_resort &= stays | jnp.logical_not(has_lower_point)  # a run that moves there is not at its limit
             trend = trend._replace(has_stopped=trend.has_stopped & stays, is_stalled=is_stalled)
         ending = Ending(
             jnp.asarray(trend.has_stopped), monitor.failed_constraint(oracle, check), trend.looks_non_smooth

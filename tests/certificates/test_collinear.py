@@ -26,7 +26,9 @@ TARGET = np.float32(PLACES @ [1, 1] + 0.1 * RNG.normal(size=120))
 def excess(weights, design=DESIGN, target=TARGET):
     """Over the least squared error, as a fraction of that."""
     design, target = np.float64(design), np.float64(target)
-    found, least = (np.sum((design @ w - target) ** 2) for w in (np.asarray(weights), np.linalg.lstsq(design, target)[0]))
+    found, least = (
+        np.sum((design @ w - target) ** 2) for w in (np.asarray(weights), np.linalg.lstsq(design, target)[0])
+    )
     return found / least - 1
 
 
@@ -130,3 +132,13 @@ def test_exactly_flat_directions_converge(dtype):
         with jax.enable_x64(dtype is np.float64):
             found = adajax.solve(problems.least_squares(dtype(design), dtype(target)))
         assert found.converged and excess(found.params, design, target) < 1e-4
+
+
+def test_the_search_ends_at_a_kink_at_zero_and_follows_a_weak_direction_that_is_not_quadratic():
+    def reason(function, x):
+        oracle = oracle_for(Minimization(function, x))
+        evidence = Evidence(is_stalled=True, is_idle=True)
+        return jax.jit(lambda x: certify(oracle, measure(oracle, x), tolerance_for(oracle), evidence).reason)(x)
+
+    assert reason(lambda x: 4 * jnp.abs(x) + (x - 2) ** 2 / 2, np.float32(0)) == Reason.UNKNOWN
+    assert reason(lambda x: 1 + x.sum() ** 2 + ((x[0] - x[1]) / 1e5 - 1) ** 4, np.float32([0, 0])) == Reason.COLLINEAR

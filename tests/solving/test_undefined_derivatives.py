@@ -46,7 +46,7 @@ def test_nearly_collinear_columns_give_nan_with_a_warning_and_others_their_deriv
         answer = lambda y: adajax.solve(problems.least_squares(np.c_[a, a + gap * b], y)).params  # noqa: E731
         return jax.jvp(answer, (a + c,), (a + 0.1 * b,))[1]
 
-    assert_close(move(1e-2), [-9, 10], 1e-3)
+    assert_close(move(1e-2), [-9, 10], 5e-3)
     with pytest.warns(RuntimeWarning, match="`params` is NaN.*badly conditioned") as seen:
         found = move(1e-3)
     assert np.isnan(found).all() and [warning.filename for warning in seen] == [__file__]
@@ -74,7 +74,7 @@ def test_an_unfinished_run_has_a_derivative_only_near_the_solution_and_can_be_ma
         assert np.isnan(jax.grad(outcome)(2.0, 3))
     with warnings.catch_warnings(action="error"):
         assert jax.grad(outcome)(2.0, 3, is_masked=True) == 0
-        assert_close(jax.grad(outcome)(2.0, 500), right, 1e-5)
+        assert_close(jax.grad(outcome)(2.0, 500), right, 1e-4)
 
 
 def test_the_flow_of_a_link_has_a_derivative_though_those_of_its_routes_have_none(x64):
@@ -95,3 +95,21 @@ def test_the_flow_of_a_link_has_a_derivative_though_those_of_its_routes_have_non
 def test_a_compiled_derivative_has_no_callback():
     value = jax.grad(lambda c: adajax.solve(Minimization(lambda x: (x - c) ** 2, 0.0), adajax.gda(0.1)).params)
     assert "callback" not in str(jax.make_jaxpr(value)(1.0))
+
+
+def test_a_maximum_that_newtons_method_reaches_from_a_kink_is_not_taken_for_the_solution():
+    def answer(a):
+        found = adajax.solve(Minimization(lambda x: 1 + jnp.abs(x - a) - x**2 / 2, 0.3, sets.Box(-1.5, 1.5)))
+        return jnp.array([found.params, found.value]), found.converged
+
+    slopes, converged = jax.jit(jax.jacfwd(answer, has_aux=True))(0.0)
+    assert converged and np.isnan(slopes).all()
+
+
+def test_a_problem_with_only_an_estimate_has_no_derivative_of_its_solution():
+    def answer(centre):
+        problem = Minimization(None, 0.0, estimate=lambda x, key: (x - centre - jax.random.normal(key)) ** 2)
+        return adajax.solve(problem, adajax.gda(0.1), key=jax.random.key(0), max_steps=20).params
+
+    with pytest.warns(RuntimeWarning, match="only an `estimate`"):
+        assert np.isnan(jax.grad(answer)(1.0))

@@ -30,7 +30,7 @@ class Descent(NamedTuple):
     point: Point
     value: jax.Array  # there, with a margin for its rounding. It is infinite if there was no step to take
     most_gain: jax.Array  # that any step promised
-    least_gain: jax.Array
+    least_gain: jax.Array  # among the steps along which the value stopped falling
     radial_curvature: jax.Array  # along the start itself
 
 
@@ -45,7 +45,7 @@ class _Round(NamedTuple):
     u: Point
     subgradient: Point  # that of the latest face
     pressure: Point  # the subgradient that would cancel the model's gradient at u
-    was_short: jax.Array  # whether the latest step was cut short with nothing gained
+    was_short: jax.Array  # whether the latest step was cut short, by a curved set or with nothing gained
     settled: jax.Array  # how many rounds in a row had nothing to gain
     idle: jax.Array  # how many in a row have not lowered the value
     best: Descent
@@ -77,12 +77,17 @@ def descend(merit: Merit, u: Point, gradient: Point, allowed: jax.Array, is_due:
 
 
 def _face(merit: Merit, last: _Round) -> tuple[_Face, jax.Array]:
-    """That of the subgradient which is nearest to the pressure, and whether it is another than before."""
+    """The face for the next step, and whether it is another than before.
+
+    The pressure p is what s would have to be for the model to be at rest. A backward step from u + γp absorbs the
+    nearest true subgradient. Where that falls short of p, a constraint would have to pull, and so it is released.
+    """
     u, pressure, is_first = last.u, last.pressure, last.number == 0
     step_size = jnp.where(is_first, 1, _long_step_size(u, pressure))  # the first pressure is still full of rounding
     z = _pushed(u, optax.tree.scale(step_size, pressure))
     reached, jacobian = merit.with_jacobian(z, step_size)
-    # The difference (z − reached)/γ is rounded as u is. Its part along the face is also −∂reached/∂γ, which is not.
+    # s = (z − reached)/γ is rounded as u is. So its part Zs along the face is replaced by −∂reached/∂γ, which is the
+    # same without that rounding. One derivative, along (s, 1), gives the difference.
     subgradient = optax.tree.scale(1 / step_size, optax.tree.sub(z, reached))
     subgradient = optax.tree.sub(subgradient, jacobian(subgradient, 1))
     noise = rounding.OF_A_FUNCTION * trees.epsilon(u) * trees.max_abs(pressure)
@@ -118,9 +123,9 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
         turn = optax.tree.scale(1 / face.step_size, optax.tree.sub(vector, move))  # of the subgradient
         return Direction(vector, move, optax.tree.add(hessian(move), turn))
 
-    # A fit's gradient is a sum of terms that are together about as large as √(2f), in these coordinates. A slope below
-    # their rounding may be that of a flat direction, so it is followed only if u itself shows that a weak one exists.
+    # A fit's gradient is a sum of terms that are together about as large as √(2f), in these coordinates.
     terms = jax.tree.map(lambda g: jnp.abs(g) + jnp.sqrt(2 * jnp.abs(value)), gradient)
+    # If u itself has a slight curvature h, a direction is that weak. A slope r along it would be worth r²/2h.
     radial = trees.divide(trees.vdot(u, hessian(u)), trees.vdot(u, u), 1.0)
     harmless = jnp.where(radial > flat_curvature(u), jnp.sqrt(allowed * radial), jnp.inf)
     step = newton_step(respond, jacobian, slope, terms, harmless)
@@ -129,20 +134,21 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     unmoved = _Search(one, one, u, face.subgradient, jnp.full(_SAMPLES, jnp.inf, one.dtype), jnp.int32(0))
     found = when(is_worthwhile, lambda: _line_search(merit, face, step, unmoved, last.was_short), unmoved)
 
-    # A value that never stops falling is no sign of a minimum. Other probes tell whether the run is running away.
-    level = jnp.where(found.upper < _LONGEST, found.values.max() + 2 * jnp.ptp(found.values), jnp.inf)
+    level = found.values.max() + 2 * jnp.ptp(found.values)
     best = trees.select(level < last.best.value, last.best._replace(point=found.u, value=level), last.best)
+    bend = optax.tree.sub(found.u, optax.tree.add_scale(u, found.lower, step.move))
+    is_bent = trees.max_abs(bend) > rounding.AT_WORST * eps * trees.max_abs(u)
     return _Round(
         number=last.number + 1,
         u=found.u,
         subgradient=face.subgradient,
         pressure=optax.tree.add_scale(found.subgradient, -jnp.minimum(found.lower, 1), step.normal_slope),
-        was_short=(found.lower < _SHORT) & ~(level < value - allowed),
+        was_short=(found.lower < _SHORT) & (is_bent | ~(level < value - allowed)),
         settled=jnp.where(is_worthwhile, 0, last.settled + 1),
         idle=jnp.where(level < last.best.value - allowed, 0, last.idle + 1),
         best=best._replace(
-            most_gain=jnp.maximum(best.most_gain, step.gain),
-            least_gain=jnp.minimum(best.least_gain, step.gain),
+            most_gain=jnp.where(step.is_complete, jnp.maximum(best.most_gain, step.gain), jnp.inf),
+            least_gain=jnp.minimum(best.least_gain, jnp.where(found.upper < _LONGEST, step.gain, jnp.inf)),
             radial_curvature=jnp.where(last.number == 0, radial, best.radial_curvature),
         ),
     )
@@ -158,11 +164,12 @@ def _line_search(merit: Merit, face: _Face, step: NewtonStep, start: _Search, wa
     last_bit = eps * trees.max_abs(start.u) / trees.max_abs(step.move)
 
     def tried(last: _Search) -> _Search:
-        is_bisecting = last.upper - last.lower > jnp.maximum(eps * last.upper, last_bit)
-        is_jammed = was_short & (last.upper <= _SHORT)
-        last = trees.select(is_jammed, last._replace(lower=start.lower, upper=start.upper), last)
-        is_bisecting &= ~is_jammed
-        t = jnp.where(is_bisecting, (last.lower + last.upper) / 2, last.lower)
+        last = trees.select(
+            was_short & (last.upper <= _SHORT), last._replace(lower=start.lower, upper=start.upper), last
+        )
+        middle = (last.lower + last.upper) / 2
+        is_bisecting = (last.upper - last.lower > last_bit) & (last.lower < middle) & (middle < last.upper)
+        t = jnp.where(is_bisecting, middle, last.lower)
         z = optax.tree.scale(1 + last.sampled * trees.scalar(eps, t), optax.tree.add_scale(face.z, t, step.vector))
         u, jacobian = merit.with_jacobian(z, step_size)
         value, gradient = merit.evaluate(u)

@@ -13,15 +13,12 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import rounding, trees
-from adajax._base.control import while_loop
-from adajax._base.tracing import linearized
+from adajax._base.tracing import linearized, operations_in
 from adajax._base.trees import Point, PyTree
+from adajax.certificates.collinear.secant import secant
 from adajax.certificates.measure import Measures
-from adajax.methods.core.conjugate import flat_curvature
 from adajax.methods.core.equilibration import power_of_two
 from adajax.problems.oracle import Oracle
-
-_MOST_GROWTH = 256  # of the length of a finite difference, from one try to the next
 
 
 class Merit(NamedTuple):
@@ -73,11 +70,14 @@ class Merit(NamedTuple):
             (value, gradient), jacobian = found
             return value, gradient, lambda move: jacobian(move)[1]
         value, gradient = self.evaluate(u)
-        return value, gradient, lambda move: self._secant(u, value, gradient, move)
+        # Outside the domain, JAX's own code gives NaN at worst. Code on the host may raise.
+        calls_host = any("callback" in name or "ffi" in name for name in operations_in(self.oracle))
+        confine = (lambda z: self.backward(z, 0)) if calls_host else (lambda z: z)
+        return value, gradient, lambda move: secant(self.evaluate, confine, u, value, gradient, move)
 
     def with_jacobian(self, z: Point, step_size: jax.Array) -> tuple[Point, Callable[..., Point]]:
         """`backward`, and its derivative along a move of z and a change of the step size."""
-        if (found := linearized(self.backward, z, step_size, within=self.oracle)) is not None:
+        if (found := linearized(self.backward, z, step_size, within=self.oracle.geometry)) is not None:
             u, jacobian = found
             return u, lambda move, longer=0: jacobian(move, trees.scalar(longer, z))
         u = self.backward(z, step_size)
@@ -88,22 +88,3 @@ class Merit(NamedTuple):
             return optax.tree.scale(1 / by, optax.tree.sub(moved, u))
 
         return u, difference
-
-    def _secant(self, u: Point, value: jax.Array, gradient: Point, move: Point) -> Point:
-        """A finite difference for the Hessian's product. A weak direction shows only over a long distance.
-
-        The move is lengthened until the value rises by the geometric mean of its size and its rounding.
-        """
-        rounded = trees.epsilon(u) ** 2 * (trees.vdot(u, u) + jnp.abs(value))
-        wanted = jnp.sqrt(rounded) * jnp.sqrt(rounded + jnp.abs(value))
-        shortest = trees.divide(jnp.sqrt(wanted), trees.norm(move))
-
-        def lengthened(carry: tuple[jax.Array, Point, jax.Array]) -> tuple[jax.Array, Point, jax.Array]:
-            length = carry[0]
-            moved = self.backward(optax.tree.add_scale(u, length, move), 0)
-            change = optax.tree.sub(self.evaluate(moved)[1], gradient)
-            growth = jnp.sqrt(wanted / jnp.abs(length * trees.vdot(move, change)))
-            is_short = (growth > 4) & (length < shortest / flat_curvature(u) ** 0.5)
-            return length * jnp.minimum(growth, _MOST_GROWTH), optax.tree.scale(1 / length, change), is_short
-
-        return while_loop(lambda carry: carry[-1], lengthened, (shortest, gradient, jnp.asarray(True)))[1]

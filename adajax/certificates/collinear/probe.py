@@ -31,14 +31,14 @@ class Finding(NamedTuple):
     is_pending: jax.Array  # whether the screen is in doubt, and Newton's method has been left out
 
 
-class Scales(NamedTuple):
-    """What `certify` already knows about x."""
+class Known(NamedTuple):
+    """What `certify` has already found out about x."""
 
     residual: Point
     curvature: Point  # roughly the Hessian's diagonal
     sizes: Point  # the largest that its entries have had
     allowed: jax.Array  # how much lower a value may be
-    may_be_kinked: Any  # whether its gradient is not small
+    has_small_gradient: Any
 
 
 def is_probed(oracle: Oracle, tolerance: Tolerance) -> bool:
@@ -47,7 +47,7 @@ def is_probed(oracle: Oracle, tolerance: Tolerance) -> bool:
     return has_gradients and not oracle.is_program and tolerance.is_relative and not tolerance.is_zero
 
 
-def probe(oracle: Oracle, measures: Measures, known: Scales, is_due: Any, is_thorough: bool) -> Finding:
+def probe(oracle: Oracle, measures: Measures, known: Known, is_due: Any, is_thorough: bool) -> Finding:
     """What is found at this point, where that `is_due`. Unless it `is_thorough`, only the screen is compiled."""
     no = jnp.asarray(False)
     nothing = Finding(code(Reason.UNKNOWN), point_of(oracle, measures), no, no)
@@ -58,7 +58,7 @@ def probe(oracle: Oracle, measures: Measures, known: Scales, is_due: Any, is_tho
     return when(has_doubt, lambda: _by_newton(oracle, measures, scale, known, has_doubt), nothing)
 
 
-def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Scales, is_due: jax.Array) -> Finding:
+def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Known, is_due: jax.Array) -> Finding:
     allowed = known.allowed
     merit, start, gradient = Merit.around(oracle, measures, power_of_two(oracle.primal_geometry.usable_scale(scale)))
     found, eps = descend(merit, start, gradient, allowed, is_due), trees.epsilon(start)
@@ -67,8 +67,11 @@ def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Scales, 
     is_feasible = trees.max_abs(violations) <= rounding.AT_WORST * eps * trees.max_abs(found.point)
     value = measures.value + trees.scalar(trees.vdot(measures.y, oracle.constraints.violations(measures.rows)), start)
     is_lower = found.value < value - allowed - rounding.OF_A_FUNCTION * eps * jnp.abs(value)
-    # At a kink a line search also gains a little, but the model goes on promising more. That is for cuts to judge.
-    is_lower &= ~known.may_be_kinked | (_SETTLED * found.least_gain < value - found.value)
+    # Where the gradient is not small, a lower value need have nothing to do with collinearity. It has if it lies along
+    # a weak direction. A kink or an endless slope looks like one, but there the model goes on promising more.
+    gain, way = value - found.value, optax.tree.sub(found.point, start)
+    is_weak = (gain < trees.vdot(way, way) / assumed_condition(start) ** 0.5) & (_SETTLED * found.least_gain < gain)
+    is_lower &= known.has_small_gradient | is_weak
     # Values cannot bear a gain out where large entries cancel, so there the model's word counts.
     cancels = (flat_curvature(start) < found.radial_curvature) & (found.radial_curvature < 1 / assumed_condition(start))
     reasons = {Reason.COLLINEAR: is_feasible & is_lower, Reason.UNRESOLVED: cancels & (found.most_gain > allowed)}
@@ -76,7 +79,7 @@ def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Scales, 
     return Finding(first_that_holds(reasons, Reason.UNKNOWN), point, cancels, jnp.asarray(False))
 
 
-def _root_of_curvature(measures: Measures, known: Scales) -> Point:
+def _root_of_curvature(measures: Measures, known: Known) -> Point:
     """An entry with no curvature gets that with which its own size is worth the value's terms."""
     terms, tiny = jnp.abs(measures.value) + trees.abs_vdot(measures.operator, measures.x), jnp.finfo(measures.gap).tiny
 

@@ -53,10 +53,14 @@ def is_in_doubt(
     residual = optax.tree.add_scale(optax.tree.div(residual, scale), noise, trees.irregular_like(x))
     unit = jnp.where(trees.max_abs(residual) > 0, trees.max_abs(residual), 1)
     residual, allowed = optax.tree.scale(1 / unit, residual), allowed / unit / unit
-    # What is left then is within the gradient's own rounding, or too little for the weakest direction.
+
+    # A residual is negligible within the gradient's own rounding, or if it gains too little in the weakest direction.
     negligible = jnp.maximum(eps**2 * jnp.abs(measures.value) / unit / unit / 8, 2 * flat_curvature(x) * allowed)
-    noise = (noise / unit) ** 2
-    negligible = jnp.where(noise > negligible, jnp.minimum(negligible, _BY_CHANCE**2 * noise), negligible)
+    # Noise above that could happen to cancel a true slope, so then far less must be left.
+    squared_noise = (noise / unit) ** 2
+    negligible = jnp.where(
+        squared_noise > negligible, jnp.minimum(negligible, _BY_CHANCE**2 * squared_noise), negligible
+    )
 
     def goes_on(last: _Iterate) -> jax.Array:
         return is_due & (last.square > negligible) & (last.gain <= allowed) & (last.products < most_products(x))

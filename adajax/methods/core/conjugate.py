@@ -35,6 +35,7 @@ class NewtonStep(NamedTuple):
     move: Point
     normal_slope: Point  # what the model's slope presses on the face with, after the step
     gain: jax.Array  # how far the model falls
+    is_complete: jax.Array  # if not, it ran out of products, and the model may fall further
 
 
 class _Iterate(NamedTuple):
@@ -59,7 +60,7 @@ def flat_curvature(like: PyTree) -> float:
 
 def most_products(like: PyTree) -> int:
     """With the Hessian, for one system."""
-    return min(4 * optax.tree.size(like), 1000)
+    return min(16 * optax.tree.size(like), 1000)
 
 
 def newton_step(
@@ -114,7 +115,8 @@ def newton_step(
     rows = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), zeros)
     nothing = Direction(zeros, zeros, slope), trees.scalar(0, slope), Direction(rows, rows, rows)
     last = while_loop(goes_on, iterate, _Iterate(*nothing, steepest, zeros, yes, yes, count, count))
-    return NewtonStep(last.step.vector, last.step.move, optax.tree.sub(last.step.change, last.steepest), last.gain)
+    (vector, move, residual), is_complete = last.step, last.products < most_products(slope)
+    return NewtonStep(vector, move, optax.tree.sub(residual, last.steepest), last.gain, is_complete)
 
 
 def _products(rows: Point, vector: Point) -> jax.Array:

@@ -19,7 +19,6 @@ from adajax.problems.oracle import Oracle
 from adajax.solving.derivatives.system import System
 
 _MOST_STEPS = 8
-_NEAR = 0.05  # of the size of the point, or of the way that the run has come
 
 
 class Equation(NamedTuple):
@@ -61,9 +60,9 @@ class Equation(NamedTuple):
 
 
 class Location(NamedTuple):
-    x: Point  # the solution if it `is_found`, and otherwise the answer
+    x: Point  # a solution, if it `is_found`
     is_found: jax.Array
-    is_near: jax.Array  # to the answer
+    distance: jax.Array  # from the answer, as a fraction of the size of that, or of the way that the run has come
 
 
 def located(equation: Equation, x: Point, is_due: jax.Array) -> Location:
@@ -92,5 +91,6 @@ def located(equation: Equation, x: Point, is_due: jax.Array) -> Location:
     # Exactly at a kink, the gradient can happen to be the one that solves the equation.
     start = answer + 4 * noise * trees.signs_like(answer)
     _, u, is_found = while_loop(goes_on, newton_step, (jnp.int32(0), start, jnp.asarray(False)))
-    is_near = trees.max_abs(u - answer) <= _NEAR * jnp.maximum(trees.max_abs(answer), way) + rounding.AT_WORST * noise
-    return Location(trees.select(is_found, optax.tree.div(unravel(u), scale), x), is_found, is_found & is_near)
+    moved = jnp.maximum(trees.max_abs(u - answer) - rounding.AT_WORST * noise, 0)
+    distance = trees.largest_ratio(moved, jnp.maximum(trees.max_abs(answer), way))
+    return Location(optax.tree.div(unravel(u), scale), is_found, distance)

@@ -23,7 +23,7 @@ from adajax._base.flattening import Flattening
 from adajax._base.inputs import is_traced
 from adajax._base.trees import Point, PyTree
 from adajax.certificates.measure import error_of, measure
-from adajax.certificates.status import WITHOUT_ANSWER, Reason, Status, first_that_holds
+from adajax.certificates.status import WITHOUT_ANSWER, Reason, Status, code, first_that_holds
 from adajax.problems.oracle import Oracle
 from adajax.solving.derivatives.location import Equation, Location, located
 from adajax.solving.derivatives.system import DENSE_SIZE
@@ -31,6 +31,7 @@ from adajax.solving.derivatives.undefined import Obstacle, undefined_where, watc
 from adajax.solving.observing import with_observations
 from adajax.solving.solution import Solution
 
+_NEAR, _LOOSELY_NEAR = 0.05, 0.5  # a run that converged may have had a loose tolerance
 _BORNE_OUT = 16  # times the error that a run reported, which is computed again here and may round differently
 
 
@@ -45,16 +46,17 @@ class _Ending(NamedTuple):
     def has_answer(self) -> jax.Array:
         return ~jnp.isin(self.status, np.array(WITHOUT_ANSWER, np.int32))
 
-    def obstacle(self, location: Location, is_trusted: Any = False, is_weak: Any = False) -> jax.Array:
-        """A run that converged may be as far from the solution as its tolerance allows. Any other must be near it."""
+    def site(self, x: Point, scale: Point, location: Location, is_weak: Any, is_trusted: Any = False) -> "_Site":
+        """At the solution that was found from the answer x. One that is far from it may be another stationary point."""
         has_converged = self.status == Status.CONVERGED.value
+        is_near = location.is_found & (location.distance <= jnp.where(has_converged, _LOOSELY_NEAR, _NEAR))
         obstacles = {
             Obstacle.NO_ANSWER: ~self.has_answer,
             Obstacle.ILL_CONDITIONED: is_weak,
-            Obstacle.TOO_FAR: ~has_converged & ~location.is_near,
-            Obstacle.NOT_SMOOTH: ~(location.is_found | is_trusted),
+            Obstacle.TOO_FAR: ~has_converged & ~is_near,
+            Obstacle.NOT_SMOOTH: ~(is_near | is_trusted),
         }
-        return first_that_holds(obstacles, Obstacle.NONE)
+        return _Site(trees.select(is_near, location.x, x), scale, first_that_holds(obstacles, Obstacle.NONE))
 
 
 class _Site(NamedTuple):
@@ -75,7 +77,9 @@ def held_constant(tree: PyTree) -> PyTree:
 def with_derivatives(oracle: Oracle, solution: Solution) -> Solution:
     """The same solution, whose `params`, `value`, `aux` and `metrics` now have derivatives by the problem."""
     if not oracle.is_exact:
-        return solution
+        return with_observations(
+            oracle, dataclasses.replace(solution, params=_noisy_answer(oracle, oracle.point_of(solution)))
+        )
     ending = _Ending(solution.status, solution.reason, solution.tol)
     x, value = _answer(oracle, oracle.point_of(solution), ending), solution.value
     if oracle.is_game and oracle.has_rows:  # both players pay the prices, so the value is not stationary in the answer
@@ -109,8 +113,8 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 def _site_of_answer(oracle: Oracle, x: Point, ending: _Ending) -> _Site:
     equation = Equation.around(oracle, x)[0]
     location = located(equation, x, is_due=ending.has_answer)
-    is_weak = equation.has_weak_direction(location.x)
-    return _Site(location.x, equation.scale, ending.obstacle(location, is_weak=is_weak))
+    is_weak = equation.has_weak_direction(trees.select(location.is_found, location.x, x))
+    return ending.site(x, equation.scale, location, is_weak)
 
 
 @Compiled
@@ -128,6 +132,20 @@ def _change_of_step(oracle: Oracle, x: Point, site: _Site, moves: dict[int, jax.
 def _move_of_answer(oracle: Oracle, x: Point, site: _Site, change: jax.Array) -> jax.Array:
     system = Equation(oracle, site.scale).linearized(optax.tree.mul(_moved_to(site.x, x), site.scale))[1]
     return undefined_where(site.obstacle, system.solve(change[:-1]) / trees.ravel(site.scale)[0], change[-1])
+
+
+@jax.custom_jvp
+def _noisy_answer(oracle: Oracle, x: Point) -> Point:
+    return x
+
+
+@functools.partial(_noisy_answer.defjvp, symbolic_zeros=True)
+def _noisy_answer_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
+    """Without an exact function there is no equation, and a derivative of 0 would be wrong."""
+    (oracle, x), obstacle = primals, code(Obstacle.NOISY)
+    change = watched(_directional(lambda _: x, oracle, _moving(tangents[0]), obstacle), "params", obstacle, True)
+    move = watched(undefined_where(obstacle, change[:-1], change[-1]), "params", obstacle, in_reverse=False)
+    return x, Flattening.of(x).to_tree(move)
 
 
 @jax.custom_jvp
@@ -155,11 +173,11 @@ def _site_of_value(oracle: Oracle, x: Point, ending: _Ending) -> _Site:
     is_trusted = (is_borne_out | (ending.reason == Reason.ROUNDING.value)) & (ending.reason != Reason.CUTS.value)
     is_trusted &= ending.status == Status.CONVERGED.value
     (equation, is_differentiable), no = Equation.around(oracle, x), jnp.asarray(False)
-    location, is_weak = Location(x, no, no), no
+    location, is_weak = Location(x, no, trees.scalar(0, x)), no
     if is_differentiable:
         location = located(equation, x, ending.has_answer & (~is_trusted | (optax.tree.size(x) <= DENSE_SIZE)))
         is_weak = when(location.is_found & ~is_trusted, lambda: equation.has_weak_direction(location.x), no)
-    return _Site(location.x, equation.scale, ending.obstacle(location, is_trusted, is_weak))
+    return ending.site(x, equation.scale, location, is_weak, is_trusted)
 
 
 @Compiled

@@ -69,18 +69,22 @@ class System(NamedTuple):
 
         def cleaned(v: jax.Array, is_first: jax.Array) -> tuple[jax.Array, jax.Array]:
             # After the first round, v − Zv is only rounding.
-            removed = inverse(jnp.where(is_first, self.times(v), self.z(self.h(v))), 0)
+            removed = inverse(
+                jnp.where(is_first, self.times(v), self.z(self.h(v))), trees.epsilon(v) * trees.norm(v) / 4
+            )
             return self.z(v - removed), removed
 
-        def is_weak(v: jax.Array, most_change: Any) -> jax.Array:
+        def curvature(v: jax.Array) -> jax.Array:
+            """It is NaN if the vector is too short to count."""
             unit, length = trees.normalize(v)
-            change = self.z(self.h(unit))
-            is_curved = jnp.abs(trees.vdot(unit, change)) > flat_curvature(like)
-            return (length > _BY_CHANCE) & is_curved & (trees.norm(change) < most_change)
+            return jnp.where(length > _BY_CHANCE, jnp.abs(trees.vdot(unit, self.z(self.h(unit)))), jnp.nan)
 
-        # An iterative inverse may remove a weak direction after all, so what it removes late counts too.
+        # What is left is flat or weak. An iterative inverse may remove a weak direction in a later round after all,
+        # along with strong ones that it missed at first. So what it removes then counts if rounding drowns it.
         left, removed = jax.lax.scan(cleaned, start, jnp.arange(_REFINEMENTS) == 0)
-        return is_weak(left, jnp.inf) | is_weak(removed[1:].sum(axis=0), drowned)
+        curvatures = jax.lax.map(curvature, removed.at[0].set(left))
+        is_curved = curvatures > flat_curvature(like)
+        return is_curved[0] | jnp.any(is_curved & (curvatures < drowned))
 
 
 def _least_singular_value(like: jax.Array) -> float:

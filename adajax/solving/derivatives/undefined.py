@@ -20,6 +20,7 @@ class Obstacle(enum.IntEnum):
     NOT_SMOOTH = 3
     ILL_CONDITIONED = 4
     NOT_UNIQUE = 5
+    NOISY = 6
 
 
 _MESSAGES = {
@@ -40,6 +41,7 @@ _MESSAGES = {
         "its linear system has no accurate solution. Most likely the problem's solution is not unique, and what you "
         "differentiate depends on which one is chosen. Add a ridge penalty to make it unique."
     ),
+    Obstacle.NOISY: "the problem has only an `estimate`. Give its exact function too, or `tol=0`.",
 }
 
 
