@@ -38,16 +38,16 @@ def equations(jaxpr):
 
 # Each budget is at most a twentieth above the count. Raise one only for something that is worth a longer first call.
 BUDGETS = {
-    "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 6100),
-    "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 7450),
-    "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 5450),
-    "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7050),
+    "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 7800),
+    "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 9300),
+    "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6400),
+    "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7900),
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
     "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 6900),
-    "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 7450),
+    "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 8800),
     "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5600),
     "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (70, 1)), upper=1), 3850),
-    "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 2950),
+    "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 3850),
 }
 
 

@@ -50,10 +50,12 @@ def secant(
 
         is_free = trees.distance(moved, wanted) <= rounding.OF_A_FUNCTION * eps * trees.norm(wanted)
         is_free &= trees.all_finite(change)
-        kept = trees.select(is_free | (last.number == 0), (change, noise / length**2), (last.change, last.noise))
+        change, noise = trees.select(
+            is_free | (last.number == 0), (change, noise / length**2), (last.change, last.noise)
+        )
         is_short = ~is_free | ((growth > 2) & (length**2 * flat_curvature(u) < energy))
         following = last.length * jnp.where(is_free, jnp.minimum(growth, _MOST_GROWTH), -1)
-        return _Try(last.number + 1, following, *kept, last.blocked + ~is_free, is_short)
+        return _Try(last.number + 1, following, change, noise, last.blocked + ~is_free, is_short)
 
     def goes_on(last: _Try) -> jax.Array:
         return last.is_short & (last.blocked < 2) & (last.number < _MOST_TRIES)
