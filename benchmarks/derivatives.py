@@ -253,7 +253,7 @@ def graded(name, seeds, dtype):
     def errors(case):
         unit = case.move / (size := max(np.linalg.norm(case.move), 1e-2 * np.abs(case.along).min()))
         with jax.enable_x64(dtype is np.float64):
-            (move, change), pulled = derivatives(*jax.tree.map(dtype, (*case[:3], unit)))
+            (move, change), pulled = jax.device_get(derivatives(*jax.tree.map(dtype, (*case[:3], unit))))
         value_terms = max(abs(case.change), case.most_change, 1e-2 * np.abs(case.along).min())
         off = np.linalg.norm(move - case.move) / size, (pulled - unit @ case.move) / size
         return np.abs([*map(float, off), (float(change) - case.change) / value_terms])

@@ -142,3 +142,8 @@ def test_the_search_ends_at_a_kink_at_zero_and_follows_a_weak_direction_that_is_
 
     assert reason(lambda x: 4 * jnp.abs(x) + (x - 2) ** 2 / 2, np.float32(0)) == Reason.UNKNOWN
     assert reason(lambda x: 1 + x.sum() ** 2 + ((x[0] - x[1]) / 1e5 - 1) ** 4, np.float32([0, 0])) == Reason.COLLINEAR
+
+
+def test_the_screen_doubts_any_weak_direction_even_if_the_residual_has_no_part_along_it():
+    cases = collinear.cases(collinear.Fit("squared", "box"), [100139, 100158], np.float32)
+    assert all(case.error < 1e-3 for case in cases)

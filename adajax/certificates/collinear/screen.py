@@ -1,7 +1,8 @@
 """The cheap check that no weak direction can hide an error. It clears a well-conditioned problem in a few products.
 
 Whatever the domain, the penalty and the rows, the quadratic model falls by at most ½rᵀH⁻¹r beyond what reaching them
-saves. Here r is the residual, and H is the Hessian of the Lagrangian. Conjugate gradients sum that up.
+saves. Here r is the residual, and H is the Hessian of the Lagrangian. Conjugate gradients sum that up. They also
+end in doubt at any direction that is weaker than the estimate assumes, since r is too coarse to tell its slope.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from adajax._base import trees
 from adajax._base.control import while_loop
 from adajax._base.tracing import linearized
 from adajax._base.trees import Point
+from adajax.certificates.estimate import assumed_condition
 from adajax.certificates.measure import Measures
 from adajax.methods.core.conjugate import flat_curvature, most_products
 from adajax.problems.oracle import Oracle
@@ -42,7 +44,8 @@ def is_in_doubt(
     def iterate(last: _Iterate) -> _Iterate:
         change = optax.tree.div(found[1](optax.tree.div(last.direction, scale)), scale)
         energy = trees.vdot(last.direction, change)
-        length = jnp.where(energy > 0, last.square / energy, jnp.inf)
+        is_strong = assumed_condition(x) * energy > trees.vdot(last.direction, last.direction)
+        length = jnp.where(is_strong, last.square / energy, jnp.inf)
         residual = optax.tree.add_scale(last.residual, -length, change)
         square = trees.vdot(residual, residual)
         direction = optax.tree.add_scale(residual, square / last.square, last.direction)

@@ -170,13 +170,16 @@ def _site_of_value(oracle: Oracle, x: Point, ending: _Ending) -> _Site:
     So an answer that has converged by its own gradient is trusted as it is, if Newton's method fails or would be slow.
     """
     is_borne_out = error_of(oracle, measure(oracle, x)) <= _BORNE_OUT * ending.tol
-    is_trusted = (is_borne_out | (ending.reason == Reason.ROUNDING.value)) & (ending.reason != Reason.CUTS.value)
+    is_rounded = ending.reason == Reason.ROUNDING.value
+    is_trusted = (is_borne_out | is_rounded) & (ending.reason != Reason.CUTS.value)
     is_trusted &= ending.status == Status.CONVERGED.value
     (equation, is_differentiable), no = Equation.around(oracle, x), jnp.asarray(False)
     location, is_weak = Location(x, no, trees.scalar(0, x)), no
     if is_differentiable:
         location = located(equation, x, ending.has_answer & (~is_trusted | (optax.tree.size(x) <= DENSE_SIZE)))
-        is_weak = when(location.is_found & ~is_trusted, lambda: equation.has_weak_direction(location.x), no)
+        is_weak = when(
+            location.is_found & (is_rounded | ~is_trusted), lambda: equation.has_weak_direction(location.x), no
+        )
     return ending.site(x, equation.scale, location, is_weak, is_trusted)
 
 
