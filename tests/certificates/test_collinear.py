@@ -144,6 +144,10 @@ def test_the_search_ends_at_a_kink_at_zero_and_follows_a_weak_direction_that_is_
     assert reason(lambda x: 1 + x.sum() ** 2 + ((x[0] - x[1]) / 1e5 - 1) ** 4, np.float32([0, 0])) == Reason.COLLINEAR
 
 
-def test_the_screen_doubts_any_weak_direction_even_if_the_residual_has_no_part_along_it():
-    cases = collinear.cases(collinear.Fit("squared", "box"), [100139, 100158], np.float32)
-    assert all(case.error < 1e-3 for case in cases)
+@pytest.mark.parametrize(
+    "seed, dtype",
+    [(100139, np.float32), (100158, np.float32), (200001, np.float64)],
+    ids=["noise cancels the slope", "and again", "a clipped step falls from a height"],
+)
+def test_fits_in_a_box_that_hide_their_error_well(seed, dtype):
+    assert collinear.cases(collinear.Fit("squared", "box"), [seed], dtype)[0].error < 1e-3

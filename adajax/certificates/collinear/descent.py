@@ -132,7 +132,8 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     is_worthwhile = (step.gain > allowed) & (trees.max_abs(step.move) > rounding.AT_WORST * eps * trees.max_abs(u))
     one = trees.scalar(1, u)
     unmoved = _Search(one, one, u, face.subgradient, jnp.full(_SAMPLES, jnp.inf, one.dtype), jnp.int32(0))
-    found = when(is_worthwhile, lambda: _line_search(merit, face, step, unmoved, last.was_short), unmoved)
+    ceiling = value + jnp.abs(value) + allowed  # far along, a clipped step may fall again from a great height
+    found = when(is_worthwhile, lambda: _line_search(merit, face, step, unmoved, ceiling, last.was_short), unmoved)
 
     level = found.values.max() + 2 * jnp.ptp(found.values)
     best = trees.select(level < last.best.value, last.best._replace(point=found.u, value=level), last.best)
@@ -154,7 +155,9 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     )
 
 
-def _line_search(merit: Merit, face: _Face, step: NewtonStep, start: _Search, was_short: jax.Array) -> _Search:
+def _line_search(
+    merit: Merit, face: _Face, step: NewtonStep, start: _Search, ceiling: jax.Array, was_short: jax.Array
+) -> _Search:
     """Bisects for where the value stops falling along the backward steps from z + t·step, and then samples it there.
 
     Past a bound that blocks a weak direction the value rises steeply, so only the last bit will do. A curved set cuts
@@ -174,7 +177,7 @@ def _line_search(merit: Merit, face: _Face, step: NewtonStep, start: _Search, wa
         u, jacobian = merit.with_jacobian(z, step_size)
         value, gradient = merit.evaluate(u)
         subgradient = optax.tree.scale(1 / step_size, optax.tree.sub(z, u))
-        falls = (trees.vdot(optax.tree.add(gradient, subgradient), jacobian(step.vector)) < 0) & jnp.isfinite(value)
+        falls = (trees.vdot(optax.tree.add(gradient, subgradient), jacobian(step.vector)) < 0) & (value <= ceiling)
         bisected = last._replace(lower=jnp.where(falls, t, last.lower), upper=jnp.where(falls, last.upper, t))
         u, subgradient = trees.select(last.sampled == 0, (u, subgradient), (last.u, last.subgradient))
         sampled = _Search(

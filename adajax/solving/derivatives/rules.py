@@ -35,6 +35,14 @@ _NEAR, _LOOSELY_NEAR = 0.05, 0.5  # a run that converged may have had a loose to
 _BORNE_OUT = 16  # times the error that a run reported, which is computed again here and may round differently
 
 
+class _Site(NamedTuple):
+    """Where a derivative is taken, in what coordinates, and what keeps it from holding there."""
+
+    x: Point
+    scale: Point
+    obstacle: jax.Array
+
+
 class _Ending(NamedTuple):
     """What a derivative needs to know about how the run ended."""
 
@@ -46,7 +54,7 @@ class _Ending(NamedTuple):
     def has_answer(self) -> jax.Array:
         return ~jnp.isin(self.status, np.array(WITHOUT_ANSWER, np.int32))
 
-    def site(self, x: Point, scale: Point, location: Location, is_weak: Any, is_trusted: Any = False) -> "_Site":
+    def site(self, x: Point, scale: Point, location: Location, is_weak: Any, is_trusted: Any = False) -> _Site:
         """At the solution that was found from the answer x. One that is far from it may be another stationary point."""
         has_converged = self.status == Status.CONVERGED.value
         is_near = location.is_found & (location.distance <= jnp.where(has_converged, _LOOSELY_NEAR, _NEAR))
@@ -57,14 +65,6 @@ class _Ending(NamedTuple):
             Obstacle.NOT_SMOOTH: ~(is_near | is_trusted),
         }
         return _Site(trees.select(is_near, location.x, x), scale, first_that_holds(obstacles, Obstacle.NONE))
-
-
-class _Site(NamedTuple):
-    """Where a derivative is taken, in what coordinates, and what keeps it from holding there."""
-
-    x: Point
-    scale: Point
-    obstacle: jax.Array
 
 
 def held_constant(tree: PyTree) -> PyTree:
