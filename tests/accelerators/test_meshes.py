@@ -183,7 +183,7 @@ def sharded_leaves():
     whole = [np.float32(RNG.normal(size=shape)) for shape in (400, (20, 30))]
     x = jax.device_put(whole, shardings)
 
-    def largest_exchange(function):
+    def largest_exchange(function, x=x):
         text = jax.jit(lambda x: function(x)).lower(x).compile().as_text()
         exchanges = re.findall(r"= (.*) (?:all-|collective-|reduce-scatter)[\w-]*\(", text)
         shapes = re.findall(r"\[([\d,]*)\]", " ".join(exchanges))
@@ -204,7 +204,8 @@ def sharded_leaves():
         loss = lambda y: distance(y[0], x[0]) + distance(y[1], x[1])  # noqa: E731
         return adajax.solve(Minimization(loss, x, sets.Simplex()), adajax.auto_lbfgs()).params
 
-    assert largest_exchange(solved) <= 4
+    # The check for collinear variables exchanges a number for each direction that it keeps. A large point has two.
+    assert largest_exchange(solved, jax.device_put([np.tile(leaf, 50) for leaf in whole], shardings)) <= 4
 
 
 if __name__ == "__main__":

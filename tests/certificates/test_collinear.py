@@ -151,3 +151,8 @@ def test_the_search_ends_at_a_kink_at_zero_and_follows_a_weak_direction_that_is_
 )
 def test_fits_in_a_box_that_hide_their_error_well(seed, dtype):
     assert collinear.cases(collinear.Fit("squared", "box"), [seed], dtype)[0].error < 1e-3
+
+
+def test_a_search_that_a_leap_across_corners_has_led_astray_starts_over():
+    cases = collinear.cases(collinear.Fit("logistic", "l1"), [200069, 200117], np.float64)
+    assert max(case.error for case in cases) < 1e-7

@@ -46,6 +46,7 @@ class _Round(NamedTuple):
     subgradient: Point  # that of the latest face
     pressure: Point  # the subgradient that would cancel the model's gradient at u
     was_short: jax.Array  # whether the latest step was cut short, by a curved set or with nothing gained
+    may_leap: jax.Array  # whether the next step is taken in full if it is short too
     settled: jax.Array  # how many rounds in a row had nothing to gain
     idle: jax.Array  # how many in a row have not lowered the value
     best: Descent
@@ -66,14 +67,18 @@ def descend(merit: Merit, u: Point, gradient: Point, allowed: jax.Array, is_due:
     def next_round(last: _Round) -> _Round:
         face, has_changed = _face(merit, last)
         is_over = (last.settled > 0) & ~has_changed
-        return when(~is_over, lambda: _stepped(merit, last, face, allowed), last._replace(settled=last.settled + 1))
+        new = when(~is_over, lambda: _stepped(merit, last, face, allowed), last._replace(settled=last.settled + 1))
+        # This is the watchdog technique. A leap across corners may never be mended, so then it starts over with none.
+        is_lost = new.may_leap & (new.idle == _MOST_IDLE_ROUNDS)
+        return trees.select(is_lost, first._replace(may_leap=no, best=new.best), new)
 
     def goes_on(last: _Round) -> jax.Array:
         return is_due & (last.number < _MOST_ROUNDS) & (last.settled < 2) & (last.idle < _MOST_IDLE_ROUNDS)
 
-    zero, count, pressure = trees.scalar(0, u), jnp.int32(0), optax.tree.scale(-1, gradient)
+    zero, count, no, pressure = trees.scalar(0, u), jnp.int32(0), jnp.asarray(False), optax.tree.scale(-1, gradient)
     nothing = Descent(u, zero + jnp.inf, zero, zero + jnp.inf, zero)
-    return while_loop(goes_on, next_round, _Round(count, u, pressure, pressure, count > 0, count, count, nothing)).best
+    first = _Round(count, u, pressure, pressure, no, ~no, count, count, nothing)
+    return while_loop(goes_on, next_round, first).best
 
 
 def _face(merit: Merit, last: _Round) -> tuple[_Face, jax.Array]:
@@ -133,7 +138,8 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     one = trees.scalar(1, u)
     unmoved = _Search(one, one, u, face.subgradient, jnp.full(_SAMPLES, jnp.inf, one.dtype), jnp.int32(0))
     ceiling = value + jnp.abs(value) + allowed  # far along, a clipped step may fall again from a great height
-    found = when(is_worthwhile, lambda: _line_search(merit, face, step, unmoved, ceiling, last.was_short), unmoved)
+    may_leap = last.may_leap & last.was_short
+    found = when(is_worthwhile, lambda: _line_search(merit, face, step, unmoved, ceiling, may_leap), unmoved)
 
     level = found.values.max() + 2 * jnp.ptp(found.values)
     best = trees.select(level < last.best.value, last.best._replace(point=found.u, value=level), last.best)
@@ -145,6 +151,7 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
         subgradient=face.subgradient,
         pressure=optax.tree.add_scale(found.subgradient, -jnp.minimum(found.lower, 1), step.normal_slope),
         was_short=(found.lower < _SHORT) & (is_bent | ~(level < value - allowed)),
+        may_leap=last.may_leap,
         settled=jnp.where(is_worthwhile, 0, last.settled + 1),
         idle=jnp.where(level < last.best.value - allowed, 0, last.idle + 1),
         best=best._replace(
@@ -156,19 +163,19 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
 
 
 def _line_search(
-    merit: Merit, face: _Face, step: NewtonStep, start: _Search, ceiling: jax.Array, was_short: jax.Array
+    merit: Merit, face: _Face, step: NewtonStep, start: _Search, ceiling: jax.Array, may_leap: jax.Array
 ) -> _Search:
     """Bisects for where the value stops falling along the backward steps from z + t·step, and then samples it there.
 
     Past a bound that blocks a weak direction the value rises steeply, so only the last bit will do. A curved set cuts
-    every such step short. So the second short step in a row is taken in full, and the next round mends that.
+    every such step short. So if it `may_leap`, a short step is taken in full, and the next round mends that.
     """
     eps, step_size = trees.epsilon(face.z), face.step_size
     last_bit = eps * trees.max_abs(start.u) / trees.max_abs(step.move)
 
     def tried(last: _Search) -> _Search:
         last = trees.select(
-            was_short & (last.upper <= _SHORT), last._replace(lower=start.lower, upper=start.upper), last
+            may_leap & (last.upper <= _SHORT), last._replace(lower=start.lower, upper=start.upper), last
         )
         middle = (last.lower + last.upper) / 2
         is_bisecting = (last.upper - last.lower > last_bit) & (last.lower < middle) & (middle < last.upper)
