@@ -187,7 +187,7 @@ def test_the_rounding_of_multipliers_does_not_keep_a_right_answer_silent():
         instances=targets,
     )
     np.testing.assert_allclose(found.value, (np.hypot(*targets.T[1:]) - targets[:, 0]) ** 2 / 2, rtol=2e-4)
-    assert found.converged.sum() >= 28 and np.all(found.status[~found.converged] == Status.PRECISION_LIMIT)
+    assert found.converged.sum() >= 29 and np.all(found.status[~found.converged] == Status.PRECISION_LIMIT)
 
 
 def test_a_linear_program_is_never_called_non_convex():

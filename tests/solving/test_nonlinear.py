@@ -31,6 +31,14 @@ def test_a_row_that_overflows_and_one_with_no_slope_at_the_start(penalty):
     assert sum(bool(found.converged) for found in runs.values()) >= 14
 
 
+@pytest.mark.parametrize("penalty", [SMALL, AS_IF_LARGE])
+def test_no_round_and_no_slope_far_from_a_steep_row_holds_a_run_up(penalty):
+    """Stiff penalties can hold a round at its rounding. Far below the row, a slope looks like a weak direction."""
+    runs = [adajax.solve(with_steep_row(most, penalty), max_steps=3000) for most in 10.0 ** np.arange(2, 16, 0.125)]
+    assert {Status(int(found.status)) for found in runs} <= {Status.CONVERGED, Status.PRECISION_LIMIT}
+    np.testing.assert_allclose([found.params[1] for found in runs], -(0.5**0.5), rtol=1e-3)
+
+
 def test_a_pause_where_a_row_has_no_slope_is_no_failure():
     paused = adajax.solve(with_steep_row(1e2), max_steps=1)
     assert paused.status == Status.MAX_STEPS and not np.any(paused.multipliers)

@@ -25,7 +25,7 @@ from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
 _FIRST_PENALTY, _ENOUGH_FALL, _MOST_GROWTH = 10.0, 0.25, 10.0
-_INEXACTNESS, _GAIN_KEPT, _SHORTEST_ROUND = 1e-3, 0.3, 4
+_INEXACTNESS, _GAIN_KEPT, _SHORTEST_ROUND, _LONG_ROUND = 1e-3, 0.3, 4, 100
 _MOST_BACKTRACKS, _STIFFEST = 12, 0.01
 _FAR, _CLEAR_VIOLATION = 1e3, 1e-3  # times the size of x at the start of a round; a share of a row's terms
 
@@ -91,6 +91,8 @@ class AugmentedLagrangian(OracleRule):
         dual_gain = trees.scalar(trees.vdot(update, optax.tree.div(update, round_.penalties)), x)
         is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
         is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
+        # Stiff penalties magnify the rounding of c, and the gain then falls no further. The next round softens them.
+        is_over |= is_step & (inner.count >= _LONG_ROUND) & (round_.gain < trees.epsilon(x) * jnp.abs(value))
         # After an overflow, the rows may have become far steeper than they were when their penalties were set.
         is_over |= is_step & (inner.failures > 0)
 
