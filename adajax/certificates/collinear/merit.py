@@ -15,6 +15,7 @@ import optax
 from adajax._base import rounding, trees
 from adajax._base.tracing import linearized, operations_in
 from adajax._base.trees import Point, PyTree
+from adajax._base.varying import vary_alike
 from adajax.certificates.collinear.secant import secant
 from adajax.certificates.measure import Measures
 from adajax.methods.core.equilibration import power_of_two
@@ -77,9 +78,10 @@ class Merit(NamedTuple):
 
     def with_jacobian(self, z: Point, step_size: jax.Array) -> tuple[Point, Callable[..., Point]]:
         """`backward`, and its derivative along a move of z and a change of the step size."""
+        z, step_size = vary_alike((z, step_size))
         if (found := linearized(self.backward, z, step_size, within=self.oracle.geometry)) is not None:
             u, jacobian = found
-            return u, lambda move, longer=0: jacobian(move, trees.scalar(longer, z))
+            return u, lambda move, longer=0: jacobian(*vary_alike((move, trees.scalar(longer, z)), z))
         u = self.backward(z, step_size)
 
         def difference(move: Point, longer: Any = 0) -> Point:

@@ -74,6 +74,8 @@ def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Known, i
     is_lower &= known.has_small_gradient | is_weak
     # Values cannot bear a gain out where large entries cancel, so there the model's word counts.
     cancels = (flat_curvature(start) < found.radial_curvature) & (found.radial_curvature < 1 / assumed_condition(start))
+    # Far along a plain slope the curvature is slight too, but no rounding explains the residual.
+    cancels &= trees.max_abs(optax.tree.div(known.residual, merit.scale[0])) < eps**0.5 * trees.max_abs(start)
     reasons = {Reason.COLLINEAR: is_feasible & is_lower, Reason.UNRESOLVED: cancels & (found.most_gain > allowed)}
     point = oracle.join(optax.tree.div(found.point[0], merit.scale[0]), merit.multipliers(violations))
     return Finding(first_that_holds(reasons, Reason.UNKNOWN), point, cancels, jnp.asarray(False))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adajax._base import trees
+from adajax._base import rounding, trees
 from adajax._base.control import while_loop
 from adajax._base.tracing import linearized
 from adajax._base.trees import Point
@@ -61,9 +61,10 @@ def is_in_doubt(
     negligible = jnp.maximum(eps**2 * jnp.abs(measures.value) / unit / unit / 8, 2 * flat_curvature(x) * allowed)
     # Noise above that could happen to cancel a true slope, so then far less must be left.
     squared_noise = (noise / unit) ** 2
-    negligible = jnp.where(
-        squared_noise > negligible, jnp.minimum(negligible, _BY_CHANCE**2 * squared_noise), negligible
-    )
+    negligible = jnp.where(squared_noise > negligible, _BY_CHANCE**2 * squared_noise, negligible)
+    # A value that is 0 up to the rounding of x has no relative error, so only a weak direction speaks against it.
+    is_zero = jnp.abs(measures.value) <= (rounding.OF_A_FUNCTION * eps * trees.norm(optax.tree.mul(x, scale))) ** 2
+    allowed = jnp.where(is_zero, jnp.finfo(allowed.dtype).max, allowed)
 
     def goes_on(last: _Iterate) -> jax.Array:
         return is_due & (last.square > negligible) & (last.gain <= allowed) & (last.products < most_products(x))
