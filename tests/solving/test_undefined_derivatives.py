@@ -34,7 +34,7 @@ def test_a_weak_direction_is_told_from_a_flat_one_and_a_singular_system_is_solve
         values = np.r_[np.linspace(1, 0.5, size - 2), 0, value]
         return outcome(np.float32(left * values @ right), np.float32(rhs))
 
-    assert [bool(with_least(value)[0]) for value in (0, 1e-5, 1e-4, 5e-4, 0.1)] == [False, True, True, True, False]
+    assert [bool(with_least(value)[0]) for value in (0, 1e-5, 1e-4, 5e-4, 1e-3, 0.1)] == [0, 1, 1, 1, 1, 0]
     assert_close(with_least(0)[1], right[0], 1e-4)
     assert np.isnan(with_least(0, right[0] + right[-1])[1]).all()
 
@@ -47,9 +47,10 @@ def test_nearly_collinear_columns_give_nan_with_a_warning_and_others_their_deriv
         return jax.jvp(answer, (a + c,), (a + 0.1 * b,))[1]
 
     assert_close(move(1e-2), [-9, 10], 5e-3)
-    with pytest.warns(RuntimeWarning, match="`params` is NaN.*badly conditioned") as seen:
+    with pytest.warns(RuntimeWarning, match="is NaN.*badly conditioned") as seen:
         found = move(1e-3)
-    assert np.isnan(found).all() and [warning.filename for warning in seen] == [__file__]
+    assert "`params`" in str(seen[0].message)
+    assert np.isnan(found).all() and {warning.filename for warning in seen} == {__file__}
 
 
 @pytest.mark.parametrize("size", [3, 201])
@@ -99,11 +100,11 @@ def test_a_compiled_derivative_has_no_callback():
 
 def test_a_maximum_that_newtons_method_reaches_from_a_kink_is_not_taken_for_the_solution():
     def answer(a):
-        found = adajax.solve(Minimization(lambda x: 1 + jnp.abs(x - a) - x**2 / 2, 0.3, sets.Box(-1.5, 1.5)))
-        return jnp.array([found.params, found.value]), found.converged
+        found = adajax.solve(Minimization(lambda x: 1 + jnp.abs(x - a) - x**2 / 2, 1e-3, sets.Box(-1.5, 1.5)))
+        return jnp.array([found.params, found.value]), found
 
-    slopes, converged = jax.jit(jax.jacfwd(answer, has_aux=True))(0.0)
-    assert converged and np.isnan(slopes).all()
+    slopes, found = jax.jit(jax.jacfwd(answer, has_aux=True))(0.0)
+    assert found.converged and abs(found.params) < 1e-4 and np.isnan(slopes).all()
 
 
 def test_a_problem_with_only_an_estimate_has_no_derivative_of_its_solution():

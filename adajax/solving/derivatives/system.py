@@ -67,11 +67,11 @@ class System(NamedTuple):
         inverse, start = self.inverse(like), trees.irregular_like(like)
         drowned = _least_singular_value(like) * jnp.maximum(gain(self.times, like), 1)
 
-        def cleaned(v: jax.Array, is_first: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def cleaned(v: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+            # Only the last round goes down to what is drowned. So it removes no strong part, which would hide that.
+            enough = jnp.where(number < _REFINEMENTS - 1, drowned, trees.epsilon(v) / 4) * trees.norm(v)
             # After the first round, v − Zv is only rounding.
-            removed = inverse(
-                jnp.where(is_first, self.times(v), self.z(self.h(v))), trees.epsilon(v) * trees.norm(v) / 4
-            )
+            removed = inverse(jnp.where(number == 0, self.times(v), self.z(self.h(v))), enough)
             return self.z(v - removed), removed
 
         def curvature(v: jax.Array) -> jax.Array:
@@ -79,9 +79,9 @@ class System(NamedTuple):
             unit, length = trees.normalize(v)
             return jnp.where(length > _BY_CHANCE, jnp.abs(trees.vdot(unit, self.z(self.h(unit)))), jnp.nan)
 
-        # What is left is flat or weak. An iterative inverse may remove a weak direction in a later round after all,
-        # along with strong ones that it missed at first. So what it removes then counts if rounding drowns it.
-        left, removed = jax.lax.scan(cleaned, start, jnp.arange(_REFINEMENTS) == 0)
+        # What is left is flat or weak. An iterative inverse may remove a weak direction in a later round after all.
+        # So what it removes then counts if rounding drowns it.
+        left, removed = jax.lax.scan(cleaned, start, jnp.arange(_REFINEMENTS))
         curvatures = jax.lax.map(curvature, removed.at[0].set(left))
         is_curved = curvatures > flat_curvature(like)
         return is_curved[0] | jnp.any(is_curved & (curvatures < drowned))
