@@ -40,6 +40,7 @@ from adajax.methods.descent.r_algorithm import Line, RAlgorithmState
 from adajax.methods.games.regret import RegretState
 from adajax.methods.interior.attempt import Attempt
 from adajax.methods.interior.josephy import JosephyNewtonState, Prediction
+from adajax.methods.interior.matrix_game import SmallProgramState
 from adajax.methods.interior.method import InteriorPointState
 from adajax.methods.interior.program import Frame, Iterate
 from adajax.methods.interior.sequential import Search, SequentialQuadraticState

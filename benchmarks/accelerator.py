@@ -156,6 +156,16 @@ def poker():
     return require_close(solution.value, -1 / 18, 18e-4)
 
 
+def finished_game():
+    """PDHG alone would need thousands of steps for this gap."""
+    payoff, tol = np.random.default_rng(0).normal(size=(160, 200)), 1e-12 if jax.enable_x64.value else 3e-6
+    solution = adajax.solve(problems.matrix_game(payoff), tol=tol, max_steps=1100)
+    row, column = map(np.float64, solution.params)
+    gap = (payoff @ column).max() - (row @ payoff).min()
+    require(solution.converged and gap <= 2 * tol, f"the gap is {gap:.1e} after {solution.steps} steps")
+    return f"gap {gap:.1e} after {solution.steps} steps"
+
+
 def derivative():
     """The nearest point of a ball to c is rc/‖c‖."""
 
@@ -196,6 +206,7 @@ CHECKS = {
     "a small nonlinear program": functools.partial(solved, in_a_disc, 3),
     "a larger nonlinear program": functools.partial(solved, in_a_disc, 120),
     "a matrix game": functools.partial(solved, matrix_game),
+    "a large one, finished by a small program": finished_game,
     "Kuhn poker": poker,
     "a variational inequality": functools.partial(solved, inequality),
     "a game with a shared constraint": functools.partial(solved, game_with_a_shared_row),

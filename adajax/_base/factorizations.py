@@ -198,6 +198,12 @@ def lu_of_transpose(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return packed, jax.lax.scan(undo, vary_alike(places, pivots), (places, pivots), reverse=True)[0]
 
 
+def lu_solver(matrix: jax.Array) -> Callable[..., jax.Array]:
+    """`solve(right_side, transposed=False)`, for one matrix outside `vmap`. It is not finite if that is singular."""
+    factors = jax.scipy.linalg.lu_factor(matrix.T)  # LAPACK keeps a matrix by columns, so this saves XLA a copy
+    return lambda right_side, transposed=False: jax.scipy.linalg.lu_solve(factors, right_side, int(not transposed))
+
+
 def refined_solve(matrix: jax.Array, factors: tuple[jax.Array, jax.Array], vector: jax.Array) -> jax.Array:
     """The x with matrix @ x = vector, from the factors of a nearby matrix, refined once. Derivatives need symmetry."""
 

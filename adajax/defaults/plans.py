@@ -37,6 +37,7 @@ from adajax.methods.core.protocol import Method, build
 from adajax.methods.descent.r_algorithm import r_algorithm
 from adajax.methods.games.regret import cfr
 from adajax.methods.interior.josephy import JosephyNewton
+from adajax.methods.interior.matrix_game import SmallProgram
 from adajax.methods.interior.method import InteriorPoint, interior_point
 from adajax.methods.interior.sequential import SequentialQuadratic
 from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
@@ -45,12 +46,15 @@ from adajax.methods.wrappers.projected import projected
 from adajax.methods.wrappers.restarted import restarted
 from adajax.problems.dense import dense_side
 from adajax.problems.oracle import Oracle
-from adajax.problems.structure import is_sequential_game, may_have_kinks, variables
+from adajax.problems.structure import is_sequential_game, may_have_kinks, shape_of_matrix_game, variables
 
 # Variables and rows together. Up to the first, dense steps are the faster. Beyond the second they take minutes.
 _SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
 _FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
 _LARGE_GAME = 1000
+# Of the player with fewer. Up to the first, PDHG ends long before a dense step is compiled. Beyond the second, one
+# such step takes seconds.
+_FEW_ACTIONS, _MANY_ACTIONS = 150, 4000
 # Every run carries the 6n² numbers of `r_algorithm`, and a batch copies them at each check.
 _SMALL_KINKED, _SMALL_KINKED_IN_A_BATCH = 200, 40
 _MOST_FOR_ANDERSON = 100_000  # variables. Its acceleration keeps 22 more vectors
@@ -59,6 +63,7 @@ _MOST_FOR_ANDERSON = 100_000  # variables. Its acceleration keeps 22 more vector
 _PATIENCE, _NONLINEAR_PATIENCE, _GAME_PATIENCE = 2000, 1000, 300
 _ENTRIES_FOR_A_STEP = 100  # of a dense matrix. The cheap method may take about as long as the dense one would
 _CALLS_FOR_A_VARIABLE = 200  # `r_algorithm` rarely needs half as many
+_STEPS_TO_A_SUPPORT = 240  # of PDHG. On most matrix games of any size, few actions are then misjudged
 _REGRET_ITERATIONS = 2000  # Leduc poker and Liar's dice reach a gap of 1e-4 within them
 
 
@@ -126,7 +131,7 @@ def for_nonlinear_program(oracle: Oracle) -> Plan:
 
 def for_bilinear_game(oracle: Oracle) -> Plan:
     if not is_sequential_game(oracle):
-        return then(Stage("PDHG", equilibrated(auto_bilinear())))
+        return with_small_programs(oracle, Stage("PDHG", equilibrated(auto_bilinear())))
     # The gap of PDHG can rise for long. The regret method keeps its answer, and takes turns with a stalled PDHG.
     return alternate(
         Stage("regret matching", cfr(), until=after(_REGRET_ITERATIONS)),
@@ -178,6 +183,23 @@ def with_newton(oracle: Oracle, plan: Plan, smooth: str) -> Plan:
     if oracle.steps_are_differentiated:
         return plan
     return then(plan, Stage("Newton", smooth, next_check, smooth, takes_over=has_lower_point, starts_afresh=True))
+
+
+def with_small_programs(oracle: Oracle, pdhg: Stage) -> Plan:
+    """A large matrix game can be finished as soon as PDHG has found nearly the right actions. It has three tries."""
+    actions = min(shape_of_matrix_game(oracle) or [0])
+    if oracle.steps_are_differentiated or not _FEW_ACTIONS < actions <= _MANY_ACTIONS:
+        return then(pdhg)
+    finish = Stage("small program", build(SmallProgram()), until=next_check, starts_afresh=True)
+    return then(
+        pdhg._replace(until=after(_STEPS_TO_A_SUPPORT)),
+        finish,
+        Stage("second PDHG", pdhg.name, until=after(4 * _STEPS_TO_A_SUPPORT)),
+        finish._replace(name="second small program", method=finish.name),
+        Stage("third PDHG", pdhg.name, until=after(16 * _STEPS_TO_A_SUPPORT)),
+        finish._replace(name="third small program", method=finish.name),
+        Stage("last PDHG", pdhg.name),
+    )
 
 
 def asks_for_few_digits(rtol: Any) -> Any:

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import optax
 
+from adajax._base import trees
 from adajax._base.pytrees import find_all
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import Point
 from adajax.penalties import L1, ElasticNet
 from adajax.problems.base import LinearFit, Problem
 from adajax.problems.oracle import Oracle
-from adajax.sets import Treeplex
+from adajax.sets import Simplex, Treeplex
 from adajax.sets.strategies import Strategies
 
 
@@ -41,6 +42,22 @@ def is_sequential_game(oracle: Oracle) -> bool:
         and Strategies(geometry).has_regrets
         and not geometry.has_penalty
     )
+
+
+def shape_of_matrix_game(oracle: Oracle) -> tuple[int, int] | None:
+    """The numbers of actions, if it is a ready-made bilinear game with a dense matrix, on two simplices."""
+    geometry = oracle.geometry
+    if oracle.kind != "bilinear game" or oracle.ready_made is None or oracle.has_rows or geometry.has_penalty:
+        return None
+    simplices = sum(isinstance(own.domain, Simplex) for own in geometry.split(oracle.x0) or ())
+    return oracle.data[0].shape if simplices == 2 and not is_sparse(oracle.data[0]) else None
+
+
+def loss_matrix(oracle: Oracle, totals: tuple[jax.Array, jax.Array]) -> jax.Array:
+    """What the first player of such a game loses at each pair of corners, if the simplices have these totals."""
+    (first, second), (b, minus_c) = totals, oracle.evaluate(optax.tree.zeros_like(trees.widen(oracle.x0)))[1]
+    sign = -1 if oracle.first_player_maximizes else 1
+    return sign * first * second * oracle.data[0].astype(b.dtype) + first * b[:, None] - second * minus_c[None]
 
 
 def shape_of_sparse_fit(oracle: Oracle) -> tuple[int, int] | None:

@@ -144,6 +144,10 @@ PLANS = {
     "more variables": (lambda: fit(17, 1), [LAGRANGIAN, "SQP", f"{LAGRANGIAN} again", SEARCH, "Newton"]),
     "many variables": (lambda: fit(100, 1), [LAGRANGIAN, SEARCH, "Newton"]),
     "matrix game": (lambda: problems.matrix_game(np.eye(2)), ["PDHG"]),
+    "large matrix game": (
+        lambda: problems.matrix_game(np.eye(151, 200)),
+        [f"{turn}{name}" for turn in ("", "second ", "third ") for name in ("PDHG", "small program")] + ["last PDHG"],
+    ),
     "poker": (problems.kuhn_poker, ["regret matching", "PDHG"]),
     "free saddle": (lambda: saddle(None), ["extragradient"]),
     "bounded saddle": (lambda: saddle(sets.Box(-1, 1)), ["extragradient", "subgradient"]),

@@ -179,9 +179,10 @@ def test_ten_million_parameters_need_few_vectors():
 def test_float32_products_do_not_limit_a_large_game_in_any_units(x64):
     rng = np.random.default_rng(0)
     payoff = rng.normal(size=(300, 450)) * 10 ** rng.uniform(-1, 1, size=(300, 1))
+    pdhg = adajax.equilibrated(adajax.auto_bilinear())  # the default's small program would hide a limit
     for unit in 1, 1e60:
         game = problems.matrix_game(unit * payoff)
-        p, q = (solution := adajax.solve(game, tol=1e-11 * unit)).params
+        p, q = (solution := adajax.solve(game, pdhg, tol=1e-11 * unit)).params
         assert solution.converged and (payoff @ q).max() - (p @ payoff).min() <= 1e-11
-    module = jax.export.export(jax.jit(lambda game: adajax.solve(game).gap), platforms=("cuda", "tpu"))(game)
+    module = jax.export.export(jax.jit(lambda game: adajax.solve(game, pdhg).gap), platforms=("cuda", "tpu"))(game)
     assert "300x450xf32" in module.mlir_module() and "custom_call" not in module.mlir_module()
