@@ -198,10 +198,18 @@ def lu_of_transpose(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return packed, jax.lax.scan(undo, vary_alike(places, pivots), (places, pivots), reverse=True)[0]
 
 
-def lu_solver(matrix: jax.Array) -> Callable[..., jax.Array]:
-    """`solve(right_side, transposed=False)`, for one matrix outside `vmap`. It is not finite if that is singular."""
-    factors = jax.scipy.linalg.lu_factor(matrix.T)  # LAPACK keeps a matrix by columns, so this saves XLA a copy
-    return lambda right_side, transposed=False: jax.scipy.linalg.lu_solve(factors, right_side, int(not transposed))
+def lu_solvers(matrix: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], Callable[[jax.Array], jax.Array]]:
+    """B ↦ A⁻¹B and C ↦ CA⁻¹, for one matrix outside `vmap`. They have no derivative, and a singular A gives NaN."""
+    packed, order = lu_of_transpose(matrix.T)
+    substitute = functools.partial(jax.lax.linalg.triangular_solve, packed.T)
+
+    def from_the_left(columns: jax.Array) -> jax.Array:
+        return substitute(substitute(columns[order], left_side=True, lower=True, unit_diagonal=True), left_side=True)
+
+    def from_the_right(rows: jax.Array) -> jax.Array:
+        return jnp.zeros_like(rows).at[:, order].set(substitute(substitute(rows), lower=True, unit_diagonal=True))
+
+    return from_the_left, from_the_right
 
 
 def refined_solve(matrix: jax.Array, factors: tuple[jax.Array, jax.Array], vector: jax.Array) -> jax.Array:

@@ -103,13 +103,13 @@ def finished(losses: jax.Array, p: jax.Array, q: jax.Array) -> tuple[jax.Array, 
     corner = jnp.column_stack([lower[:, columns.doubtful], jnp.append(row_slopes[rows.doubtful], 0)])
     right = is_used[:, None] * jnp.column_stack([upper[:, columns.doubtful], row_slopes[rows.free]])
     below = is_used[None] * lower[:, columns.free]
-    identity = jnp.eye(room + 1, dtype=losses.dtype)
-    solve = factorizations.lu_solver(jnp.where(jnp.outer(is_used, is_used), upper[:, columns.free], identity))
-    responses = solve(right)
+    block = jnp.where(jnp.outer(is_used, is_used), upper[:, columns.free], jnp.eye(room + 1, dtype=losses.dtype))
+    from_the_left, from_the_right = factorizations.lu_solvers(block)
+    responses = from_the_left(right)
     complement = corner - factorizations.product(below, responses)
 
     x, y = _saddle_point(complement, rows.start[rows.doubtful], columns.start[columns.doubtful])
-    free_x = -solve(factorizations.product(jnp.append(x, 1), below), transposed=True)
+    free_x = -from_the_right(factorizations.product(jnp.append(x, 1)[None], below))[0]
     return rows.moved(free_x, x), columns.moved(-factorizations.product(responses, jnp.append(y, 1)), y)
 
 
