@@ -156,3 +156,7 @@ def test_fits_in_a_box_that_hide_their_error_well(seed, dtype):
 def test_a_search_that_a_leap_across_corners_has_led_astray_starts_over():
     cases = collinear.cases(collinear.Fit("logistic", "l1"), [200069, 200117], np.float64)
     assert max(case.error for case in cases) < 1e-7
+
+
+def test_a_normal_that_rounding_has_turned_inward_does_not_hide_an_error_on_a_ball():
+    assert abs(collinear.cases(collinear.Fit("Huber", "ball"), [300039], np.float64)[0].error) < 1e-7

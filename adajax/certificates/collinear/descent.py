@@ -104,6 +104,10 @@ def _face(merit: Merit, last: _Round) -> tuple[_Face, jax.Array]:
     change = trees.max_abs(optax.tree.sub(subgradient, last.subgradient))
     has_changed = (trees.max_abs(release) > 0) | (2 * change > trees.max_abs(last.subgradient))
     step_size = _long_step_size(u, subgradient)
+    # Rounding can turn the first subgradient round. A long step along it would then leave u, and not lead back.
+    back = merit.backward(optax.tree.add_scale(u, step_size, subgradient), step_size)
+    leads_back = trees.max_abs(optax.tree.sub(back, u)) <= trees.epsilon(u) ** 0.5 * trees.max_abs(u)
+    step_size = jnp.where(is_first & ~leads_back, 1, step_size)
     return _Face(_pushed(u, optax.tree.add_scale(release, step_size, subgradient)), step_size, subgradient), has_changed
 
 
