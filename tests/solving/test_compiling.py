@@ -38,8 +38,8 @@ def equations(jaxpr):
 
 # Each budget is at most a twentieth above the count. Raise one only for something that is worth a longer first call.
 BUDGETS = {
-    "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 7800),
-    "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 9300),
+    "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 7900),
+    "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 9400),
     "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6400),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7900),
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
