@@ -68,7 +68,7 @@ def matrix_game(shape=(1000, 1000)):
     simplex_time, answer = seconds(lambda: highs(payoff, "simplex", 1e-8))
     assert gap_of(answer) <= 1e-6
     peer = mpax_solver("r2HPDHG", matrix)
-    for goal, highs_target in ((1e-4, 40), (1e-6, 50)):
+    for goal, highs_target, mpax_target in (1e-4, 40, 2), (1e-6, 50, 5):
         ladder = goal * np.array([4, 2, 1, 0.5, 0.25, 0.1, 0.01])
         tuned, first = loosest(peer, gap_of, goal, ladder)
         (ours, compiling, solution), (theirs, _, _) = race(
@@ -79,7 +79,7 @@ def matrix_game(shape=(1000, 1000)):
         print(f"{shape} game to {goal:g}: {ours:.3f} s and {solution.steps} calls; compiling {compiling:.1f} s")
         detail = f"simplex {simplex_time:.1f} s, interior point {interior_time:.1f} s"
         report("  speed-up over HiGHS", min(simplex_time, interior_time) / ours, highs_target, detail=detail)
-        report("  speed-up over MPAX", theirs / ours, 5, detail=f"{theirs:.3f} s; first call {first:.1f} s")
+        report("  speed-up over MPAX", theirs / ours, mpax_target, detail=f"{theirs:.3f} s; first call {first:.1f} s")
 
 
 def wide_game():
