@@ -104,6 +104,16 @@ def change(plain, rng, dtype, allowed):
     return plain
 
 
+def with_cost_held_by_a_row(plain, cost):
+    """The first variable is at its lower bound. That bound becomes a row, and the variable moves to where it costs."""
+    plain.matrix[ROWS], plain.lower[ROWS], plain.upper[ROWS] = np.eye(SIZE)[0], plain.low[0], np.inf
+    plain.cost[0] += cost
+    plain.y[ROWS] = -(plain.cost + plain.y @ plain.matrix)[0]
+    plain.low[0] -= 1
+    plain.shift[0] += 2
+    return plain
+
+
 def stated_program(plain):
     offset = plain.matrix @ plain.shift
     return dict(

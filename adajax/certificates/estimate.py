@@ -126,7 +126,7 @@ def _estimate(
     complementarity = rounding.totals(jax.tree.map(lambda y, slack: jnp.abs(y)[None] * slack, measures.y, slacks))
     reaching = rounding.excess(split.slackness, split.slackness_terms) + complementarity
 
-    inflation = _inflation(measures, split, curvature, sizes)
+    inflation = _inflation(measures, curvature, sizes)
     costs = jax.tree.map(lambda r, h: _cost_by_curvature(r, h, inflation), excess, curvature)
     if oracle.has_rows:
         costs = jax.tree.map(jnp.minimum, costs, _cost_by_rows(measures, terms, excess, tolerance))
@@ -243,16 +243,17 @@ def _cost_by_rows(measures: Measures, terms: Terms, residual: Point, tolerance: 
     )
 
 
-def _inflation(measures: Measures, split: _Split, curvature: Point, sizes: Point) -> jax.Array:
+def _inflation(measures: Measures, curvature: Point, sizes: Point) -> jax.Array:
     """How many times the value exceeds the part of it that x can still change.
 
-    A constant, or the cost of an entry that rests on a bound, must not excuse a residual: it may be an endless slope.
+    A constant, or a cost that a bound or a row holds fast, must not excuse a residual: it may be an endless slope.
     """
     if measures.value is None:
-        return jnp.ones_like(split.slackness)
+        return jnp.ones_like(measures.gap)
     value = jnp.abs(measures.value)
     noise = rounding.AT_WORST * trees.epsilon(measures.x) * value
-    movable = jnp.maximum(jnp.abs(measures.value - trees.vdot(split.normal, measures.x)) - noise, 0)
+    held = trees.vdot(measures.gradient, measures.x) - trees.vdot(measures.y, measures.rows)
+    movable = jnp.maximum(jnp.abs(measures.value - held) - noise, 0)
     slopes = jax.tree.map(lambda g, h, size: jnp.abs(g) + h * size, measures.operator, curvature, sizes)
     return jnp.maximum(trees.divide(value, jnp.minimum(movable, trees.vdot(slopes, sizes)), jnp.inf), 1)
 

@@ -56,6 +56,17 @@ def test_a_tilt_that_drowns_far_along_a_flat_direction_is_no_convergence():
             assert not adajax.solve(family.problem(stated), adajax.interior_point(), max_steps=30).converged, seed
 
 
+def test_a_huge_cost_that_a_row_holds_fast_excuses_no_endless_slope():
+    family, tried = known.FAMILIES["quadratic"], 0
+    for seed in range(400):
+        plain, _ = known.instance("quadratic", seed, np.float32)
+        if plain.outcome is Status.UNBOUNDED and not known.is_tilt_hidden(family, plain, np.float32):
+            stated = jax.tree.map(np.float32, family.state(known.with_cost_held_by_a_row(plain, 10.0 ** (seed % 12))))
+            assert not adajax.solve(family.problem(stated), adajax.interior_point(), max_steps=30).converged, seed
+            tried += 1
+    assert tried >= 50
+
+
 @pytest.mark.optimized
 def test_the_interior_point_method_does_not_run_to_where_rounding_hides_a_conflict():
     cases = known.cases("linear", HIDDEN_CONFLICTS, np.float32, method=adajax.interior_point(), max_steps=200)
