@@ -18,6 +18,7 @@ from adajax._base.flattening import flattening_for
 from adajax._base.trees import Point
 from adajax.certificates import rays
 from adajax.certificates.collinear import probe as collinear
+from adajax.certificates.collinear.screen import Known
 from adajax.certificates.cuts import CombinedCut, is_met_by_cut
 from adajax.certificates.estimate import RelativeTest, relative_test, size_of_value
 from adajax.certificates.feasibility import feasibility
@@ -164,7 +165,7 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
     if collinear.is_probed(oracle, tolerance):
         is_unproved = is_accepted & (grounds != Reason.GAP.value) & (grounds != Reason.RESIDUAL.value)
         is_stuck = ~is_met & evidence.is_idle & rows.is_near_floor & ~is_ruled_out
-        known = collinear.Known(test.residual, curvature, x_sizes, allowed, is_met & (grounds != Reason.CUTS.value))
+        known = Known(test.residual, curvature, x_sizes, allowed, is_met & (grounds != Reason.CUTS.value))
         finding = collinear.probe(oracle, measures, known, is_unproved | is_stuck, is_thorough)
         objects = finding.reason != Reason.UNKNOWN.value
         against, is_near_floor = jnp.where(objects, finding.reason, against), is_near_floor | finding.cancels

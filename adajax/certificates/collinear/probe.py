@@ -11,7 +11,7 @@ from adajax._base.control import when
 from adajax._base.trees import Point
 from adajax.certificates.collinear.descent import descend
 from adajax.certificates.collinear.merit import Merit
-from adajax.certificates.collinear.screen import is_in_doubt
+from adajax.certificates.collinear.screen import Known, is_in_doubt, stalling_curvature
 from adajax.certificates.estimate import assumed_condition
 from adajax.certificates.measure import Measures, point_of
 from adajax.certificates.status import Reason, code, first_that_holds
@@ -31,16 +31,6 @@ class Finding(NamedTuple):
     is_pending: jax.Array  # whether the screen is in doubt, and Newton's method has been left out
 
 
-class Known(NamedTuple):
-    """What `certify` has already found out about x."""
-
-    residual: Point
-    curvature: Point  # roughly the Hessian's diagonal
-    sizes: Point  # the largest that its entries have had
-    allowed: jax.Array  # how much lower a value may be
-    has_small_gradient: Any
-
-
 def is_probed(oracle: Oracle, tolerance: Tolerance) -> bool:
     """A program's Hessian is given entry by entry, and so has already lost its weak directions."""
     has_gradients = oracle.is_minimization and oracle.is_exact and oracle.values_match_operator
@@ -52,7 +42,7 @@ def probe(oracle: Oracle, measures: Measures, known: Known, is_due: Any, is_thor
     no = jnp.asarray(False)
     nothing = Finding(code(Reason.UNKNOWN), point_of(oracle, measures), no, no)
     scale = _root_of_curvature(measures, known)
-    has_doubt = when(is_due, lambda: is_in_doubt(oracle, measures, known.residual, scale, known.allowed, is_due), no)
+    has_doubt = when(is_due, lambda: is_in_doubt(oracle, measures, known, scale, is_due), no)
     if not is_thorough:
         return nothing._replace(is_pending=has_doubt)
     return when(has_doubt, lambda: _by_newton(oracle, measures, scale, known, has_doubt), nothing)
@@ -70,7 +60,7 @@ def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Known, i
     # Where the gradient is not small, a lower value need have nothing to do with collinearity. It has if it lies along
     # a weak direction. A kink or an endless slope looks like one, but there the model goes on promising more.
     gain, way = value - found.value, optax.tree.sub(found.point, start)
-    is_weak = (gain < trees.vdot(way, way) / assumed_condition(start) ** 0.5) & (_SETTLED * found.least_gain < gain)
+    is_weak = (gain < stalling_curvature(start) * trees.vdot(way, way)) & (_SETTLED * found.least_gain < gain)
     is_lower &= known.has_small_gradient | is_weak
     # Values cannot bear a gain out where large entries cancel, so there the model's word counts.
     cancels = (flat_curvature(start) < found.radial_curvature) & (found.radial_curvature < 1 / assumed_condition(start))

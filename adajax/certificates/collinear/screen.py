@@ -5,7 +5,7 @@ saves. Here r is the residual, and H is the Hessian of the Lagrangian. Conjugate
 end in doubt at any direction that is weaker than the estimate assumes, since r is too coarse to tell its slope.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +32,25 @@ class _Iterate(NamedTuple):
     gain: jax.Array
 
 
-def is_in_doubt(
-    oracle: Oracle, measures: Measures, residual: Point, scale: Point, allowed: jax.Array, is_due: jax.Array
-) -> jax.Array:
-    """Whether the value may fall by more than is `allowed`. The `scale` is roughly the root of H's diagonal."""
+class Known(NamedTuple):
+    """What `certify` has already found out about x."""
+
+    residual: Point
+    curvature: Point  # roughly the Hessian's diagonal
+    sizes: Point  # the largest that its entries have had
+    allowed: jax.Array  # how much lower a value may be
+    has_small_gradient: Any  # if not, the run has stalled
+
+
+def stalling_curvature(like: Point) -> float:
+    """A direction that is this flat, compared with the coordinates, can stall a method."""
+    return assumed_condition(like) ** -0.5
+
+
+def is_in_doubt(oracle: Oracle, measures: Measures, known: Known, scale: Point, is_due: jax.Array) -> jax.Array:
+    """Whether a weak direction may hide a lower value. The `scale` is roughly the root of H's diagonal."""
     x, eps = measures.x, trees.epsilon(measures.x)
+    weak = trees.scalar(jnp.where(known.has_small_gradient, 1 / assumed_condition(x), stalling_curvature(x)), x)
     found = linearized(lambda x: oracle.split(oracle.evaluate(oracle.join(x, measures.y))[1])[0], x, within=oracle)
     if found is None:
         return jnp.asarray(True)
@@ -44,7 +58,7 @@ def is_in_doubt(
     def iterate(last: _Iterate) -> _Iterate:
         change = optax.tree.div(found[1](optax.tree.div(last.direction, scale)), scale)
         energy = trees.vdot(last.direction, change)
-        is_strong = assumed_condition(x) * energy > trees.vdot(last.direction, last.direction)
+        is_strong = energy > weak * trees.vdot(last.direction, last.direction)
         length = jnp.where(is_strong, last.square / energy, jnp.inf)
         residual = optax.tree.add_scale(last.residual, -length, change)
         square = trees.vdot(residual, residual)
@@ -53,18 +67,18 @@ def is_in_doubt(
 
     # Noise stands for the slopes that have been rounded out of the residual. All is measured in units of its size.
     noise = _NOISE * eps * trees.max_abs(optax.tree.mul(x, scale))
-    residual = optax.tree.add_scale(optax.tree.div(residual, scale), noise, trees.irregular_like(x))
+    residual = optax.tree.add_scale(optax.tree.div(known.residual, scale), noise, trees.irregular_like(x))
     unit = jnp.where(trees.max_abs(residual) > 0, trees.max_abs(residual), 1)
-    residual, allowed = optax.tree.scale(1 / unit, residual), allowed / unit / unit
+    residual, allowed = optax.tree.scale(1 / unit, residual), known.allowed / unit / unit
 
     # A residual is negligible within the gradient's own rounding, or if it gains too little in the weakest direction.
     negligible = jnp.maximum(eps**2 * jnp.abs(measures.value) / unit / unit / 8, 2 * flat_curvature(x) * allowed)
     # Noise above that could happen to cancel a true slope, so then far less must be left.
     squared_noise = (noise / unit) ** 2
     negligible = jnp.where(squared_noise > negligible, _BY_CHANCE**2 * squared_noise, negligible)
-    # A value that is 0 up to the rounding of x has no relative error, so only a weak direction speaks against it.
+    # Only a weak direction counts where the gain tells nothing: at a stall, or if the value is 0 up to rounding.
     is_zero = jnp.abs(measures.value) <= (rounding.OF_A_FUNCTION * eps * trees.norm(optax.tree.mul(x, scale))) ** 2
-    allowed = jnp.where(is_zero, jnp.finfo(allowed.dtype).max, allowed)
+    allowed = jnp.where(known.has_small_gradient & ~is_zero, allowed, jnp.finfo(allowed.dtype).max)
 
     def goes_on(last: _Iterate) -> jax.Array:
         return is_due & (last.square > negligible) & (last.gain <= allowed) & (last.products < most_products(x))
