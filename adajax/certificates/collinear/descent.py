@@ -149,6 +149,9 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     best = trees.select(level < last.best.value, last.best._replace(point=found.u, value=level), last.best)
     bend = optax.tree.sub(found.u, optax.tree.add_scale(u, found.lower, step.move))
     is_bent = trees.max_abs(bend) > rounding.AT_WORST * eps * trees.max_abs(u)
+    # Reaching the face gains too. Where large entries cancel, even their last bits before a bound are worth much.
+    way = optax.tree.add(optax.tree.sub(u, last.u), step.move)
+    promised = jnp.maximum(step.gain, trees.vdot(way, hessian(way)) / 2)
     return _Round(
         number=last.number + 1,
         u=found.u,
@@ -159,7 +162,7 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
         settled=jnp.where(is_worthwhile, 0, last.settled + 1),
         idle=jnp.where(level < last.best.value - allowed, 0, last.idle + 1),
         best=best._replace(
-            most_gain=jnp.where(step.is_complete, jnp.maximum(best.most_gain, step.gain), jnp.inf),
+            most_gain=jnp.where(step.is_complete, jnp.maximum(best.most_gain, promised), jnp.inf),
             least_gain=jnp.minimum(best.least_gain, jnp.where(found.upper < _LONGEST, step.gain, jnp.inf)),
             radial_curvature=jnp.where(last.number == 0, radial, best.radial_curvature),
         ),
