@@ -135,7 +135,9 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     # A fit's gradient is a sum of terms that are together about as large as √(2f), in these coordinates.
     terms = jax.tree.map(lambda g: jnp.abs(g) + jnp.sqrt(2 * jnp.abs(value)), gradient)
     # If u itself has a slight curvature h, a direction is that weak. A slope r along it would be worth r²/2h.
-    radial = trees.divide(trees.vdot(u, hessian(u)), trees.vdot(u, u), 1.0)
+    onto = optax.tree.sub(u, last.u)
+    changes = jax.lax.map(hessian, trees.stack([u, onto]))  # a loop, so that the product is compiled once
+    radial = trees.divide(trees.vdot(u, trees.take(changes, 0)), trees.vdot(u, u), 1.0)
     is_curved = radial > flat_curvature(u)
     step = newton_step(respond, jacobian, slope, terms, jnp.where(is_curved, jnp.sqrt(allowed * radial), jnp.inf))
     is_worthwhile = (step.gain > allowed) & (trees.max_abs(step.move) > rounding.AT_WORST * eps * trees.max_abs(u))
@@ -149,9 +151,8 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     best = trees.select(level < last.best.value, last.best._replace(point=found.u, value=level), last.best)
     bend = optax.tree.sub(found.u, optax.tree.add_scale(u, found.lower, step.move))
     is_bent = trees.max_abs(bend) > rounding.AT_WORST * eps * trees.max_abs(u)
-    # Reaching the face gains too. Where large entries cancel, even their last bits before a bound are worth much.
-    way = optax.tree.add(optax.tree.sub(u, last.u), step.move)
-    promised = jnp.maximum(step.gain, trees.vdot(way, hessian(way)) / 2)
+    # The move onto the face gains too. Where large entries cancel, even their last bits before a bound are worth much.
+    promised = step.gain + jnp.fmax(trees.vdot(trees.take(changes, 1), optax.tree.add_scale(step.move, 0.5, onto)), 0)
     return _Round(
         number=last.number + 1,
         u=found.u,
