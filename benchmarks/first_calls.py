@@ -25,6 +25,10 @@ from harness import main, report, seconds
 ROOT, RELEASE = Path(__file__).parents[1], "85fc5d3"
 CASES = "a fit in a ball", "a lasso", "a matrix game", "a fit with a row"
 
+# Each is timed with many parts and with few. A function's many rows differ in their numbers, or in their code too.
+IN_PARTS = "leaves", "leaves with noise", "leaves of a game", "matrices", "alike functions", "unlike functions"
+MANY = 60
+
 
 def build(case):
     rng = np.random.default_rng(0)
@@ -43,11 +47,42 @@ def build(case):
     )
 
 
-def time_one(case):
+def build_in_parts(case, has_many):
+    """One fit of 120 variables. It has 60 leaves or 2, or else 60 constraints or one with all their rows."""
+    rng = np.random.default_rng(0)
+    features, matrix = rng.normal(size=(400, 2 * MANY)), rng.normal(size=(MANY, 2 * MANY))
+    target = features @ rng.normal(size=2 * MANY)
+
+    def loss(w, rows=slice(None)):
+        return jnp.mean((jnp.asarray(features)[rows] @ jnp.hstack(w) - jnp.asarray(target)[rows]) ** 2)
+
+    def estimate(w, key):
+        return loss(w, jax.random.randint(key, (32,), 0, len(target)))
+
+    start = np.split(np.zeros(2 * MANY), MANY if has_many and "leaves" in case else 2 if "leaves" in case else 1)
+    if case == "leaves of a game":
+        return adajax.MinMax(lambda w, y: loss(w) + y @ matrix @ jnp.hstack(w) - y @ y, start, np.zeros(MANY))
+    if "leaves" in case:
+        return adajax.Minimization(loss, start, sets.Ball(5), estimate=estimate if "noise" in case else None)
+    parts = range(MANY) if has_many else [np.arange(MANY)]
+    constraint = {
+        "matrices": lambda at: adajax.LinearConstraint(matrix[at], upper=1),
+        "alike functions": lambda at: adajax.Constraint(lambda w: matrix[at] @ w[0] + w[0] @ w[0] / 100, upper=1),
+        "unlike functions": lambda at: adajax.Constraint(lambda w: w[0][at] ** 2 + w[0][at + MANY], upper=1),
+    }[case]
+    return adajax.Minimization(loss, start, constraints=list(map(constraint, parts)))
+
+
+def time_one(case, parts=None):
     """Prints the seconds of the first call, and the best of the next twenty."""
-    jax.devices()
-    times, solutions = zip(*(seconds(lambda: adajax.solve(build(case))) for _ in range(21)), strict=True)
-    assert solutions[0].converged
+
+    def solved():
+        problem = build(case) if parts is None else build_in_parts(case, parts == "many")
+        return adajax.solve(problem, **dict(key=key, max_steps=100) if "noise" in case else {})
+
+    key = jax.random.key(0)
+    times, solutions = zip(*(seconds(solved) for _ in range(21)), strict=True)
+    assert solutions[0].converged or "noise" in case
     print(times[0], min(times[1:]))
 
 
@@ -78,6 +113,16 @@ def first_solves(repeats=3):
     report("first calls, in geometric mean", np.exp(np.log(ratios).mean(axis=0))[0], 1, at_most=True)
 
 
+def many_parts(repeats=2):
+    for case in IN_PARTS:
+        outputs = [
+            [run_with(ROOT, __file__, "--one", case, parts) for parts in ("many", "few")] for _ in range(repeats)
+        ]
+        many, few = np.array([[output.split() for output in pair] for pair in outputs], float).min(axis=0)
+        detail = f"{many[0]:.1f} s against {few[0]:.1f} s; later {1e3 * many[1]:.0f} ms against {1e3 * few[1]:.0f} ms"
+        report(f"{MANY} {case}: first call over that with few", many[0] / few[0], 2, at_most=True, detail=detail)
+
+
 def demo(repeats=2):
     def timed(root):
         start = time.perf_counter()
@@ -91,6 +136,6 @@ def demo(repeats=2):
 
 if __name__ == "__main__":
     if "--one" in sys.argv:
-        time_one(sys.argv[-1])
+        time_one(*sys.argv[2:])
     else:
-        main(first_solves, demo)
+        main(first_solves, many_parts, demo)

@@ -92,6 +92,13 @@ def capacity(limit):
     return {"capacity": adajax.LinearConstraint([1, 1], upper=limit)}
 
 
+def in_many_parts():
+    start, limits = dict.fromkeys("abcdef", 0.0), [adajax.LinearConstraint(row, upper=2.5) for row in np.eye(6)]
+    return adajax.Minimization(
+        lambda x: jnp.sum((jnp.stack(list(x.values())) - np.arange(6)) ** 2), start, constraints=limits
+    )
+
+
 PROBLEMS_SINCE_0_3 = {
     "kinked": lambda: adajax.Minimization(lambda w: jnp.sum(jnp.abs(FEATURES @ w - TARGET)), np.zeros(3)),
     "market": market,
@@ -99,6 +106,7 @@ PROBLEMS_SINCE_0_3 = {
     "market-conflict": lambda: market(constraints=capacity(-1)),
     "game-constrained": lambda: game(BOX, constraints=[adajax.LinearConstraint(np.ones(6), lower=2)]),
     "poker": lambda: problems.kuhn_poker(),
+    "many-parts": in_many_parts,
 }
 PAUSE = 5
 

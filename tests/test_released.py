@@ -48,6 +48,12 @@ def test_a_result_of_each_default_goes_on(release, name):
     check_goes_on(name, unpickled(name, release))
 
 
+@pytest.mark.parametrize("name", ["many-parts", "market-shared"])
+def test_a_bare_state_goes_on_whether_or_not_it_was_packed(name):
+    saved = unpickled(name, "0.3.0")
+    check_goes_on(name, saved | {"paused": saved["paused"].state})
+
+
 @pytest.mark.parametrize("release, name", RESULTS)
 def test_a_result_of_each_default_opens(release, name):
     saved = unpickled(name, release)

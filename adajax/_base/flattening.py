@@ -1,8 +1,8 @@
-"""A pytree as one vector."""
+"""A pytree as one vector, or as a few. Each layout has `to_vector`, and `to_tree` for the way back."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,10 @@ class Flattening:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(leaf.shape for leaf in leaves))
 
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
     def to_vector(self, tree: Any) -> Any:
         if tree is None:
             return None
@@ -37,6 +41,49 @@ class Flattening:
         parts = jnp.split(vector, ends, axis=-1) if len(ends) else [vector]
         leaves = [part.reshape((*vector.shape[:-1], *shape)) for part, shape in zip(parts, self.shapes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class Unchanged:
+    def to_vector(self, tree: Any) -> Any:
+        return tree
+
+    def to_tree(self, vector: Any) -> Any:
+        return vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Grouping:
+    """For a container of parts. It becomes a tuple with an item for each group of them.
+
+    Attributes:
+        structure: That of the container, with the parts as leaves.
+        groups: The places of each group's parts, and the flattening of their list. With None, one part stays as it is.
+    """
+
+    structure: Any
+    groups: tuple[tuple[tuple[int, ...], Flattening | None], ...]
+
+    @property
+    def order(self) -> np.ndarray:
+        """The places of the parts, group after group."""
+        return np.concatenate([places for places, _ in self.groups])
+
+    def to_vector(self, tree: Any) -> Any:
+        parts = self.structure.flatten_up_to(tree)
+        return tuple(
+            parts[places[0]] if flat is None else flat.to_vector([parts[at] for at in places])
+            for places, flat in self.groups
+        )
+
+    def to_tree(self, vectors: Any) -> Any:
+        parts: dict[int, Any] = {}
+        for (places, flat), vector in zip(self.groups, vectors, strict=True):
+            parts.update(zip(places, [vector] if flat is None else flat.to_tree(vector), strict=True))
+        return jax.tree.unflatten(self.structure, [parts[at] for at in sorted(parts)])
+
+
+Layout: TypeAlias = Flattening | Grouping | Unchanged
 
 
 def flattening_for(x: Any) -> Flattening | None:

@@ -60,10 +60,11 @@ def size_of_value(oracle: Oracle, measures: Measures, terms: Terms) -> jax.Array
         return oracle.size_of(measures.value)
     if oracle.players is None:
         return trees.abs_vdot(terms.operator, measures.x)
-    sizes = oracle.players.sums(jax.tree.map(lambda terms, x: jnp.abs(terms * x), terms.operator, measures.x))
+    sums, stated = oracle.players.sums, oracle.x_layout.to_tree
+    sizes = sums(stated(jax.tree.map(lambda terms, x: jnp.abs(terms * x), terms.operator, measures.x)))
     # A player at 0 has no size. It counts unless its domain holds it there.
     moves = optax.tree.sub(oracle.primal_geometry.step(measures.x, measures.gradient, 1.0), measures.x)
-    counts = (sizes > 0) | (oracle.players.sums(jax.tree.map(jnp.abs, moves)) > 0)
+    counts = (sizes > 0) | (sums(stated(jax.tree.map(jnp.abs, moves))) > 0)
     return len(sizes) * jnp.nan_to_num(jnp.min(sizes, where=counts, initial=jnp.inf), posinf=0)
 
 

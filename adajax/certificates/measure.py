@@ -29,7 +29,7 @@ class Measures(NamedTuple):
     gradient: Point = None  # of the Lagrangian: the operator plus Σ Jᵀy
     rows: PyTree = ()  # c(x)
     violation: Any = 0.0
-    are_finite: tuple[jax.Array, ...] = ()  # each constraint's value and gradient
+    are_finite: PyTree = ()  # for each row, its constraint's value and gradient
     looks_non_smooth: Any = False
 
 
@@ -44,13 +44,12 @@ def measure(oracle: Oracle, z: Point) -> Measures:
     value = None if loss is None else loss + oracle.penalty_term(x)
     measures = measures._replace(value=value, loss=loss, operator=operator, gradient=operator)
     if oracle.has_rows:
-        each = oracle.constraints.evaluate_each(x, y)
-        c, row_gradient = oracle.constraints.gathered(x, each)
+        c, row_gradient, are_finite = oracle.constraints.checked(x, y)
         measures = measures._replace(
             gradient=optax.tree.add(operator, row_gradient),
             rows=c,
             violation=trees.scalar(trees.max_abs(oracle.constraints.violations(c)), x),
-            are_finite=tuple(map(trees.all_finite, each)),
+            are_finite=are_finite,
         )
     return _with_errors(oracle, measures)
 

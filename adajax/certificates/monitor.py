@@ -47,7 +47,7 @@ class RaySearch(NamedTuple):
     checks: jax.Array
     earlier: Point  # the answer at the latest scheduled check
     has_descent_ray: jax.Array
-    descent_ray: Point
+    descent_ray: Point  # shaped as the user stated the point
 
 
 class Swing(NamedTuple):
@@ -84,7 +84,7 @@ def start_monitor(oracle: Oracle, z: Point, steps: jax.Array) -> MonitorState:
         fingerprint=jnp.uint32(0),
         moved_at=steps,
         swing=None if oracle.is_minimization else Swing(trees.scalar(0, z), no, zero),
-        rays=RaySearch(zero, z, no, optax.tree.zeros_like(z[0])) if oracle.has_rows else None,
+        rays=RaySearch(zero, z, no, optax.tree.zeros_like(oracle.stated(z))) if oracle.has_rows else None,
     )
 
 
@@ -157,7 +157,7 @@ def review(
             checks=optax.safe_increment(rays.checks),
             earlier=point_of(oracle, measures),
             has_descent_ray=rays.has_descent_ray | is_first_ray,
-            descent_ray=trees.select(is_first_ray, verdict.descent_ray, rays.descent_ray),
+            descent_ray=trees.select(is_first_ray, oracle.x_layout.to_tree(verdict.descent_ray), rays.descent_ray),
         )
         seen = _with_error(seen, verdict.relative_error, steps)._replace(rays=rays)
     state = trees.select(check.is_new, seen, state)
@@ -183,11 +183,13 @@ def review(
 
 def failed_constraint(oracle: Oracle, check: Check) -> jax.Array:
     """The first constraint, counting from 1, that is not finite at a finite x, or has spoilt its multiplier there."""
-    measures, (x, y), found = check.measures, oracle.split(check.query), jnp.int32(0)
-    for number, (_, part) in reversed(list(enumerate(oracle.constraints.listed(y)))):
-        fails = trees.all_finite(point_of(oracle, measures)) & ~measures.are_finite[number]
-        found = jnp.where(fails | (trees.all_finite(x) & ~trees.all_finite(part)), number + 1, found)
-    return found
+    measures, (x, y) = check.measures, oracle.split(check.query)
+    if not optax.tree.size(y):
+        return jnp.int32(0)
+    fails = trees.all_finite(point_of(oracle, measures)) & ~trees.ravel(measures.are_finite)[0]
+    fails |= trees.all_finite(x) & ~jnp.isfinite(trees.ravel(y)[0])
+    numbers = oracle.constraint_numbers()
+    return jnp.where(fails.any(), jnp.min(numbers, where=fails, initial=numbers.max()), 0)
 
 
 def _is_monitored(oracle: Oracle, tolerance: Tolerance) -> bool:

@@ -101,7 +101,7 @@ class Experiment:
         recipe, saved = recipe_for(problem, method, options.metrics, settings, *self.examples), None
         one = memory.trace_one_run.shapes(recipe, *self.examples)
         if options.resume is not None:
-            saved = resuming.read_saved_sweep(options.resume, one.solution, self.axes.shape, self.axes.runs)
+            saved = resuming.read_saved_sweep(options.resume, one, self.axes.shape, self.axes.runs)
         if self.axes.repeats is not None and one.solution.state.seed is None:
             raise ValueError("`repeats` draws new noise, but the problem has no `estimate`. Leave `repeats` out.")
         self.method_id = one.method_id.value

@@ -26,10 +26,11 @@ _COPIES = 4  # of a value, alive at once in a loop or in the making of an instan
 
 
 class Outline(NamedTuple):
-    """One run's shapes, its method's checksum, and the bytes of an instance and of a run."""
+    """One run's shapes, its method's checksum, the layouts of x and y, and the bytes of an instance and of a run."""
 
     solution: Solution
     method_id: Static
+    layouts: Static
     instance_bytes: Static
     run_bytes: Static
 
@@ -47,7 +48,8 @@ def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     given = run.turns.steppers.get(GIVEN_METHOD)
     calling += dense_entries(run.oracle, () if given is None else given.traits.names) * solution.gap.dtype.itemsize
     per_instance, per_run = making + size_in_bytes(case), calling + size_in_bytes(solution)
-    return Outline(solution, identity, Static(per_instance), Static(per_run))
+    layouts = Static((run.oracle.x_layout, run.oracle.y_layout))
+    return Outline(solution, identity, layouts, Static(per_instance), Static(per_run))
 
 
 def _largest_value(function: Any) -> int:

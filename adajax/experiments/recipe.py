@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 
 from adajax._base import precision
 from adajax._base.compiling import Compiled
+from adajax._base.flattening import may_be_sharded
 from adajax._base.meshes import auto_axes, off_any_mesh
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
@@ -37,11 +38,13 @@ class Recipe(NamedTuple):
     make_oracle: Callable[[Case], Oracle]
     make_method: Callable[[Oracle, dict[str, Any]], Any]
     settings: Settings
+    is_sharded: Static  # whether the problem reads arrays that are. Sharing out the runs does not count
 
     def setup_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Setup:
         key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
         method = self.make_method(oracle, point)
-        return Setup(packed(oracle) if method is None else oracle, method, self.settings._replace(key=key))
+        oracle = packed(oracle, self.is_sharded.value) if method is None else oracle
+        return Setup(oracle, method, self.settings._replace(key=key))
 
 
 def recipe_for(
@@ -73,12 +76,13 @@ def _recipe(
     def example() -> Oracle:
         return jax.eval_shape(lambda case: make_oracle(case), case)
 
-    if not point:
-        return Recipe(make_oracle, Partial(_constant, snapshot_method(method, example)), settings)
-    make_method = Partial(_method_from, Static(method))
-    return Recipe(
-        make_oracle, make_method if is_library_function(method) else snapshot(make_method, example(), point), settings
-    )
+    make_method: Any
+    if point:
+        make_method = Partial(_method_from, Static(method))
+        make_method = make_method if is_library_function(method) else snapshot(make_method, example(), point)
+    else:
+        make_method = Partial(_constant, snapshot_method(method, example))
+    return Recipe(make_oracle, make_method, settings, Static(may_be_sharded(make_oracle)))
 
 
 def _constant(value: PyTree, *_: PyTree) -> PyTree:

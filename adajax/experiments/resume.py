@@ -8,6 +8,7 @@ import numpy as np
 
 from adajax._base.inputs import is_traced
 from adajax._base.keys import unwrap_keys
+from adajax.experiments.memory import Outline
 from adajax.solving.history import joined
 from adajax.solving.saved import read_saved
 from adajax.solving.settings import Settings
@@ -15,9 +16,9 @@ from adajax.solving.solution import Solution
 from adajax.solving.state import NEVER_RUN
 
 
-def read_saved_sweep(resume: Any, one: Solution, shape: tuple[int, ...], runs: tuple[int, int]) -> Solution:
+def read_saved_sweep(resume: Any, one: Outline, shape: tuple[int, ...], runs: tuple[int, int]) -> Solution:
     """Like `read_saved`, on the host and with the grid's axes folded into one."""
-    saved = read_saved(unwrap_keys(resume), one, shape)
+    saved = read_saved(unwrap_keys(resume), one.solution, shape, one.layouts.value)
     saved = saved if is_traced(saved) else jax.device_get(saved)
     return jax.tree.map(lambda leaf: leaf.reshape(runs + leaf.shape[len(shape) :]), saved)
 

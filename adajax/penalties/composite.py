@@ -18,7 +18,7 @@ from adajax.penalties.pairs import Pair
 from adajax.penalties.parts import is_pair, pairs_for, split_penalty
 from adajax.penalties.product import Zero
 from adajax.penalties.separable import Separable
-from adajax.sets.base import is_masked
+from adajax.sets.base import is_masked, with_flat_parameters
 from adajax.sets.custom import as_set
 from adajax.sets.geometry import Geometry
 
@@ -186,6 +186,12 @@ class Composite(Geometry):
             own if isinstance(penalty, Zero) else self.tree_unflatten((), (own.domain, penalty, None, self.strength))
             for own, penalty in zip(domains, penalties, strict=True)
         ]
+
+    def on_one_vector(self, x: Point) -> Geometry | None:
+        if not isinstance(self.penalty, Separable) or (flat := super().on_one_vector(x)) is None:
+            return None
+        penalty = with_flat_parameters(self.penalty, self.penalty._data, x)
+        return self.tree_unflatten((), (flat.domain, penalty, self.loss_bound, self.strength))
 
     def check_fits(self, x: Point) -> None:
         super().check_fits(x)

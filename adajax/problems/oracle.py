@@ -3,17 +3,19 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax import penalties, sets
 from adajax._base import trees
 from adajax._base.checksum import checksum
+from adajax._base.flattening import Flattening, Grouping, Layout, Unchanged
 from adajax._base.inputs import THREEFRY
-from adajax._base.players import joined_like
+from adajax._base.players import joined_like, parts_of
 from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Node
 from adajax._base.trees import Point, PyTree, Scalar
@@ -48,6 +50,8 @@ class Oracle(Node):
         players: Those of a `Game`, or None.
         steps_are_differentiated: Whether derivatives go through the steps, as with `tol=0`. A method then takes no
             shortcut that has no derivative. It is no part of the problem, so only a run's own copy sets it.
+        x_layout: How x follows from the point as the user stated it. Only `packing` changes this and the next.
+        y_layout: The same for the multipliers.
     """
 
     _data = ("x0", "primal_geometry", "data", "functions", "aux", "rows", "objective_weight", "metrics", "players")
@@ -70,6 +74,7 @@ class Oracle(Node):
     players: Players | None = None
 
     steps_are_differentiated = False
+    x_layout = y_layout = cast(Layout, Unchanged())
 
     @property
     def is_exact(self) -> bool:
@@ -205,13 +210,18 @@ class Oracle(Node):
 
     def point_of(self, solution: Any) -> Point:
         """z, from the fields that `report` filled in."""
-        x = solution.params if self.players is None else self.players.packed(solution.params)
-        return self.join(x, solution.multipliers)
+        return self.join(self.x_layout.to_vector(solution.params), self.y_layout.to_vector(solution.multipliers))
 
     def stated(self, z: Point) -> Point:
         """The x in z, in the containers in which the user gave the start."""
-        x = self.split(z)[0]
-        return x if self.players is None else self.players.unpacked(x)
+        return self.x_layout.to_tree(self.split(z)[0])
+
+    def constraint_numbers(self) -> np.ndarray:
+        """For each entry of the flattened y, the place of its constraint among the stated ones, counting from 1."""
+        stated = parts_of(jax.eval_shape(self.y_layout.to_tree, self.x0[1])).values()
+        sizes = np.array([Flattening.of(part).size for part in stated])
+        order = self.y_layout.order if isinstance(self.y_layout, Grouping) else np.arange(len(sizes))
+        return np.repeat(np.int32(order) + 1, sizes[order])
 
     def report(self, z: Point, key: jax.Array | None) -> dict[str, PyTree]:
         """The fields of a solution that follow from its point. The key is for an aux that only an estimate gives."""
@@ -222,7 +232,7 @@ class Oracle(Node):
             return dict(params=params, aux=aux)
         violation = trees.max_abs(self.constraints.violations(self.constraints.evaluate(x, y)[0]))
         violation = jax.lax.stop_gradient(trees.scalar(violation, x))
-        return dict(params=params, aux=aux, multipliers=y, violation=violation)
+        return dict(params=params, aux=aux, multipliers=self.y_layout.to_tree(y), violation=violation)
 
     def standings(self, z: Point) -> tuple[PyTree, PyTree, jax.Array]:
         """In a `Game`, the losses and the regrets by player, and whether each loss looks convex."""
@@ -231,9 +241,9 @@ class Oracle(Node):
         operator = gradient = self.objective(x)[1]
         if self.has_rows:
             gradient = optax.tree.add(operator, self.constraints.evaluate(x, y)[1])
+        stated, operator, gradient = map(self.x_layout.to_tree, (x, operator, gradient))
         with jax.default_matmul_precision("highest"):
-            losses, regrets, are_convex = self.players.standings(self.data, x, operator, gradient)
-        stated = self.stated(z)
+            losses, regrets, are_convex = self.players.standings(self.data, stated, operator, gradient)
         return joined_like(stated, losses), joined_like(stated, jax.lax.stop_gradient(regrets)), are_convex
 
     def output_shapes(self) -> PyTree:

@@ -9,68 +9,43 @@ import jax.numpy as jnp
 
 from adajax._base import players, trees
 from adajax._base.compiling import Compiled
-from adajax._base.flattening import Flattening
 from adajax._base.pytrees import Node
 from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
 from adajax.problems.regrets import Standings, standings
-from adajax.sets import Box, Reals
 from adajax.sets.geometry import Geometry
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Players(Node):
-    """What a run knows of a game besides its operator.
+    """What a run knows of a game besides its operator. All points here are as the user stated them.
 
     Attributes:
-        geometry: The domain and the penalty of the point as it was stated.
+        geometry: The domain and the penalty.
         losses_of_replies: A function of (x, replies, data), or None if the losses have only estimates.
-        layout: That of the stated point.
-        is_packed: Whether the run works on that point as one vector.
     """
 
     _data = ("geometry", "losses_of_replies")
-    _static = ("layout", "is_packed")
+    _static = ("count",)
 
     geometry: Geometry
     losses_of_replies: Callable[..., jax.Array] | None
-    layout: Flattening
-    is_packed: bool = False
-
-    @property
-    def count(self) -> int:
-        return len(self.layout.structure.children())
-
-    def on_one_vector(self) -> "Players":
-        return dataclasses.replace(self, is_packed=True)
-
-    def unpacked(self, x: Point) -> Point:
-        return self.layout.to_tree(x) if self.is_packed else x
-
-    def packed(self, x: Point) -> Point:
-        return self.layout.to_vector(x) if self.is_packed else x
+    count: int
 
     def sums(self, x: Point) -> jax.Array:
         """For each player, the sum of its entries."""
-        return jnp.stack([trees.scalar(trees.total(part), x) for part in players.parts_of(self.unpacked(x)).values()])
+        return jnp.stack([trees.scalar(trees.total(part), x) for part in players.parts_of(x).values()])
 
     def operator(self) -> Callable[..., tuple[None, Point]]:
         """It is derived from the traced losses, so that a repeated call need not differentiate them again."""
         return jax.tree_util.Partial(_operator, self.losses_of_replies)
-
-    def as_one_set(self, x: Point) -> Any:
-        """The domain of the packed point. It is None unless each entry has bounds of its own, and nothing else."""
-        bounds = None if self.geometry.has_penalty else self.geometry.bounds(x)
-        if bounds is None or self.geometry.is_everything:
-            return bounds and Reals()
-        return Box.tree_unflatten((self.geometry.is_bounded,), [self.layout.to_vector(side) for side in bounds])
 
     def standings(self, data: PyTree, x: Point, operator: Point, gradient: Point) -> Standings:
         def losses(x: Point, replies: Point) -> jax.Array:
             assert self.losses_of_replies is not None
             return self.losses_of_replies(x, replies, data)
 
-        return standings(losses, self.geometry, *map(self.unpacked, (x, operator, gradient)))
+        return standings(losses, self.geometry, x, operator, gradient)
 
 
 def _operator(losses_of_replies: Any, x: Point, key: None, data: PyTree) -> tuple[None, Point]:

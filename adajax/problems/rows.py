@@ -29,6 +29,12 @@ class Rows(Node):
         """c(x) and Jᵀy."""
         raise NotImplementedError
 
+    def checked(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point, PyTree]:
+        """Those two, and for each row whether the constraint that the user stated it in is finite in both."""
+        c, gradient = self.evaluate(x, y, data)
+        is_finite = trees.all_finite((c, gradient))
+        return c, gradient, jax.tree.map(lambda c: jnp.broadcast_to(is_finite, c.shape), c)
+
     def jacobian(self, x: Point, y: PyTree, data: PyTree) -> jax.Array:
         """J as a dense matrix. `y` gives only the shapes."""
         raise NotImplementedError
@@ -84,6 +90,11 @@ class LinearRows(Rows):
 
     def evaluate(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point]:
         return self._both(matrices.product, x, y)
+
+    def checked(self, x: Point, y: PyTree, data: PyTree) -> tuple[PyTree, Point, PyTree]:
+        """The matrix may join several constraints, and an entry that is not finite shows in the value of its row."""
+        c, gradient = self.evaluate(x, y, data)
+        return c, gradient, jnp.isfinite(c)
 
     def jacobian(self, x: Point, y: PyTree, data: PyTree) -> jax.Array:
         return trees.scalar(as_dense(self.matrix), x)
@@ -187,13 +198,16 @@ class AllRows(NamedTuple):
         gradients = [gradient for _, gradient in pairs] or [optax.tree.zeros_like(x)]
         return jax.tree.unflatten(structure, [c for c, _ in pairs]), functools.reduce(optax.tree.add, gradients)
 
-    def evaluate_each(self, x: Point, y: PyTree) -> list[tuple[PyTree, Point]]:
-        with jax.default_matmul_precision("highest"):
-            return [rows.evaluate(x, part, self.data) for rows, part in self.listed(y)]
-
     def evaluate(self, x: Point, y: PyTree) -> tuple[PyTree, Point]:
         """c(x), and Σ Jᵀy."""
-        return self.gathered(x, self.evaluate_each(x, y))
+        with jax.default_matmul_precision("highest"):
+            return self.gathered(x, [rows.evaluate(x, part, self.data) for rows, part in self.listed(y)])
+
+    def checked(self, x: Point, y: PyTree) -> tuple[PyTree, Point, PyTree]:
+        """Those two, and flags shaped like c that say whose constraint is finite."""
+        with jax.default_matmul_precision("highest"):
+            each = [rows.checked(x, part, self.data) for rows, part in self.listed(y)]
+        return *self.gathered(x, [own[:2] for own in each]), [own[2] for own in each]
 
     def term_sizes(self, x: Point, y: PyTree, sizes: tuple[Point, PyTree] | None = None) -> tuple[PyTree, Point]:
         """The sizes of the terms in those two. By default x and y count with their own sizes."""

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from adajax._base import trees
-from adajax._base.flattening import Flattening
 from adajax._base.host_data import copied
 from adajax._base.inputs import THREEFRY
+from adajax._base.players import parts_of
 from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Static, find_all, restore_static_leaves
 from adajax._base.tracing import Snapshot, snapshot
@@ -79,7 +79,7 @@ def _players_of(game: Game, x0: Point) -> Players:
 
     with matmul_precision(True):
         traced = None if game._fun is None else snapshot(losses, x0, x0, jax.tree.leaves(game._args))
-    return Players(game._geometry().snapshot(x0), traced, Flattening.of(x0))
+    return Players(game._geometry().snapshot(x0), traced, len(parts_of(x0)))
 
 
 def args_from(problem: Problem, data: PyTree) -> tuple[Any, ...]:

@@ -18,6 +18,7 @@ _CHEAP_INVERSE = 10**5  # operations; a default method projects in a metric only
 class _Plane(Set):
     _data = ("normal", "offset")
     _bounded = False
+    _per_entry = ("normal",)
     _least_multiplier = -np.inf
 
     def __init__(self, normal: PyTree, offset: float | jax.Array) -> None:

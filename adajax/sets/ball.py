@@ -30,6 +30,7 @@ class Ball(Set):
 
     _data = ("radius", "center")
     _bounded = True
+    _per_entry = ("center",)
 
     def __init__(self, radius: float | jax.Array, center: PyTree = 0.0) -> None:
         self.radius = as_number(radius, "radius")

@@ -38,6 +38,7 @@ class Set(Node):
     _takes_metric = True
     _has_entropy = False  # whether it has a `_softmax`
     _has_regrets = False  # whether it holds probabilities of actions, and has `_local_strategy` and the two after it
+    _per_entry: tuple[str, ...] | None = None  # the parameters shaped like a point, if it reads that as one vector
 
     @on_auto_axes
     def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
@@ -278,6 +279,15 @@ def fit(parameter: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
     return jax.tree.map(
         lambda value, part: jax.tree.map(lambda leaf: broadcast(xp.asarray(value), leaf), part), aligned, x
     )
+
+
+def with_flat_parameters(node: Node, names: tuple[str, ...], x: PyTree) -> Any:
+    """The set or the penalty for the flattened x. Each of the parameters with these names is a number or a vector."""
+    parameters, static = node.tree_flatten()
+    for at, name in enumerate(node._data):
+        if name in names and not (is_array(parameters[at]) and np.ndim(parameters[at]) == 0):
+            parameters[at] = trees.ravel(fit(parameters[at], x, name))[0]
+    return node.tree_unflatten(static, parameters)
 
 
 def fit_together(xp: Any, **parameters: PyTree) -> list[PyTree]:

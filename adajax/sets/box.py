@@ -19,6 +19,7 @@ class Reals(Set):
 
     _bounded = False
     _is_everything = True
+    _per_entry = ()
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         return x
@@ -62,6 +63,7 @@ class Box(Set):
 
     _data = ("lower", "upper")
     _static = ("_bounded",)
+    _per_entry = _data
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         self.lower, self.upper = bounds = checked_bounds(lower, upper)

@@ -10,7 +10,7 @@ from adajax._base import trees
 from adajax._base.players import joined_like, parts_of
 from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree, Scalar
-from adajax.sets.base import BoxAndRow, fit, is_array, is_masked
+from adajax.sets.base import BoxAndRow, fit, is_array, is_masked, with_flat_parameters
 from adajax.sets.box import Box
 from adajax.sets.custom import Custom, as_set
 
@@ -219,6 +219,17 @@ class Geometry(Node):
         """One geometry for each child of x. It is None if x is one array, or if its children are coupled."""
         domains = None if is_array(x) else self.domain._split(x)
         return None if domains is None else [Geometry.tree_unflatten((), [domain]) for domain in domains]
+
+    def on_one_vector(self, x: Point) -> "Geometry | None":
+        """That of the flattened x. It is None if it would have to tell the leaves apart, or if there are none."""
+        if not jax.tree.leaves(x):
+            return None
+        if self.domain._is_everything:
+            return Geometry()
+        if self.domain._per_entry is not None:
+            return Geometry(with_flat_parameters(self.domain, self.domain._per_entry, x))
+        bounds = self.bounds(x)
+        return bounds and Geometry(Box.tree_unflatten((self.is_bounded,), [trees.ravel(side)[0] for side in bounds]))
 
     def scaled(self, scale: Point) -> "Geometry":
         """The same domain in the coordinates u = scale·x, for a `usable_scale`."""

@@ -42,6 +42,7 @@ class BoxSection(Set):
 
     _data = ("lower", "upper", "weights", "total")
     _static = ("_bounded",)
+    _per_entry = ("lower", "upper", "weights")
 
     def __init__(self, lower: PyTree, upper: PyTree, weights: PyTree, total: float | jax.Array) -> None:
         self.lower, self.upper = bounds = checked_bounds(lower, upper)

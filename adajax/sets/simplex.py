@@ -51,6 +51,10 @@ class Simplex(Set):
         self.total = as_number(total, "total")
         self.axis = None if axis is None else as_axis(axis)
 
+    @property
+    def _per_entry(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        return () if self.axis is None else None
+
     def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
         is_single = sum(optax.tree.size(row) // row_length(row) for (row,) in rows_of(self.axis, x)[0]) == 1
         return BoxAndRow(lower=0.0, weights=1.0, least=self.total, most=self.total) if is_single else None
@@ -105,6 +109,7 @@ class L1Ball(Set):
     """
 
     _data = ("radius",)
+    _per_entry = ()
     _bounded = True
 
     def __init__(self, radius: float | jax.Array) -> None:

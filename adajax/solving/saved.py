@@ -6,19 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from adajax._base.flattening import Flattening
+from adajax._base.flattening import Layout, Unchanged
 from adajax._base.host_data import copied
 from adajax._base.inputs import is_key, is_readable
 from adajax._base.trees import PyTree
 from adajax.certificates.status import UNDECIDED, Status
 from adajax.compat.results import upgraded
 from adajax.defaults.stages import FEASIBILITY_SEARCH, GIVEN_METHOD
-from adajax.sets.base import is_array
 from adajax.solving.solution import Solution, row_of, solution_fields
 from adajax.solving.state import NEVER_RUN, OF_ANOTHER_DEFAULT, PlanState
 
-_KEPT_FOR_ANY_DEFAULT = "state.query", "state.steps", "state.seed", "state.problem_id", "state.format"
+_KEPT_FOR_ANY_DEFAULT = "state.steps", "state.seed", "state.problem_id", "state.format"
 _OBSERVED = "aux", "metrics", "violation", "losses", "regrets"
+_Layouts = tuple[Layout, Layout]
+_AS_STATED = Unchanged(), Unchanged()
 
 
 def by_path(tree: PyTree) -> dict[str, Any]:
@@ -26,14 +27,15 @@ def by_path(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
-def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = ()) -> Solution:
+def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = (), layouts: _Layouts = _AS_STATED) -> Solution:
     """`resume` in the classes of `like`, a fresh solution's shapes.
 
-    It may be a solution or its `state`, as itself or as the plain dictionaries that Orbax restores.
+    It may be a solution or its `state`, as itself or as the plain dictionaries that Orbax restores. Only a state
+    needs the `layouts` of x and y, since it has no answer but its query.
     """
     saved = by_path(solution_fields(resume) if isinstance(resume, Solution) else resume)
     if "method_id" in saved:
-        saved = _around_state(saved, like, batch)
+        saved = _around_state(saved, like, batch, layouts)
     if "state.method_id" not in saved:
         raise TypeError(f"`resume` must be a `Solution` or its `state`, got {type(resume).__name__}.")
     shape = np.shape(saved["state.method_id"])
@@ -89,9 +91,11 @@ def _with_plan_like(saved: dict[str, Any], like: Solution, blank: dict[str, Any]
         return saved
 
     # Any other run of a default becomes a warm start.
-    kept = saved.keys() - _paths(saved, "state.") | _paths(saved, *_KEPT_FOR_ANY_DEFAULT)
+    is_laid_out_alike = _paths(saved, "state.query") == _paths(wanted, "state.query")
+    prefixes = *_KEPT_FOR_ANY_DEFAULT, *["state.query"] * is_laid_out_alike
+    kept = saved.keys() - _paths(saved, "state.") | _paths(saved, *prefixes)
     method_id = (saved["state.method_id"] != NEVER_RUN).astype(np.uint32) * np.uint32(OF_ANOTHER_DEFAULT)
-    blank = {path: blank[path] for path in blank.keys() - _paths(blank, *_KEPT_FOR_ANY_DEFAULT)}
+    blank = {path: blank[path] for path in blank.keys() - _paths(blank, *prefixes)}
     return blank | {path: saved[path] for path in kept} | {"state.method_id": method_id}
 
 
@@ -116,15 +120,16 @@ def _with_observations_like(saved: dict[str, Any], wanted: dict[str, Any], batch
     return kept | {path: np.zeros((*batch, *wanted[path].shape), wanted[path].dtype) for path in observed(wanted)}
 
 
-def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...]) -> dict[str, Any]:
+def _around_state(state: dict[str, Any], like: Solution, batch: tuple[int, ...], layouts: _Layouts) -> dict[str, Any]:
     """The leaves of a solution that has not been checked, from those of its state."""
-    saved = {f"state.{path}": leaf for path, leaf in state.items()}
-    parts = {"query": "params"} if like.multipliers is None else {"query.0": "params", "query.1": "multipliers"}
-    for old, new in parts.items():
-        saved |= {new + path.removeprefix(old): leaf for path, leaf in state.items() if path.startswith(old)}
-    if "params" in saved and not is_array(like.params):  # a game that ran on one vector
-        vector = saved.pop("params")
-        saved |= by_path({"params": Flattening.of(like.params).to_tree(vector)})
+    saved, query = {f"state.{path}": leaf for path, leaf in state.items()}, like.state.query
+    parts = {"query": query} if like.multipliers is None else {"query.0": query[0], "query.1": query[1]}
+    for (old, packed), new, layout in zip(parts.items(), ("params", "multipliers"), layouts, strict=False):
+        own = {new + path.removeprefix(old): leaf for path, leaf in state.items() if path.startswith(old)}
+        shapes = {path: (*batch, *leaf.shape) for path, leaf in by_path({new: packed}).items()}
+        if shapes == {path: np.shape(leaf) for path, leaf in own.items()}:  # an earlier default may not have packed it
+            own = by_path({new: layout.to_tree(jax.tree.unflatten(jax.tree.structure(packed), map(own.get, shapes)))})
+        saved |= own
     saved |= {name: np.full(batch, np.inf, like.gap.dtype) for name in ("value", "gap", "residual", "tol")}
     saved |= {name: np.full(batch, UNDECIDED.value, np.int32) for name in ("status", "inner_failures")}
     return saved | {"steps": state["steps"], "reason": np.zeros(batch, np.int32)}

@@ -85,7 +85,8 @@ class Solution:
             default, it is the level at which the relative test was met, or is expected to be.
         inner_failures: How many inner solves of a second-order or implicit method missed their tolerance.
         history: A `History`, if `record_every` was given.
-        state: What `resume=` needs. `state.method` is the optax state, and `state.query` its parameters.
+        state: What `resume=` needs. `state.method` is the optax state, and `state.query` its parameters. A default
+            joins more than four leaves or constraints into vectors there.
         aux: The function's aux at the answer, if the problem has `has_aux=True`.
         metrics: Each metric at the answer, if `metrics` was given.
         multipliers: One entry for each of the problem's `constraints`, such that ∇f + Σ Jᵀy = 0. They are at least 0

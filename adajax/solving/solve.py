@@ -7,6 +7,7 @@ import jax
 
 from adajax._base import precision
 from adajax._base.compiling import Compiled
+from adajax._base.flattening import may_be_sharded
 from adajax._base.inputs import is_readable, is_traced
 from adajax._base.meshes import auto_axes, devices_that_share
 from adajax._base.pytrees import Static
@@ -90,17 +91,17 @@ def solve(
     with without_nan_checks(), precision.highest_unless_set():
         with auto_axes(problem, resume) as axes:
             converted, method, settings, resume = axes.to_auto((problem, method, settings, resume))
-            solution = _prepare_and_solve(converted, method, settings, resume, progress, metrics)
+            solution, oracle = _prepare_and_solve(converted, method, settings, resume, progress, metrics)
         solution = on_explicit_axes(solution, axes, problem.x0)
     if jax.debug_nans.value and is_readable(solution.status) and solution.status == Status.NON_FINITE:
-        problem.operator(solution.state.query)  # outside the loop, JAX can name the operation that fails
+        problem.operator(oracle.stated(solution.state.query))  # outside the loop, JAX can name what fails
         raise FloatingPointError(f"{solution.message} (`solve` raises this because `jax_debug_nans` is on.)")
     return solution
 
 
 def _prepare_and_solve(
     problem: Problem, method: Any, settings: Settings, resume: Any, progress: bool, metrics: Any
-) -> Solution:
+) -> tuple[Solution, Oracle]:
     settings = settings if resume is None else with_saved_noise(settings)
     axes, state, saved = varying_axes((problem.x0, settings, resume)), None, None
     if reads_state(metrics):
@@ -111,23 +112,23 @@ def _prepare_and_solve(
     if settings.static.rows:
         check_history_fits(like, settings.static, devices=devices_that_share(problem.x0))
     if resume is not None:
-        saved = read_saved(resume, like)
+        saved = read_saved(resume, like, layouts=(oracle.x_layout, oracle.y_layout))
         settings = settings_for(saved, method_id.value, settings)
 
     with bar.progress_bar(settings, progress) as settings:
         setup = Setup(oracle, method, settings)
         if not settings.stops_early:
-            return drive(setup, saved)
+            return drive(setup, saved), oracle
         solution = drive(*held_constant((setup, saved)))
         bar.finish_chunk(settings)  # it may have stopped early
-    return with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution
+    return (with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution), oracle
 
 
 def _snapshots(problem: Problem, method: Any, metrics: Any, state: Any, axes: frozenset[Any]) -> tuple[Oracle, Any]:
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
     oracle = oracle_for(problem, precision.is_lowered(), axes)
     oracle = with_metrics(oracle, metrics, {"problem": problem}, state)
-    oracle = packed(oracle) if method is None else oracle
+    oracle = packed(oracle, may_be_sharded((oracle.x0, oracle.rows))) if method is None else oracle
     prepared = snapshot_method(method, lambda: oracle)
     if is_in_shard_map():
         # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.

@@ -19,6 +19,7 @@ from helpers import compilations
 RNG = np.random.default_rng(0)
 MATRIX, TARGET = np.float32(RNG.normal(size=(40, 14))), np.float32(RNG.normal(size=40))
 LEAVES = tuple(np.zeros(size) for size in (2, 3, 4, 5))
+MANY_LEAVES = tuple(np.zeros((60, 1)))
 
 
 def loss(w):
@@ -27,6 +28,11 @@ def loss(w):
 
 def saddle(x, y):
     return x @ x + y @ MATRIX @ x - y @ y
+
+
+def many_rows():
+    linear = [LinearConstraint(row, upper=1) for row in MATRIX[:30]]
+    return linear + [adajax.Constraint(lambda w, row=row: (row @ w) ** 2, upper=1) for row in MATRIX[10:]]
 
 
 def equations(jaxpr):
@@ -40,6 +46,8 @@ def equations(jaxpr):
 BUDGETS = {
     "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 7900),
     "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 9400),
+    "sixty leaves": (lambda: Minimization(lambda w: loss(jnp.hstack(w)[:14]), MANY_LEAVES, sets.Ball(1)), 9900),
+    "sixty rows": (lambda: Minimization(loss, np.zeros(14), constraints=many_rows()), 13_500),
     "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6400),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7900),
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
@@ -47,7 +55,7 @@ BUDGETS = {
     "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 8800),
     "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5600),
     "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (70, 1)), upper=1), 3850),
-    "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 3850),
+    "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 3900),
 }
 
 
