@@ -1,4 +1,7 @@
-"""A pytree as one vector, or as a few. Each layout has `to_vector`, and `to_tree` for the way back."""
+"""A pytree as one vector, or as a few.
+
+A layout's `to_vector` gives the form on which a run works, and its `to_tree` leads back to the form that was stated.
+"""
 
 import dataclasses
 import math

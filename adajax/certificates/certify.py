@@ -29,7 +29,7 @@ from adajax.certificates.terms import curvature_at, gap_allowance, rounding_floo
 from adajax.certificates.tolerance import Tolerance, tolerance_for
 from adajax.methods.core.progress import is_progress
 from adajax.problems.oracle import Oracle
-from adajax.problems.packing import can_be_flat, on_one_vector
+from adajax.problems.packing import can_be_flat, with_flat_point
 
 _NEAR_ZERO = 1e-10  # of an entry's largest size. It only says when 0 is worth a try
 
@@ -80,7 +80,7 @@ def certify(
     x, gradient, sizes, query = map(flat.to_vector, (measures.x, measures.gradient, evidence.sizes, evidence.query))
     measures = measures._replace(x=x, operator=gradient, gradient=gradient)
     evidence = evidence._replace(sizes=sizes, query=query)
-    verdict = _certify(on_one_vector(oracle, flat), measures, tolerance, evidence, is_thorough)
+    verdict = _certify(with_flat_point(oracle, flat), measures, tolerance, evidence, is_thorough)
     return verdict._replace(point=flat.to_tree(verdict.point), lower_point=flat.to_tree(verdict.lower_point))
 
 

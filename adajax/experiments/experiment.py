@@ -98,7 +98,8 @@ class Experiment:
         mesh = mesh_of_runs(options.mesh)
 
         settings = self.stated_settings if options.resume is None else with_saved_noise(self.stated_settings)
-        recipe, saved = recipe_for(problem, method, options.metrics, settings, *self.examples), None
+        case, point = self.examples
+        recipe, saved = recipe_for(problem, method, options.metrics, settings, case, point, options.resume), None
         one = memory.trace_one_run.shapes(recipe, *self.examples)
         if options.resume is not None:
             saved = resuming.read_saved_sweep(options.resume, one, self.axes.shape, self.axes.runs)

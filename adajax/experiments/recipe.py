@@ -8,7 +8,6 @@ from jax.tree_util import Partial
 
 from adajax._base import precision
 from adajax._base.compiling import Compiled
-from adajax._base.flattening import may_be_sharded
 from adajax._base.meshes import auto_axes, off_any_mesh
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
@@ -21,6 +20,7 @@ from adajax.problems.packing import packed
 from adajax.problems.snapshots import oracle_for
 from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.run import Run, Setup
+from adajax.solving.saved import is_to_be_packed
 from adajax.solving.settings import Settings
 from adajax.solving.stepper import snapshot_method
 
@@ -38,23 +38,24 @@ class Recipe(NamedTuple):
     make_oracle: Callable[[Case], Oracle]
     make_method: Callable[[Oracle, dict[str, Any]], Any]
     settings: Settings
-    is_sharded: Static  # whether the problem reads arrays that are. Sharing out the runs does not count
+    is_packed: Static  # decided once, since a chunk that is shared out among devices looks like a sharded problem
 
     def setup_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Setup:
         key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
-        method = self.make_method(oracle, point)
-        oracle = packed(oracle, self.is_sharded.value) if method is None else oracle
-        return Setup(oracle, method, self.settings._replace(key=key))
+        oracle = packed(oracle) if self.is_packed.value else oracle
+        return Setup(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
 
 
 def recipe_for(
-    problem: Any, method: Any, metrics: Any, settings: Settings, case: Case, point: dict[str, Any]
+    problem: Any, method: Any, metrics: Any, settings: Settings, case: Case, point: dict[str, Any], resume: Any = None
 ) -> Recipe:
     """The recipe for the problem and the method as they are now. `case` and `point` give the shapes."""
     state = None
     if reads_state(metrics):
-        state = _first_method_state.shapes(_recipe(problem, method, None, None, settings, case, point), case, point)
-    return _recipe(problem, method, metrics, state, settings, case, point)
+        state = _first_method_state.shapes(
+            _recipe(problem, method, None, None, settings, case, point, resume), case, point
+        )
+    return _recipe(problem, method, metrics, state, settings, case, point, resume)
 
 
 @Compiled
@@ -63,7 +64,14 @@ def _first_method_state(recipe: Recipe, case: Case, point: dict[str, Any]) -> Py
 
 
 def _recipe(
-    problem: Any, method: Any, metrics: Any, state: PyTree, settings: Settings, case: Case, point: dict[str, Any]
+    problem: Any,
+    method: Any,
+    metrics: Any,
+    state: PyTree,
+    settings: Settings,
+    case: Case,
+    point: dict[str, Any],
+    resume: Any,
 ) -> Recipe:
     make_oracle: Any
     if case.instance is None and not case.parameters:
@@ -73,8 +81,12 @@ def _recipe(
         make_oracle = Partial(_oracle_from, Static(problem), Static(metrics), Static(state))
         make_oracle = make_oracle if is_library_function(problem) and metrics is None else snapshot(make_oracle, case)
 
+    is_packed = is_to_be_packed(
+        method, make_oracle, resume, lambda: jax.eval_shape(lambda case: make_oracle(case).x0, case)
+    )
+
     def example() -> Oracle:
-        return jax.eval_shape(lambda case: make_oracle(case), case)
+        return jax.eval_shape(lambda case: packed(make_oracle(case)) if is_packed else make_oracle(case), case)
 
     make_method: Any
     if point:
@@ -82,7 +94,7 @@ def _recipe(
         make_method = make_method if is_library_function(method) else snapshot(make_method, example(), point)
     else:
         make_method = Partial(_constant, snapshot_method(method, example))
-    return Recipe(make_oracle, make_method, settings, Static(may_be_sharded(make_oracle)))
+    return Recipe(make_oracle, make_method, settings, Static(is_packed))
 
 
 def _constant(value: PyTree, *_: PyTree) -> PyTree:

@@ -104,7 +104,9 @@ class Oracle(Node):
 
     @property
     def is_observed(self) -> bool:
-        return self.aux is not None or self.metrics is not None or self.players is not None
+        """Whether the user sees more than the point of the loop, or sees it in other containers."""
+        reports_more = self.aux is not None or self.metrics is not None or self.players is not None
+        return reports_more or self.x_layout != Unchanged()
 
     @property
     def has_players_losses(self) -> bool:

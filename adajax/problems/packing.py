@@ -21,19 +21,21 @@ from adajax.problems.stacking import with_stacked_rows
 from adajax.sets.flat import Flat
 from adajax.sets.geometry import Geometry
 
-_FEW = 4  # leaves or constraints. So few compile nearly as fast as one, and the run's state keeps their shapes
+_FEW = 4  # leaves or constraints. So few compile nearly as fast as one
 
 
-def packed(oracle: Oracle, is_sharded: bool) -> Oracle:
-    """The oracle of a default. Joining arrays that are sharded would gather them, but a `Game`'s players are small."""
+def packed(oracle: Oracle) -> Oracle:
+    """The problem with many leaves, or the players of a `Game`, as one vector, and with many constraints stacked."""
     x0 = oracle.split(oracle.x0)[0]
-    has_many_leaves = len(jax.tree.leaves(x0)) > _FEW and not is_sharded and oracle.ready_made is None
+    # A ready-made problem reads its own structure off the stated point.
+    has_many_leaves = len(jax.tree.leaves(x0)) > _FEW and oracle.ready_made is None
     if can_be_flat(oracle) and (has_many_leaves or oracle.players is not None):
         # The methods for games balance two players against each other, so those stay apart.
         is_pair = oracle.players is None and not oracle.is_minimization and type(x0) is tuple and len(x0) == 2
-        x0, geometry, layout = (_packed_pair if is_pair else _packed_point)(x0, oracle.primal_geometry, is_rare=True)
+        pack: Compiled[Any] = _packed_pair if is_pair else _packed_point
+        x0, geometry, layout = pack(x0, oracle.primal_geometry, is_rare=True)
         oracle = oracle if layout.value == Unchanged() else _in_layout(oracle, layout.value, x0, geometry)
-    return with_stacked_rows(oracle) if len(oracle.constraints.listed()) > _FEW and not is_sharded else oracle
+    return with_stacked_rows(oracle) if len(oracle.constraints.listed()) > _FEW else oracle
 
 
 def can_be_flat(oracle: Oracle) -> bool:
@@ -41,7 +43,7 @@ def can_be_flat(oracle: Oracle) -> bool:
     return not oracle.functions.keys() & {"gap", "residual"}
 
 
-def on_one_vector(oracle: Oracle, layout: Flattening) -> Oracle:
+def with_flat_point(oracle: Oracle, layout: Flattening) -> Oracle:
     """The same problem for `certify`, with any geometry. That goes back to the tree for each operation."""
     x0 = layout.to_vector(trees.widen(oracle.split(oracle.x0)[0]))
     return _in_layout(oracle, layout, x0, Flat(oracle.primal_geometry, layout))
@@ -82,6 +84,7 @@ def _packed_pair(x: Point, geometry: Geometry) -> tuple[Point, Geometry, Static]
     if (factors := geometry.split(x)) is None:
         return x, geometry, Static(Unchanged())
     flats = [own.on_one_vector(part) for own, part in zip(factors, x, strict=True)]
+    # Each player is a group of one part.
     groups = tuple(((at,), Flattening.of([x[at]]) if flat else None) for at, flat in enumerate(flats))
     layout = Grouping(jax.tree.structure((0, 0)), groups)
     first, second = (flat or own for flat, own in zip(flats, factors, strict=True))

@@ -2,8 +2,8 @@
 
 import collections
 import functools
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,61 +79,71 @@ def _checked(stacked: StackedRows, x: Point, y: jax.Array, data: PyTree) -> tupl
     return stacked.scan(add, vary_alike(optax.tree.zeros_like(x), x, y), y)
 
 
+class _Stated(NamedTuple):
+    """One of the user's constraints."""
+
+    place: int
+    rows: Any
+    y: PyTree  # its multipliers at the start
+
+
 def with_stacked_rows(oracle: Oracle) -> Oracle:
-    """The same problem, in which the constraints of each kind are one. Those with a set for bounds stay apart."""
-    (x0, y0), structure = oracle.x0, jax.tree.structure(oracle.rows, is_leaf=is_rows)
-    listed, blocks = oracle.constraints.listed(y0), []
-    groups: list[tuple[tuple[int, ...], Flattening | None]] = []
-    for places in _grouped(range(len(listed)), lambda at: _kind(*listed[at]) or at):
-        first = listed[places[0]][0]
-        if len(places) == 1:
-            blocks.append(listed[places[0]])
-            groups.append((tuple(places), None))
-            continue
-
-        families = [] if first.is_linear else _grouped(places, lambda at: _family(listed[at][0]) or at)
-        places = places if first.is_linear else [at for family in families for at in family]
-        members, multipliers = zip(*(listed[at] for at in places), strict=True)
-        allowed, dtype = _joined_bounds(members, multipliers), trees.working_dtype(x0)
-        block: Rows
-        if first.is_linear:
-            block = LinearRows(allowed, _joined_matrices([rows.matrix for rows in members], dtype))
-        else:
-            functions = [_stacked([listed[at][0].function for at in family]) for family in families]
-            shapes = tuple((len(family), Flattening.of(listed[family[0]][1])) for family in families)
-            block = StackedRows(allowed, functions, shapes)
-        blocks.append((block, _joined(multipliers)))
-        groups.append((tuple(places), Flattening.of(list(multipliers))))
-    rows, y0 = zip(*blocks, strict=True)
-    return oracle.replace(x0=(x0, y0), rows=rows, y_layout=Grouping(structure, tuple(groups)))
+    """The same problem, in which the constraints of each kind are one block."""
+    x0, y0 = oracle.x0
+    stated = [_Stated(place, *pair) for place, pair in enumerate(oracle.constraints.listed(y0))]
+    rows, blocks = zip(*(_block(members, trees.working_dtype(x0)) for members in _grouped(stated, _kind)), strict=True)
+    groups = tuple(
+        (tuple(own.place for own in block), Flattening.of([own.y for own in block]) if block[1:] else None)
+        for block in blocks
+    )
+    y0 = tuple(_joined([own.y for own in block]) if block[1:] else block[0].y for block in blocks)
+    layout = Grouping(jax.tree.structure(oracle.rows, is_leaf=is_rows), groups)
+    return oracle.replace(x0=(x0, y0), rows=rows, y_layout=layout)
 
 
-def _grouped(places: Iterable[int], key: Callable[[int], Hashable]) -> list[list[int]]:
+def _block(members: list[_Stated], dtype: Any) -> tuple[Rows, list[_Stated]]:
+    """The rows of these constraints of one kind, and the constraints in the order of those rows."""
+    if len(members) == 1:
+        return members[0].rows, members
+    if members[0].rows.is_linear:
+        matrix = _joined_matrices([own.rows.matrix for own in members], dtype)
+        return LinearRows(_joined_bounds(members), matrix), members
+    families = _grouped(members, _family)
+    ordered = [own for family in families for own in family]
+    functions = [_stacked([own.rows.function for own in family]) for family in families]
+    shapes = tuple((len(family), Flattening.of(family[0].y)) for family in families)
+    return StackedRows(_joined_bounds(ordered), functions, shapes), ordered
+
+
+def _grouped(constraints: list[_Stated], key: Callable[[_Stated], Hashable]) -> list[list[_Stated]]:
+    """Those with equal keys together. One whose key is None stays alone."""
     groups = collections.defaultdict(list)
-    for at in places:
-        groups[key(at)].append(at)
+    for own in constraints:
+        groups[key(own) or own.place].append(own)
     return list(groups.values())
 
 
-def _kind(rows: Rows, y: PyTree) -> str | None:
+def _kind(constraint: _Stated) -> str | None:
+    """None if it has no rows, or has a set in place of bounds."""
+    _, rows, y = constraint
     if not (isinstance(rows.allowed.domain, Box) and optax.tree.size(y)):
         return None
-    if isinstance(rows, LinearRows):
+    if rows.is_linear:
         return "sparse" if sparse.is_sparse(rows.matrix) else "dense"
     return "function"
 
 
-def _family(rows: TracedRows) -> Hashable:
-    """A snapshot's structure is its program, which also fixes the shapes of its leaves."""
-    numbers, structure = jax.tree.flatten(rows.function)
-    return structure if sum(map(np.size, numbers)) <= _MOST_COPIED else None
+def _family(constraint: _Stated) -> Hashable:
+    """Its function's program, which also fixes the shapes of its numbers. None if those are too many to copy."""
+    numbers, program = jax.tree.flatten(constraint.rows.function)
+    return program if sum(map(np.size, numbers)) <= _MOST_COPIED else None
 
 
 def _stacked(functions: list[Any]) -> Any:
-    if len(functions) == 1:
-        return functions[0]
-    xp, functions = on_host_if_known(functions)
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *functions)
+    def stack(*leaves: Any) -> Any:
+        return (jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np).stack(leaves)
+
+    return jax.tree.map(stack, *functions) if functions[1:] else functions[0]
 
 
 def _joined(tree: PyTree) -> Any:
@@ -141,8 +151,8 @@ def _joined(tree: PyTree) -> Any:
     return xp.concatenate([leaf.ravel() for leaf in leaves])
 
 
-def _joined_bounds(members: Iterable[Rows], multipliers: Iterable[PyTree]) -> Geometry:
-    boxes: list[Any] = [rows.allowed.domain for rows in members]
+def _joined_bounds(members: list[_Stated]) -> Geometry:
+    boxes, multipliers = [own.rows.allowed.domain for own in members], [own.y for own in members]
     xp, sides = on_host_if_known([[box.lower for box in boxes], [box.upper for box in boxes]])
     lower, upper = (_joined(list(map(functools.partial(fit, name="bound", xp=xp), own, multipliers))) for own in sides)
     return Geometry(Box.tree_unflatten((Geometry(Product(boxes)).is_bounded,), (lower, upper)))

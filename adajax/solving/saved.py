@@ -1,12 +1,13 @@
 """Reading a saved run back into the classes and shapes of the run that is to go on from it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from adajax._base.flattening import Layout, Unchanged
+from adajax._base.flattening import Layout, Unchanged, may_be_sharded
 from adajax._base.host_data import copied
 from adajax._base.inputs import is_key, is_readable
 from adajax._base.trees import PyTree
@@ -27,13 +28,28 @@ def by_path(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
+def is_to_be_packed(method: Any, arrays: PyTree, resume: Any, start: Callable[[], PyTree]) -> bool:
+    """Whether a run works on the `packed` problem. A default does, unless that would gather sharded `arrays`.
+
+    A saved run goes on in the form that it had, which is packed if its query differs from the stated `start`.
+    """
+    paths = (path.removeprefix("state.") for path in _leaves_of(resume))
+    if query := {path for path in paths if path.partition(".")[0] == "query"}:
+        return query != by_path({"query": start()}).keys()
+    return method is None and not may_be_sharded(arrays)
+
+
+def _leaves_of(resume: Any) -> dict[str, Any]:
+    return by_path(solution_fields(resume) if isinstance(resume, Solution) else resume)
+
+
 def read_saved(resume: Any, like: Solution, batch: tuple[int, ...] = (), layouts: _Layouts = _AS_STATED) -> Solution:
     """`resume` in the classes of `like`, a fresh solution's shapes.
 
     It may be a solution or its `state`, as itself or as the plain dictionaries that Orbax restores. Only a state
     needs the `layouts` of x and y, since it has no answer but its query.
     """
-    saved = by_path(solution_fields(resume) if isinstance(resume, Solution) else resume)
+    saved = _leaves_of(resume)
     if "method_id" in saved:
         saved = _around_state(saved, like, batch, layouts)
     if "state.method_id" not in saved:

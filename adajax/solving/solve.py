@@ -7,7 +7,6 @@ import jax
 
 from adajax._base import precision
 from adajax._base.compiling import Compiled
-from adajax._base.flattening import may_be_sharded
 from adajax._base.inputs import is_readable, is_traced
 from adajax._base.meshes import auto_axes, devices_that_share
 from adajax._base.pytrees import Static
@@ -25,7 +24,7 @@ from adajax.solving.driver import drive
 from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.resume import settings_for
 from adajax.solving.run import Run, Setup
-from adajax.solving.saved import read_saved
+from adajax.solving.saved import is_to_be_packed, read_saved
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings, with_saved_noise
 from adajax.solving.solution import Solution, on_explicit_axes
 from adajax.solving.stepper import snapshot_method
@@ -105,8 +104,8 @@ def _prepare_and_solve(
     settings = settings if resume is None else with_saved_noise(settings)
     axes, state, saved = varying_axes((problem.x0, settings, resume)), None, None
     if reads_state(metrics):
-        state = _outline.shapes(Setup(*_snapshots(problem, method, None, None, axes), settings))[0].state.method
-    oracle, method = _snapshots(problem, method, metrics, state, axes)
+        state = _outline.shapes(Setup(*_snapshots(problem, method, resume, None, None, axes), settings))[0].state.method
+    oracle, method = _snapshots(problem, method, resume, metrics, state, axes)
     if settings.static.rows or resume is not None:
         like, method_id = _outline.shapes(Setup(oracle, method, settings))
     if settings.static.rows:
@@ -124,17 +123,19 @@ def _prepare_and_solve(
     return (with_derivatives(oracle, solution) if is_traced((oracle, solution.status)) else solution), oracle
 
 
-def _snapshots(problem: Problem, method: Any, metrics: Any, state: Any, axes: frozenset[Any]) -> tuple[Oracle, Any]:
+def _snapshots(
+    problem: Problem, method: Any, resume: Any, metrics: Any, state: Any, axes: frozenset[Any]
+) -> tuple[Oracle, Any]:
     """The problem and the method as they are now. Inside `shard_map`, the point varies along the mesh's `axes`."""
     oracle = oracle_for(problem, precision.is_lowered(), axes)
     oracle = with_metrics(oracle, metrics, {"problem": problem}, state)
-    oracle = packed(oracle, may_be_sharded((oracle.x0, oracle.rows))) if method is None else oracle
+    oracle = packed(oracle) if is_to_be_packed(method, (oracle.x0, oracle.rows), resume, lambda: oracle.x0) else oracle
     prepared = snapshot_method(method, lambda: oracle)
     if is_in_shard_map():
         # Each device solves its own problem where the results differ, not where the data do: a loss may sum them.
         needed = axes | varying_axes((oracle.output_shapes(), oracle.geometry, prepared))
         if needed != axes:
-            return _snapshots(problem, method, metrics, state, needed)
+            return _snapshots(problem, method, resume, metrics, state, needed)
     return oracle, prepared
 
 

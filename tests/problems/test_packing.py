@@ -65,7 +65,7 @@ def measures_after_a_step(oracle, x):
 def test_a_packed_problem_has_the_steps_and_the_measures_of_the_stated_one(name):
     domain, penalty, is_flat = GEOMETRIES[name]
     stated = oracle_for(Minimization(distance, START, domain, penalty=penalty, lower_bound=0))
-    flat = packed(stated, is_sharded=False)
+    flat = packed(stated)
     assert len(jax.tree.leaves(flat.x0)) == (1 if is_flat else 6)
     assert_close(*(measures_after_a_step(oracle, as_tree(POINT)) for oracle in (flat, stated)), 1e-4)
 
@@ -77,14 +77,14 @@ def test_two_players_are_packed_apart(penalty):
 
     y0 = np.full((2, 5), 0.2, np.float32)
     stated = oracle_for(adajax.MinMax(saddle, START, y0, sets.Box(-1, 1), sets.Simplex(axis=1), x_penalty=penalty))
-    flat = packed(stated, is_sharded=False)
+    flat = packed(stated)
     assert [part.shape for part in flat.x0] == [(9,), (2, 5)]
     assert_close(*(measures_after_a_step(oracle, (as_tree(POINT), y0)) for oracle in (flat, stated)), 1e-4)
 
 
-def test_a_sharded_point_and_one_of_few_leaves_stay_as_they_are():
-    many, few = (oracle_for(Minimization(distance, x0)) for x0 in (START, np.split(TARGET, 3)))
-    assert packed(many, is_sharded=True) is many and packed(few, is_sharded=False) is few
+def test_a_point_of_few_leaves_stays_as_it_is():
+    few = oracle_for(Minimization(distance, np.split(TARGET, 3)))
+    assert packed(few) is few
 
 
 def mixed_constraints():
@@ -109,7 +109,7 @@ def mixed_constraints():
 def test_stacked_rows_have_the_values_the_gradients_and_the_bounds_of_the_stated_ones():
     constraints = mixed_constraints()
     stated = oracle_for(Minimization(distance, START, constraints=constraints))
-    flat = packed(stated, is_sharded=False)
+    flat = packed(stated)
     assert [part.shape for part in flat.x0[1]] == [(3,), (7,), (3,), (2,), (0,)]
     assert flat.constraint_numbers().tolist() == [1, 5, 5, 2, 6, 4, 4, 4, 4, 4, 3, 3, 7, 8, 8]
 
@@ -123,7 +123,7 @@ def test_stacked_rows_have_the_values_the_gradients_and_the_bounds_of_the_stated
     assert_close(*(seen(oracle, as_tree(2 * POINT), y) for oracle in (flat, stated)), 1e-4)
 
     del constraints["h"]  # the dense methods need bounds
-    flat = packed(oracle_for(Minimization(distance, START, constraints=constraints)), is_sharded=False)
+    flat = packed(oracle_for(Minimization(distance, START, constraints=constraints)))
     expected = jax.jit(jax.jacfwd(lambda x, y: as_vector(flat.constraints.evaluate(x, y)[0])))(POINT, flat.x0[1])
     assert_close(jax.jit(lambda x: dense_rows(flat).jacobian(x))(POINT)[:-1], expected, 1e-4)
 
@@ -132,10 +132,36 @@ def test_the_padding_of_a_traced_sparse_matrix_does_not_reach_the_next_one():
     @jax.jit
     def values(matrices):
         constraints = [LinearConstraint(sparse.BCOO.fromdense(own, nse=30), upper=1) for own in matrices]
-        oracle = packed(oracle_for(Minimization(distance, POINT, constraints=constraints)), is_sharded=False)
+        oracle = packed(oracle_for(Minimization(distance, POINT, constraints=constraints)))
         return measure(oracle, oracle.x0).rows
 
     assert_close(values(MATRIX.reshape(5, 2, 9)), (MATRIX @ POINT,), 1e-5)
+
+
+def test_alike_functions_may_each_read_a_random_key():
+    keys = list(jax.random.split(jax.random.key(0), 5))
+    constraints = [Constraint(lambda x, key=key: jax.random.normal(key, (9,)) @ x, upper=1) for key in keys]
+    oracle = packed(oracle_for(Minimization(distance, POINT, constraints=constraints)))
+    expected = np.stack([jax.random.normal(key, (9,)) for key in keys]) @ POINT
+    assert_close(measure(oracle, oracle.x0).rows, (expected,), 1e-5)
+
+
+def test_a_run_without_constraints_gives_the_stated_tree_also_in_a_comparison():
+    def problem(target):
+        return Minimization(lambda x: distance(x, target), START, sets.NonNegative())
+
+    found = adajax.solve(problem(TARGET), resume=adajax.solve(problem(TARGET), max_steps=1))
+    assert_close(found.params, as_tree(np.maximum(TARGET, 0)), 1e-3)
+    methods = {"default": None, "descent": adajax.gradient_descent(1.0)}
+    for result in adajax.compare(problem, methods, instances=np.stack([TARGET, POINT])).values():
+        assert_close(result[1].params, as_tree(np.maximum(POINT, 0)), 1e-3)
+
+
+@pytest.mark.parametrize("first, second", [(None, adajax.auto_stochastic()), (adajax.auto_stochastic(), None)])
+def test_a_run_keeps_its_form_when_the_default_and_its_method_by_name_take_turns(first, second):
+    problem = Minimization(None, START, estimate=lambda x, key: distance(x, TARGET + jax.random.normal(key, (9,))))
+    whole, half = (adajax.solve(problem, first, max_steps=steps, key=jax.random.key(0)) for steps in (40, 20))
+    assert_close(adajax.solve(problem, second, max_steps=20, resume=half).params, whole.params, 1e-5)
 
 
 def limited(target=TARGET, limit=1.0):
