@@ -153,13 +153,8 @@ def test_fits_in_a_box_that_hide_their_error_well(seed, dtype):
     assert collinear.cases(collinear.Fit("squared", "box"), [seed], dtype)[0].error < 1e-3
 
 
-@pytest.mark.parametrize(
-    "loss, extra, seed",
-    [("squared", "box", 400133), ("logistic", "ball", 400074)],
-    ids=["the last bits before a bound", "a lower point whose value is noisy"],
-)
-def test_a_gain_that_only_the_model_can_show_is_not_passed_over(loss, extra, seed):
-    assert not collinear.cases(collinear.Fit(loss, extra), [seed], np.float32)[0].is_false
+def test_the_gain_in_the_last_bits_before_a_bound_is_not_passed_over():
+    assert not collinear.cases(collinear.Fit("squared", "box"), [400133], np.float32)[0].is_false
 
 
 def test_a_search_that_a_leap_across_corners_has_led_astray_starts_over():

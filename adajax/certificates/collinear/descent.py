@@ -31,7 +31,7 @@ class Descent(NamedTuple):
     value: jax.Array  # there, with a margin for its rounding. It is infinite if there was no step to take
     most_gain: jax.Array  # that any step promised
     least_gain: jax.Array  # among the steps along which the value stopped falling
-    radial_curvature: jax.Array  # the least along any round's point itself, unless that is flat
+    radial_curvature: jax.Array  # along the start itself
 
 
 class _Face(NamedTuple):
@@ -76,7 +76,7 @@ def descend(merit: Merit, u: Point, gradient: Point, allowed: jax.Array, is_due:
         return is_due & (last.number < _MOST_ROUNDS) & (last.settled < 2) & (last.idle < _MOST_IDLE_ROUNDS)
 
     zero, count, no, pressure = trees.scalar(0, u), jnp.int32(0), jnp.asarray(False), optax.tree.scale(-1, gradient)
-    nothing = Descent(u, zero + jnp.inf, zero, zero + jnp.inf, zero + jnp.inf)
+    nothing = Descent(u, zero + jnp.inf, zero, zero + jnp.inf, zero)
     first = _Round(count, u, pressure, pressure, no, ~no, count, count, nothing)
     return while_loop(goes_on, next_round, first).best
 
@@ -138,8 +138,8 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
     onto = optax.tree.sub(u, last.u)
     changes = jax.lax.map(hessian, trees.stack([u, onto]))  # a loop, so that the product is compiled once
     radial = trees.divide(trees.vdot(u, trees.take(changes, 0)), trees.vdot(u, u), 1.0)
-    is_curved = radial > flat_curvature(u)
-    step = newton_step(respond, jacobian, slope, terms, jnp.where(is_curved, jnp.sqrt(allowed * radial), jnp.inf))
+    harmless = jnp.where(radial > flat_curvature(u), jnp.sqrt(allowed * radial), jnp.inf)
+    step = newton_step(respond, jacobian, slope, terms, harmless)
     is_worthwhile = (step.gain > allowed) & (trees.max_abs(step.move) > rounding.AT_WORST * eps * trees.max_abs(u))
     one = trees.scalar(1, u)
     unmoved = _Search(one, one, u, face.subgradient, jnp.full(_SAMPLES, jnp.inf, one.dtype), jnp.int32(0))
@@ -165,7 +165,7 @@ def _stepped(merit: Merit, last: _Round, face: _Face, allowed: jax.Array) -> _Ro
         best=best._replace(
             most_gain=jnp.where(step.is_complete, jnp.maximum(best.most_gain, promised), jnp.inf),
             least_gain=jnp.minimum(best.least_gain, jnp.where(found.upper < _LONGEST, step.gain, jnp.inf)),
-            radial_curvature=jnp.minimum(best.radial_curvature, jnp.where(is_curved, radial, jnp.inf)),
+            radial_curvature=jnp.where(last.number == 0, radial, best.radial_curvature),
         ),
     )
 

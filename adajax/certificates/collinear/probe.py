@@ -17,6 +17,7 @@ from adajax.certificates.measure import Measures, point_of
 from adajax.certificates.status import Reason, code, first_that_holds
 from adajax.certificates.terms import lengths
 from adajax.certificates.tolerance import Tolerance
+from adajax.methods.core.conjugate import flat_curvature
 from adajax.methods.core.equilibration import power_of_two
 from adajax.problems.oracle import Oracle
 
@@ -26,7 +27,7 @@ _SETTLED = 16  # what the steps have gained, over what one of them still promise
 class Finding(NamedTuple):
     reason: jax.Array  # COLLINEAR, UNRESOLVED, or UNKNOWN if nothing speaks against the point
     lower_point: Point  # if it is COLLINEAR
-    cancels: jax.Array  # whether the point or a lower one lies along a weak direction, so that its entries cancel
+    cancels: jax.Array  # whether the point lies along a weak direction, so that its entries cancel
     is_pending: jax.Array  # whether the screen is in doubt, and Newton's method has been left out
 
 
@@ -62,7 +63,7 @@ def _by_newton(oracle: Oracle, measures: Measures, scale: Point, known: Known, i
     is_weak = (gain < stalling_curvature(start) * trees.vdot(way, way)) & (_SETTLED * found.least_gain < gain)
     is_lower &= known.has_small_gradient | is_weak
     # Values cannot bear a gain out where large entries cancel, so there the model's word counts.
-    cancels = found.radial_curvature < 1 / assumed_condition(start)
+    cancels = (flat_curvature(start) < found.radial_curvature) & (found.radial_curvature < 1 / assumed_condition(start))
     # Far along a plain slope the curvature is slight too, but no rounding explains the residual.
     cancels &= trees.max_abs(optax.tree.div(known.residual, merit.scale[0])) < eps**0.5 * trees.max_abs(start)
     reasons = {Reason.COLLINEAR: is_feasible & is_lower, Reason.UNRESOLVED: cancels & (found.most_gain > allowed)}
