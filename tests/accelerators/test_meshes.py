@@ -36,7 +36,8 @@ DESCENT = adajax.gradient_descent(0.25)
     ],
 )
 def test_two_devices(check):
-    devices = dict(JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
+    # A device that waits in a collective holds a thread of XLA's pool. With only two, the other may never get one.
+    devices = dict(JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="8")
     script = start_python(__file__, check, PYTHONPATH=str(ROOT / "tests"), **devices)
     assert output_of(script).endswith("checked\n")
 
