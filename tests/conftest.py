@@ -9,11 +9,12 @@ import pytest
 
 matplotlib.use("Agg")
 gc.set_threshold(100_000, 50, 1000)  # tracing makes many short-lived objects
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers and their scripts share a GPU
 
 HURRY = "XLA_FLAGS" not in os.environ or "ADAJAX_TESTS_HURRY" in os.environ
 if HURRY:
     os.environ["ADAJAX_TESTS_HURRY"] = "1"  # for the workers and scripts that inherit the flags
-    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 --xla_gpu_autotune_level=0"
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source locations take a good part of the lowering
     jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_disable_most_optimizations", True)

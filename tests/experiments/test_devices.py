@@ -15,7 +15,7 @@ from helpers import ROOT, assert_close, output_of, start_python
 
 
 def script(*arguments):
-    return start_python(__file__, *arguments, PYTHONPATH=str(ROOT / "tests"))
+    return start_python(__file__, *arguments, PYTHONPATH=str(ROOT / "tests"), JAX_PLATFORMS="cpu")
 
 
 def test_three_devices():
