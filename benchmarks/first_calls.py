@@ -20,10 +20,12 @@ import numpy as np
 import adajax
 from adajax import problems, sets
 
+import markets
 from harness import main, report, seconds
 
 ROOT, RELEASE = Path(__file__).parents[1], "85fc5d3"
 CASES = "a fit in a ball", "a lasso", "a matrix game", "a fit with a row"
+SWEEPS = "256 fits in a ball", "256 matrix games", "1,000 markets"
 
 # Each is timed with many parts and with few. A function's many rows differ in their numbers, or in their code too.
 IN_PARTS = "leaves", "leaves with noise", "leaves of a game", "matrices", "alike functions", "unlike functions"
@@ -73,6 +75,30 @@ def build_in_parts(case, has_many):
     return adajax.Minimization(loss, start, constraints=list(map(constraint, parts)))
 
 
+def sweep_of(case):
+    """The function that makes a problem, its instances, and the tolerance."""
+    rng = np.random.default_rng(0)
+    if case == "1,000 markets":
+        return markets.game, markets.random_markets(), {}
+    if case == "256 matrix games":
+        return problems.matrix_game, rng.normal(size=(256, 20, 30)), dict(tol=1e-4)
+    features = rng.normal(size=(256, 200, 14)) * np.logspace(-1, 1, 14)
+    margins = features * np.sign(features @ rng.normal(size=14) + rng.normal(size=(256, 200)))[..., None]
+
+    def fit(margins):
+        return adajax.Minimization(lambda w: jnp.mean(jnp.logaddexp(0, -margins @ w)), np.zeros(14), sets.Ball(1))
+
+    return fit, margins, {}
+
+
+def time_sweep(case):
+    """Prints the seconds of the first call, and the best of the next five."""
+    problem, instances, tolerance = sweep_of(case)
+    timed = [seconds(lambda: adajax.sweep(problem, instances=instances, **tolerance)) for _ in range(6)]
+    assert timed[0][1].converged.all()
+    print(timed[0][0], min(time for time, _ in timed[1:]))
+
+
 def time_one(case, parts=None):
     """Prints the seconds of the first call, and the best of the next twenty."""
 
@@ -101,16 +127,23 @@ def run_with(version, *arguments):
         return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
 
 
-def first_solves(repeats=3):
-    ratios = []
+def beside_the_release(flag, cases, target, repeats):
     with both_versions() as versions:
-        for case in CASES:
-            outputs = [[run_with(root, __file__, "--one", case).split() for root in versions] for _ in range(repeats)]
+        for case in cases:
+            outputs = [[run_with(root, __file__, flag, case).split() for root in versions] for _ in range(repeats)]
             ours, theirs = np.array(outputs, float).min(axis=0)
-            ratios.append(ours / theirs)
-            report(f"{case}: time over 0.3.0's", ratios[-1][0], detail=f"{ours[0]:.2f} s against {theirs[0]:.2f} s")
-            report("  a later call", ratios[-1][1], detail=f"{1e3 * ours[1]:.1f} ms against {1e3 * theirs[1]:.1f} ms")
-    report("first calls, in geometric mean", np.exp(np.log(ratios).mean(axis=0))[0], 1, at_most=True)
+            first, later = ours / theirs
+            detail = f"{ours[0]:.2f} s against {theirs[0]:.2f} s"
+            report(f"{case}: time over 0.3.0's", first, target, at_most=True, detail=detail)
+            report("  a later call", later, detail=f"{1e3 * ours[1]:.1f} ms against {1e3 * theirs[1]:.1f} ms")
+
+
+def first_solves():
+    beside_the_release("--one", CASES, 0.7, repeats=3)
+
+
+def first_sweeps():
+    beside_the_release("--sweep", SWEEPS, 0.33, repeats=2)
 
 
 def many_parts(repeats=2):
@@ -137,5 +170,7 @@ def demo(repeats=2):
 if __name__ == "__main__":
     if "--one" in sys.argv:
         time_one(*sys.argv[2:])
+    elif "--sweep" in sys.argv:
+        time_sweep(sys.argv[2])
     else:
-        main(first_solves, many_parts, demo)
+        main(first_solves, first_sweeps, many_parts, demo)

@@ -16,6 +16,8 @@ _ALWAYS: Options = (
     ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),
 )
 _OLD_EMITTERS: Options = (("xla_cpu_use_fusion_emitters", False),)
+# LLVM's first level still vectorises. Its kernels are as fast as those of the second, and compile a quarter sooner.
+_LIGHTLY_OPTIMIZED: Options = (("xla_backend_optimization_level", 1),)
 # XLA splits each sum of over 32 terms among several kernels. Up to a few thousand, vector lanes are as accurate.
 _WHOLE_SUMS: Options = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
 _LONG_AXIS = 2**12
@@ -38,8 +40,8 @@ def options_for(shapes: Collection[tuple[int, ...]], is_rare: bool, scatters: bo
         return _known(_ALWAYS + _OLD_EMITTERS + _UNOPTIMIZED)
     if any(length > _LONG_AXIS for shape in shapes for length in shape):
         return _known(_ALWAYS)  # the old emitters are slow to compile a split sum
-    has_lanes = not jax.config.values.get("jax_disable_most_optimizations")
-    return _known(_ALWAYS + (_WHOLE_SUMS if has_lanes else ()) + (() if scatters else _OLD_EMITTERS))
+    vectorized = () if jax.config.values.get("jax_disable_most_optimizations") else _LIGHTLY_OPTIMIZED + _WHOLE_SUMS
+    return _known(_ALWAYS + vectorized + (() if scatters else _OLD_EMITTERS))
 
 
 def _known(options: Options) -> Options:

@@ -1,4 +1,4 @@
-"""A tqdm bar that compiled code can move."""
+"""A tqdm bar, which compiled code can move too."""
 
 import contextlib
 import itertools
@@ -56,6 +56,12 @@ def finish_chunk(settings: Settings) -> None:
         bar = _BARS[int(settings.bar)]
         bar.offset += bar.steps
         bar.show(0)
+
+
+def show(settings: Settings, steps: np.ndarray, have_ended: np.ndarray) -> None:
+    """Moves the bar from Python, to the mean of the runs' steps. A run that has ended counts with all of them."""
+    if settings.bar is not None:
+        _show(settings.bar, np.where(have_ended, int(settings.max_steps), steps).mean())
 
 
 def report(settings: Settings, before: jax.Array, after: jax.Array) -> None:

@@ -6,7 +6,6 @@ become one product of matrices.
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -21,9 +20,6 @@ from adajax.solving.run import Setup
 
 Axes: TypeAlias = tuple[bool, bool]  # whether a leaf has an axis of cases, and one of grid points
 EVERY_AXES: tuple[Axes, ...] = (False, False), (True, False), (False, True), (True, True)
-
-# The whole batch runs until a tenth of its runs are left. Those go on in narrow batches, a sixteenth of its size.
-_STRAGGLERS, _NARROW, _LEAST_RUNS = 10, 16, 32
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -47,40 +43,36 @@ class Batch(Node):
     split: int = 0
 
     @property
-    def stragglers(self) -> int:
-        """The number of runs on each device that are few enough for a narrow batch."""
-        runs = math.prod(self.places.shape) // self.devices
-        return runs // _STRAGGLERS if runs >= _LEAST_RUNS and self.setups.settings.stops_early else 0
-
-    @property
-    def devices(self) -> int:
-        return 1 if self.mesh is None else self.mesh.size
-
-    @property
     def spans_processes(self) -> bool:
         return self.mesh is not None and self.mesh.is_multi_process
 
-    def map(self, function: Callable[..., PyTree], *arguments: PyTree, only: jax.Array | None = None) -> PyTree:
-        """`function(setup, *arguments)` for each run. Each device makes its own runs, and waits for no other.
+    def map(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """`function(setup, *arguments)` for each run."""
+        return self.on_each_device(lambda own, *arguments: own._over_runs(function, *arguments), *arguments)
 
-        Args:
-            only: If given, a narrow batch of the runs where this holds is computed, and put back into the one argument.
-        """
+    def on_each_device(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """`function(batch, *arguments)` for the runs of each device, which waits for no other."""
+        if self.mesh is None:
+            return function(self, *arguments)
         leaves, structure = jax.tree.flatten(self.setups)
 
-        def one_run(leaves: list[Any], _: jax.Array, *arguments: PyTree) -> PyTree:
+        def on_a_device(leaves: list[Any], places: jax.Array, *arguments: PyTree) -> PyTree:
+            return function(Batch(jax.tree.unflatten(structure, leaves), places, self.axes), *arguments)
+
+        of_runs = spec_of((True, True), self.split)
+        specs = [spec_of(axes, self.split) for axes in self.axes], *[of_runs] * (1 + len(arguments))
+        sharded = jax.shard_map(on_a_device, mesh=self.mesh, in_specs=specs, out_specs=of_runs, check_vma=False)
+        return sharded(leaves, self.places, *arguments)
+
+    def _over_runs(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(self.setups)
+
+        def mapped(leaves: list[Any], _: jax.Array, *arguments: PyTree) -> PyTree:
             return function(jax.tree.unflatten(structure, leaves), *arguments)
 
-        def on_a_device(leaves: list[Any], places: jax.Array, only: Any, *arguments: PyTree) -> PyTree:
-            if only is None:
-                return _over_runs(one_run, self.axes, leaves, places, *arguments)
-            return _over_few_runs(one_run, self.axes, leaves, only, *arguments)
-
-        if self.mesh is not None:
-            of_runs = spec_of((True, True), self.split)
-            specs = [spec_of(axes, self.split) for axes in self.axes], *[of_runs] * (2 + len(arguments))
-            on_a_device = jax.shard_map(on_a_device, mesh=self.mesh, in_specs=specs, out_specs=of_runs, check_vma=False)
-        return on_a_device(leaves, self.places, only, *arguments)
+        for axis in 1, 0:
+            mapped = _over_axis(mapped, [own[axis] for own in self.axes], self.places.shape[axis])
+        return mapped(leaves, self.places, *arguments)
 
     def in_every_process(self, tree: PyTree) -> PyTree:
         if self.mesh is None or not self.spans_processes:
@@ -120,27 +112,16 @@ def vmap_where_needed(function: Callable[..., PyTree], *arguments: PyTree) -> tu
     return jax.tree.unflatten(structure.value, leaves), have_axis
 
 
-def _over_runs(function: Callable[..., PyTree], axes: Any, leaves: list[Any], *arguments: PyTree) -> PyTree:
-    for axis in 1, 0:
-        function = jax.vmap(function, ([0 if own[axis] else None for own in axes], *[0] * len(arguments)))
-    return function(leaves, *arguments)
+def _over_axis(function: Callable[..., PyTree], have_axis: list[bool], size: int) -> Callable[..., PyTree]:
+    """`vmap` over the leaves of the first argument that have the axis, and over all other arguments."""
 
+    def mapped(leaves: list[Any], *arguments: PyTree) -> PyTree:
+        axes = [0 if own else None for own in have_axis], *[0] * len(arguments)
+        return jax.vmap(function, axes)(leaves, *arguments)
 
-def _over_few_runs(
-    function: Callable[..., PyTree], axes: Any, leaves: list[Any], wanted: jax.Array, argument: PyTree
-) -> PyTree:
-    # Two grid points at a time still make a product of matrices, which rounds as it does in the whole batch.
-    cases, points = wanted.shape
-    width = min(points, 2)
-    pairs = jnp.minimum(jnp.arange(-(-points // width) * width), points - 1).reshape(-1, width)
-    is_wanted = wanted[:, pairs].any(axis=-1).ravel()
-    # Idle runs fill the rest. Copies of a wanted one would outvote those that wait for a certificate.
-    chosen = jnp.argsort(~is_wanted)[: max(cases * len(pairs) // _NARROW, 2)]
-    rows, columns = chosen // len(pairs), pairs[chosen % len(pairs)]
+    def alone(leaves: list[Any], *arguments: PyTree) -> PyTree:
+        leaves = [leaf[0] if own else leaf for leaf, own in zip(leaves, have_axis, strict=True)]
+        found = function(leaves, *jax.tree.map(lambda leaf: leaf[0], arguments))
+        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), found)
 
-    runs = rows[:, None], columns
-    indices = {(True, False): rows, (False, True): columns, (True, True): runs}
-    leaves = [leaf[indices[own]] if any(own) else leaf for leaf, own in zip(leaves, axes, strict=True)]
-    taken = jax.tree.map(lambda leaf: leaf[runs], argument)
-    found = _over_runs(function, [(any(own), own[1]) for own in axes], leaves, columns, taken)
-    return jax.tree.map(lambda leaf, part: leaf.at[runs].set(part), argument, found)
+    return alone if size == 1 else mapped  # each `vmap` of a loop takes longer than tracing it did

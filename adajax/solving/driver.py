@@ -24,7 +24,7 @@ from adajax._base.trees import PyTree
 from adajax._base.waiting import waits_allowed
 from adajax.certificates.certify import is_costly
 from adajax.defaults.plans import asks_for_few_digits
-from adajax.solving import fixed_loop
+from adajax.solving import bar, fixed_loop
 from adajax.solving.batch import Batch
 from adajax.solving.loop import (
     Decision,
@@ -39,6 +39,7 @@ from adajax.solving.loop import (
 from adajax.solving.resume import reopened
 from adajax.solving.run import Run, Setup
 from adajax.solving.solution import AnyHistory, Solution, SolveInterrupted
+from adajax.solving.windows import Served, Work, in_windows
 
 Runs: TypeAlias = Setup | Batch
 
@@ -50,7 +51,9 @@ class _Report(NamedTuple):
 
     phases: np.ndarray
     methods: np.ndarray
-    steps: np.ndarray
+    steps: np.ndarray  # since the loop was opened
+    spent: np.ndarray  # the steps that the latest call took on the run's device, one after another
+    is_paused: np.ndarray  # whether that call must be repeated, since its budget ran out
 
 
 class _Task(NamedTuple):
@@ -58,7 +61,6 @@ class _Task(NamedTuple):
 
     phase: Phase
     method: int = 0
-    is_narrow: bool = False  # whether it serves only a narrow batch of them
 
 
 _FIRST_TASK, _CERTIFY = _Task(Phase.ADVANCE), _Task(Phase.CERTIFY)
@@ -79,25 +81,23 @@ def can_be_driven(arguments: PyTree, is_on_own_mesh: bool = False) -> bool:
 
 @Compiled
 def in_one_program(runs: Runs, saved: Solution | None) -> Solution:
+    def to_end(setup: Setup, loop: Loop, _: Any, least_runs: Any) -> tuple[Loop, jax.Array]:
+        return run_to_end(Run(setup), loop, least_runs), jnp.int32(0)
+
     loop = _each(runs, _opened, saved)
-    stragglers = runs.stragglers if isinstance(runs, Batch) else 0
-    loop = _each(runs, lambda setup, loop: run_to_end(Run(setup), loop, stragglers), loop)
-    if stragglers:
-
-        def finish_some(loop: Loop) -> Loop:
-            is_active = loop.phase != Phase.NOTHING.value
-            return _each(runs, lambda setup, loop: run_to_end(Run(setup), loop), loop, only=is_active)
-
-        loop = jax.lax.while_loop(lambda loop: jnp.any(loop.phase != Phase.NOTHING.value), finish_some, loop)
+    if _setup_of(runs).settings.stops_early:
+        loop = _served(runs, to_end, loop, lambda loop, _: loop.phase != Phase.NOTHING.value).state
+    else:
+        loop = _each(runs, lambda setup, loop: run_to_end(Run(setup), loop), loop)
     return _closed(runs, loop, None if saved is None else saved.history, is_driven=False)
 
 
-def run_to_end(run: Run, loop: Loop, stragglers: int = 0) -> Loop:
-    """The whole loop inside a trace."""
+def run_to_end(run: Run, loop: Loop, least_runs: Any = 0) -> Loop:
+    """The whole loop inside a trace. With a tolerance it ends once no more than `least_runs` of its batch go on."""
     if not run.stops_early:
         return fixed_loop.take_all_steps(run, loop)
     with waits_allowed():
-        return run_blocks(run, loop, stragglers=stragglers)
+        return run_blocks(run, loop, least_runs=least_runs)[0]
 
 
 class Driver:
@@ -110,17 +110,12 @@ class Driver:
     def __init__(self, runs: Runs, is_timed: bool = False) -> None:
         self.is_timed, self.compile_seconds = is_timed, 0.0
         self.is_batch = isinstance(runs, Batch)
-        self.runs: Runs
-        self.runs_to_certify: Runs
+        # On an accelerator, each call would otherwise send the data again. A batch is there already.
+        self.runs = runs if self.is_batch or jax.default_backend() == "cpu" else jax.device_put(runs)
+        self.setup = _setup_of(self.runs)
+        self.runs_to_certify = self.runs if self.is_batch else self.setup._replace(method=None)
         self.budgets: dict[_Task, int] = {}
         self._prepared: dict[Any, Callable[..., Any]] = {}
-        if isinstance(runs, Batch):
-            self.runs = self.runs_to_certify = runs
-            self.setup, self.few = runs.setups, runs.stragglers * runs.devices
-        else:
-            # On an accelerator, each call would otherwise send the data again.
-            self.runs = self.setup = runs if jax.default_backend() == "cpu" else jax.device_put(runs)
-            self.runs_to_certify, self.few = self.setup._replace(method=None), 0
 
     def solve(self, saved: Solution | None) -> Solution:
         earlier, notes = None if saved is None else saved.history, _start.notes(self.runs, saved)
@@ -132,29 +127,28 @@ class Driver:
             loop, numbers = self._call(_start, self.runs, saved)
             # Python need not wait for a start whose report it knows.
             report = _Report(*(np.zeros(numbers.shape, int) if self._begins_plainly(saved) else np.asarray(numbers)))
-            while (task := _commonest_task(report, self.few)) is not None:
+            task = _commonest_task(report)
+            while task is not None:
                 if interrupt.is_set():
                     if self.is_batch or not self.setup.settings.stops_early:
                         break
                     loop = loop._replace(end=jnp.copy(loop.solution.steps))  # so that its next check is its last
-                if (
-                    task.is_narrow
-                    and task.phase is not Phase.CERTIFY_THOROUGHLY
-                    and not any(known.is_narrow for known in self.budgets)
-                ):
-                    self._compile_narrow(loop, task)
                 if task.phase in (Phase.CERTIFY, Phase.CERTIFY_THOROUGHLY):
                     loop, report = self._certify(loop, report, task)
                 elif task.phase is Phase.ENTER:
                     loop, report = _read(*self._call(_enter, loop, self.runs))
                 else:
-                    loop, report = self._advance(loop, report, task)
+                    loop, report = self._advance(loop, task)
+                bar.show(self.setup.settings, report.steps, report.phases == Phase.NOTHING.value)
+                task = task if report.is_paused.any() else _commonest_task(report)
 
         if interrupt.is_set() and self.is_batch:
             raise KeyboardInterrupt
         solution = loop.solution
         if self._needs_finish(loop, earlier):
-            solution = dataclasses.replace(self._call(_finish, self.runs, loop, earlier), state=solution.state)
+            solution = dataclasses.replace(
+                self._call(_finish, self.runs, self._to_finish(loop), earlier), state=solution.state
+            )
         if interrupt.is_set():
             raise SolveInterrupted(solution)
         return solution
@@ -163,11 +157,11 @@ class Driver:
         """Raises what tracing the first steps would."""
         _blocks.shapes(_start.shapes(self.runs, saved)[0], self.runs, np.int32(1), Static(_FIRST_TASK))
 
-    def _advance(self, loop: Loop, before: _Report, task: _Task) -> tuple[Loop, _Report]:
+    def _advance(self, loop: Loop, task: _Task) -> tuple[Loop, _Report]:
         """Its budget is the number of steps that have lately taken the time of a call, in this run or an earlier."""
         budget, start = np.int32(self.budgets.get(task, 1)), time.perf_counter()
         loop, report = _read(*self._call(_blocks, loop, self.runs, budget, Static(task)))
-        if taken := int((report.steps - before.steps).max()):
+        if taken := int(report.spent.max()):
             self.budgets[task] = min(max(int(_SECONDS_OF_A_CALL * taken / (time.perf_counter() - start)), 1), 2**30)
         return loop, report
 
@@ -180,12 +174,21 @@ class Driver:
         oracle, has_history = self.setup.oracle, loop.solution.history is not None or earlier is not None
         return has_history or oracle.has_rows or oracle.is_observed
 
+    def _to_finish(self, loop: Loop) -> Loop:
+        """Only the user's metrics may read the method's state, whose large arrays would have `_finish` optimised."""
+        if self.setup.oracle.metrics is not None:
+            return loop
+        return loop._replace(
+            solution=dataclasses.replace(loop.solution, state=loop.solution.state._replace(method=None))
+        )
+
     def _begins_plainly(self, saved: Solution | None) -> bool:
         """Whether every run is sure to begin at step 0 with the plan's first method."""
         return saved is None and not (self.setup.oracle.is_program and asks_for_few_digits(self.setup.settings.rtol))
 
     def _is_rare(self, function: Compiled[Any]) -> bool:
-        return function is not _blocks and not self.is_batch
+        """A batch spends as long on its certificates as on its steps."""
+        return function is not _blocks and not (function is _certify and self.is_batch)
 
     def _call(self, function: Compiled[Any], *arguments: PyTree) -> Any:
         key = function, *(argument.value for argument in arguments if isinstance(argument, Static))
@@ -218,24 +221,15 @@ class Driver:
                 compile(_certify, loop.decision, self.runs_to_certify, Static(_CERTIFY))
             compile(_start, runs, saved)
             if self._needs_finish(loop, earlier):
-                compile(_finish, runs, loop, earlier)
-
-    def _compile_narrow(self, loop: Loop, task: _Task) -> None:
-        """What the stragglers of a batch are about to need."""
-        with self._compiling(loop) as compile:
-            if task.phase is Phase.ADVANCE:
-                compile(_blocks, loop, self.runs, np.int32(1), Static(task))
-            if loop.certifies_apart:
-                compile(_certify, loop.decision, self.runs_to_certify, Static(_CERTIFY._replace(is_narrow=True)))
-        self.budgets[task] = 1
+                compile(_finish, runs, self._to_finish(loop), earlier)
 
 
 def _read(loop: Loop, report: jax.Array) -> tuple[Loop, _Report]:
     return loop, _Report(*np.asarray(report))
 
 
-def _commonest_task(report: _Report, few: int) -> _Task | None:
-    """What most runs wait for, or None if all have ended. So `few` of them fit a narrow batch."""
+def _commonest_task(report: _Report) -> _Task | None:
+    """What most runs wait for, or None if all have ended."""
     phases, methods = report.phases.ravel(), report.methods.ravel()
     advancing, waiting, concluding, entering, _, pending = np.bincount(phases, minlength=len(Phase)).tolist()
     if entering:  # that is cheap, and lets a run join others
@@ -243,16 +237,24 @@ def _commonest_task(report: _Report, few: int) -> _Task | None:
     if not advancing + waiting + concluding + pending:
         return None
     ready = np.bincount(methods[(phases == Phase.ADVANCE.value) | (phases == Phase.CONCLUDE.value)], minlength=1)
-    most, is_narrow = int(ready.max()), max(int(ready.max()), waiting) <= few
-    if pending >= max(most, waiting):  # the slowest run decides what that costs, so a narrow batch does no worse
-        return _Task(Phase.CERTIFY_THOROUGHLY, is_narrow=few > 0)
-    if waiting >= most:
-        return _Task(Phase.CERTIFY, is_narrow=is_narrow)
-    return _Task(Phase.ADVANCE, int(ready.argmax()), is_narrow)
+    most = int(ready.max())
+    if pending >= max(most, waiting):
+        return _Task(Phase.CERTIFY_THOROUGHLY)
+    return _CERTIFY if waiting >= most else _Task(Phase.ADVANCE, int(ready.argmax()))
 
 
-def _each(runs: Runs, function: Callable[..., PyTree], *arguments: PyTree, only: Any = None) -> PyTree:
-    return runs.map(function, *arguments, only=only) if isinstance(runs, Batch) else function(runs, *arguments)
+def _each(runs: Runs, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return runs.map(function, *arguments) if isinstance(runs, Batch) else function(runs, *arguments)
+
+
+def _served(runs: Runs, work: Work, state: PyTree, waits: Any, budget: Any = None) -> Served:
+    if isinstance(runs, Batch):
+        return in_windows(runs, work, state, waits, budget)
+    return Served(*work(runs, state, budget, 0))
+
+
+def _setup_of(runs: Runs) -> Setup:
+    return runs.setups if isinstance(runs, Batch) else runs
 
 
 def _for_python(runs: Runs, tree: PyTree) -> PyTree:
@@ -274,9 +276,11 @@ def _closed(runs: Runs, loop: Loop, earlier: AnyHistory | None, is_driven: bool)
     return _each(runs, closed, loop, earlier)
 
 
-def _with_report(runs: Runs, loop: Loop) -> tuple[Loop, jax.Array]:
+def _with_report(runs: Runs, loop: Loop, spent: Any = 0, is_paused: Any = False) -> tuple[Loop, jax.Array]:
     """The loop, and its `_Report` as one array, for one transfer."""
-    return loop, _for_python(runs, jnp.stack([loop.phase, loop.method_number, loop.solution.state.steps]))
+    steps = loop.solution.state.steps - loop.begin
+    numbers = loop.phase, loop.method_number, steps, jnp.full_like(steps, spent), jnp.full_like(steps, is_paused)
+    return loop, _for_python(runs, jnp.stack(numbers))
 
 
 @Compiled
@@ -291,27 +295,33 @@ def _start(runs: Runs, saved: Solution | None) -> tuple[Loop, jax.Array]:
 
 @functools.partial(Compiled, reuses_first=True)
 def _blocks(loop: Loop, runs: Runs, budget: jax.Array, task: Static) -> tuple[Loop, jax.Array]:
-    _, number, is_narrow = task.value
-    stragglers = runs.stragglers if isinstance(runs, Batch) and not is_narrow else 0
+    number = task.value.method
 
-    def advanced(setup: Setup, loop: Loop) -> Loop:
+    def advanced(setup: Setup, loop: Loop, budget: Any, least_runs: Any) -> tuple[Loop, jax.Array]:
         run = Run(setup)
         if not run.stops_early:
             return fixed_loop.run_blocks(run, loop, budget)
         with waits_allowed():
-            return run_blocks(run, loop, run.turns.names[number], budget, stragglers)
+            return run_blocks(run, loop, run.turns.names[number], budget, least_runs)
 
-    is_served = loop.is_ready & (loop.method_number == number)
-    return _with_report(runs, _each(runs, advanced, loop, only=is_served if is_narrow else None))
+    def waits(loop: Loop, width: int) -> jax.Array:
+        """Runs that do not fill a window wait for company, if more than they are about to be certified."""
+        is_ready = loop.is_ready & (loop.method_number == number)
+        return is_ready & (is_ready.sum() > jnp.minimum(jnp.sum(loop.phase == Phase.CERTIFY.value), width - 1))
+
+    return _with_report(runs, *_served(runs, advanced, loop, waits, budget))
 
 
 @Compiled
 @waits_allowed()
 def _certify(decision: Decision, runs: Runs, task: Static) -> tuple[jax.Array, Any, jax.Array]:
     """The phases, the verdicts, and the phases again for Python to read."""
-    phase, _, is_narrow = task.value
-    only = decision.phase == phase.value if is_narrow else None
-    decision = _each(runs, lambda setup, decision: certified(setup, decision, phase), decision, only=only)
+    phase = task.value.phase
+
+    def with_verdict(setup: Setup, decision: Decision, *_: Any) -> tuple[Decision, jax.Array]:
+        return certified(setup, decision, phase), jnp.int32(0)
+
+    decision = _served(runs, with_verdict, decision, lambda decision, _: decision.phase == phase.value).state
     return decision.phase, decision.verdict, _for_python(runs, decision.phase)
 
 

@@ -32,8 +32,8 @@ def take_all_steps(run: Run, loop: Loop) -> Loop:
     return jax.lax.scan(lambda loop, done: (_block(run, loop, done), None), loop, starts)[0]
 
 
-def run_blocks(run: Run, loop: Loop, budget: jax.Array) -> Loop:
-    """Whole blocks of one run, until they have taken at least `budget` steps."""
+def run_blocks(run: Run, loop: Loop, budget: jax.Array) -> tuple[Loop, jax.Array]:
+    """Whole blocks of one run, until they have taken at least `budget` steps. It also returns that number."""
     before, length = loop.solution.state.steps, _counts(run)[1]
 
     def goes_on(loop: Loop) -> jax.Array:
@@ -42,7 +42,8 @@ def run_blocks(run: Run, loop: Loop, budget: jax.Array) -> Loop:
     def block(loop: Loop) -> Loop:
         return _block(run, loop, jnp.where(loop.is_unchecked, -length, loop.solution.state.steps - loop.begin))
 
-    return while_loop(goes_on, block, loop)
+    loop = while_loop(goes_on, block, loop)
+    return loop, loop.solution.state.steps - before
 
 
 def _block(run: Run, loop: Loop, done: jax.Array) -> Loop:

@@ -95,13 +95,15 @@ def close_loop(run: Run, loop: Loop, earlier: AnyHistory | None = None, has_all_
     return history.joined(earlier, run.observed(solution))
 
 
-def run_blocks(run: Run, loop: Loop, name: str | None = None, budget: Any = None, stragglers: int = 0) -> Loop:
-    """Advances and decides, for as long as it can.
+def run_blocks(
+    run: Run, loop: Loop, name: str | None = None, budget: Any = None, least_runs: Any = 0
+) -> tuple[Loop, jax.Array]:
+    """Advances and decides, for as long as it can. It also returns the number of steps.
 
     Args:
         name: The only method whose steps to compile, and then no stage is entered. By default it has all of them.
-        budget: The most steps to take.
-        stragglers: It also ends when no more than so many runs of a batch can go on, or than wait for a certificate.
+        budget: No block is longer, and none begins after so many steps. The caller then moves the progress bar.
+        least_runs: It also ends when no more than so many runs of a batch can go on, or than wait for a certificate.
     """
     names = run.turns.names if name is None else (name,)
 
@@ -112,22 +114,23 @@ def run_blocks(run: Run, loop: Loop, name: str | None = None, budget: Any = None
     def goes_on(carry: tuple[Loop, jax.Array, jax.Array]) -> jax.Array:
         loop, taken, is_first = carry
         going, waiting = sum_over_runs(can_go_on(loop)), sum_over_runs(loop.phase == Phase.CERTIFY.value)
-        is_worthwhile = (going > jnp.maximum(waiting, stragglers)) & (budget is None or taken < budget)
+        is_worthwhile = (going > jnp.maximum(waiting, least_runs)) & (budget is None or taken < budget)
         return (going > 0) & (is_first | is_worthwhile)
 
     def block(carry: tuple[Loop, jax.Array, jax.Array]) -> tuple[Loop, jax.Array, jax.Array]:
         before, taken, _ = carry
         loop = enter(run, before) if name is None else before
-        loop, length = advance(run, loop, names, None if budget is None else budget - taken)
+        loop, length = advance(run, loop, names, budget)
         if before.certifies_apart:
             loop = conclude(run, loop, names)
         else:
             loop = conclude(run, loop._replace(decision=certified(run, loop.decision)), names)
             loop = loop._replace(decision=Decision(loop.phase))
-        bar.report(run.settings, before.solution.steps - loop.begin, loop.solution.steps - loop.begin)
+        if budget is None:
+            bar.report(run.settings, before.solution.steps - loop.begin, loop.solution.steps - loop.begin)
         return loop, taken + length, jnp.asarray(False)
 
-    return while_loop(goes_on, block, (loop, jnp.int32(0), jnp.asarray(True)))[0]
+    return while_loop(goes_on, block, (loop, jnp.int32(0), jnp.asarray(True)))[:2]
 
 
 def advance(run: Run, loop: Loop, names: tuple[str, ...], most_steps: Any = None) -> tuple[Loop, jax.Array]:

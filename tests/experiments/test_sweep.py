@@ -76,7 +76,7 @@ def test_instances_from_keys_with_the_default_method_under_jit():
 
 
 def test_stragglers_and_diverging_runs_change_no_other_run():
-    """With 64 runs the slow ones finish in narrow batches. A bad step size moves the point at which that starts."""
+    """A bad step size changes which runs share a window."""
     targets = np.random.default_rng(0).normal(size=(16, 60)).astype(np.float32)
     matrix = np.random.default_rng(1).normal(size=(60, 40)).astype(np.float32) / 14
 
