@@ -234,8 +234,9 @@ def _cost_by_rows(measures: Measures, terms: Terms, residual: Point, tolerance: 
     ) -> jax.Array:
         # An entry with no cost of its own has only the rows' terms for a scale, and they may all tend to 0.
         costless = tolerance.relative * of_rows + tolerance.fraction_of_terms * past
-        # Multipliers can be needlessly large, so they never excuse much of an entry's own terms.
-        limit = jnp.minimum(tolerance.relative * (jnp.abs(slope) + of_rows), jnp.sqrt(tolerance.relative) * own)
+        # Multipliers can be needlessly large, so they never excuse much of an entry's own slope.
+        slope = jnp.abs(slope)
+        limit = jnp.minimum(tolerance.relative * (slope + of_rows), jnp.sqrt(tolerance.relative) * slope)
         limit += tolerance.fraction_of_terms * of_rows
         return jnp.where(residual <= jnp.where(own == 0, costless, limit)[None], residual * jnp.abs(x)[None], jnp.inf)
 

@@ -163,3 +163,12 @@ def test_no_point_near_the_solution_of_a_generated_program_converges_falsely(nam
         result = found.claim[at, which], found.point[0][at, which], found.value[at, which], 0
         assert not known.graded(family, at, plains[at], result, np.float64).is_false, (at, which)
     assert np.mean(found.claim[:, 0] == Status.CONVERGED) > 0.95
+
+
+@pytest.mark.parametrize("multiplier", [0, 1e7, 1e9])
+def test_multipliers_that_cancel_excuse_no_endless_slope_far_from_0(multiplier, x64):
+    """The objective falls along (1, 1, 0), and one equation is stated twice. A huge cost holds the last variable."""
+    hessian, rows, far = np.outer([1, -1, 0], [1, -1, 0]), [[1, -1, 0]] * 2, 1e8
+    problem = problems.quadratic_program(hessian, [-far - 1, far, 1e12], rows, far, far, sets.Box(far, np.inf))
+    found = verdict(problem, (np.array([3 * far, 2 * far, far]), (np.array([multiplier, -multiplier], float),)))
+    assert found.claim == UNDECIDED
