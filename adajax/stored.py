@@ -38,6 +38,7 @@ from adajax.methods.descent.gradient_descent import GradientDescentState
 from adajax.methods.descent.nesterov import NesterovState
 from adajax.methods.descent.r_algorithm import Line, RAlgorithmState
 from adajax.methods.games.regret import RegretState
+from adajax.methods.interior.admm import ADMMState
 from adajax.methods.interior.attempt import Attempt
 from adajax.methods.interior.josephy import JosephyNewtonState, Prediction
 from adajax.methods.interior.matrix_game import SmallProgramState

@@ -107,6 +107,39 @@ def correlated():
         one_fit(name, "lasso", *standardized(*data[:2]), divisor)
 
 
+def typed_lasso(features, target, weight, tol):
+    """As a newcomer writes it: a function that closes over NumPy arrays, solved outside `jit`."""
+    problem = adajax.Minimization(
+        lambda w: loss("lasso", w, features, target), np.zeros(features.shape[1]), penalty=penalties.L1(weight)
+    )
+    return adajax.solve(problem, tol=tol).params
+
+
+def typed():
+    data = skglm.utils.data.make_correlated_data(400, 3000, rho=0.6, density=0.01, random_state=0)
+    features, target = standardized(*data[:2])
+    for divisor in 10, 30:
+        weight = np.abs(target @ features).max() / len(target) / divisor
+        solvers = (
+            functools.partial(typed_lasso, np.ascontiguousarray(features), target, weight),
+            functools.partial(with_skglm, "lasso", np.asfortranarray(features), target, weight),
+        )
+
+        def objective(w, weight=weight):
+            return loss("lasso", np.asarray(w), features, target, np) + weight * np.abs(w).sum()
+
+        optimum = objective(solvers[1](1e-12))
+        tuned = [
+            loosest(solver, lambda w, least=optimum: objective(w) - least, GOAL, TOLERANCES)[0] for solver in solvers
+        ]
+        (time, *_), (theirs, *_) = race(*tuned, repeats=15)
+        work, detail = (
+            f"400 × 3000 as a function, weight 1/{divisor}",
+            f"{1e3 * time:.1f} ms against {1e3 * theirs:.1f} ms",
+        )
+        report(f"{work}: time over skglm's", time / theirs, 1.5, at_most=True, detail=detail)
+
+
 def weights_for(features, target):
     return np.abs(target @ features).max() / len(target) * np.geomspace(1, 1e-2, 50)
 
@@ -161,4 +194,4 @@ def cross_validation():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    main(fits, correlated, path, cross_validation)
+    main(fits, correlated, typed, path, cross_validation)

@@ -166,7 +166,7 @@ def portfolios(count=1000):
         assert result.converged.all()
         return result.value
 
-    exact = np.array(ours(1e-9))
+    exact = np.array(adajax.sweep(portfolio, adajax.interior_point(), instances=floors, rtol=1e-9).value)
     for goal in 1e-3, RTOL:
         # Each runs at the loosest of its own tolerances at which every value is that accurate.
         solvers = [
@@ -176,7 +176,7 @@ def portfolios(count=1000):
             for solver in (ours, one_by_one, with_qpax)
         ]
         time, *others = (timed[0] for timed in race(*solvers, repeats=2))
-        for name, theirs, target in zip(("CVXPY", "qpax"), others, (5, 1), strict=True):
+        for name, theirs, target in zip(("CVXPY", "qpax"), others, (8, 5), strict=True):
             detail = f"{time:.2f} s against {theirs:.2f} s"
             report(
                 f"{count:,} portfolios of 50 assets to {goal:g}: speed-up over {name}",

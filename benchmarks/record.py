@@ -14,13 +14,13 @@ import jax
 import kinked
 import kinks as kinks_benchmark
 import known
-import markets as markets_benchmark
 import numpy as np
 import programs as programs_benchmark
 
 import adajax
 from adajax import Status, problems
 
+import markets as markets_benchmark
 from harness import main, report
 
 BATCH, ONE_BY_ONE = 250, 25

@@ -165,6 +165,17 @@ def _eliminate(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True)[:, 0]
 
 
+def inverse_form(matrix: jax.Array, rows: jax.Array) -> jax.Array:
+    """RA⁻¹Rᵀ for a positive definite A, with no derivative. It is NaN for any other."""
+
+    def halved(matrix: jax.Array, rows: jax.Array) -> jax.Array:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(factor, rows.T, left_side=True, lower=True)
+
+    half = one_at_a_time(halved)(*jax.lax.stop_gradient((matrix, rows)))
+    return product(half.T, half)
+
+
 def solve_tiny(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """For about ten unknowns, by elimination without pivoting, which is safe if the symmetric part is definite.
 

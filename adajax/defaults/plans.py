@@ -36,6 +36,7 @@ from adajax.methods.auto.working_set import WorkingSet, working_set_size
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.descent.r_algorithm import r_algorithm
 from adajax.methods.games.regret import cfr
+from adajax.methods.interior.admm import ADMM
 from adajax.methods.interior.josephy import JosephyNewton
 from adajax.methods.interior.matrix_game import SmallProgram
 from adajax.methods.interior.method import InteriorPoint, interior_point
@@ -72,7 +73,7 @@ def plan_for(oracle: Oracle, method: Any, is_batch: bool) -> Plan:
     if method is not None:
         return with_feasibility_search(_only(method)) if oracle.has_rows and oracle.is_minimization else _only(method)
     if oracle.has_rows and oracle.is_minimization:
-        return for_minimization_with_rows(oracle)
+        return for_minimization_with_rows(oracle, is_batch)
     if oracle.is_stochastic:
         return for_noise(oracle)
     if oracle.is_minimization:
@@ -101,18 +102,21 @@ def for_minimization(oracle: Oracle, is_batch: bool) -> Plan:
     return with_newton(oracle, plan, smooth.name)
 
 
-def for_minimization_with_rows(oracle: Oracle) -> Plan:
+def for_minimization_with_rows(oracle: Oracle, is_batch: bool) -> Plan:
     if oracle.is_program:
-        return with_feasibility_search(for_program(oracle))
+        return with_feasibility_search(for_program(oracle, is_batch))
     return with_newton(oracle, with_feasibility_search(for_nonlinear_program(oracle)), "augmented Lagrangian")
 
 
-def for_program(oracle: Oracle) -> Plan:
+def for_program(oracle: Oracle, is_batch: bool) -> Plan:
     pdhg, side = Stage("PDHG", build(HalpernPDHG()), starts_afresh=True), dense_side(oracle)
     if 0 < side <= _SMALL_PROGRAM:
         dense = then(Stage("interior point", interior_point(), until=gives_up, starts_afresh=True), pdhg)
-        opening = Stage("opening PDHG", pdhg.name, until=after(_PATIENCE), only_if=asks_for_few_digits)
-        return dense if oracle.steps_are_differentiated else then(opening, dense)
+        if oracle.steps_are_differentiated:
+            return dense
+        if is_batch and oracle.data[0] is not None:  # one program with a Hessian would not repay compiling this stage
+            return then(Stage("ADMM", build(ADMM()), until=after(1)), dense)
+        return then(Stage("opening PDHG", pdhg.name, until=after(_PATIENCE), only_if=asks_for_few_digits), dense)
     if 0 < side <= _LARGE_PROGRAM and not oracle.steps_are_differentiated:
         rescue = Stage("interior point", build(InteriorPoint(is_rescue=True)))
         return _with_rescue(pdhg, rescue, max(_PATIENCE, side**2 // _ENTRIES_FOR_A_STEP))

@@ -68,13 +68,18 @@ class Axes(NamedTuple):
                 return leaf.reshape(shape + leaf.shape[2:])
             if shape == runs and isinstance(leaf, jax.Array):
                 return leaf
-            leaf = np.reshape(np.asarray(leaf), shape + leaf.shape[2:])
-            # A float64 checkpoint may be opened where JAX would round it to float32.
-            is_too_wide = jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
-            return leaf if is_too_wide or stays_on_host else jax.device_put(leaf, may_alias=True)
+            return np.reshape(np.asarray(leaf), shape + leaf.shape[2:])
 
+        def is_sent(leaf: Any) -> bool:
+            """A float64 checkpoint may be opened where JAX would round it to float32."""
+            return isinstance(leaf, np.ndarray) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+
+        leaves, structure = jax.tree.flatten(jax.tree.map(unfold, solution))
+        if not stays_on_host:
+            sent = iter(jax.device_put(list(filter(is_sent, leaves)), may_alias=True))  # one call takes half as long
+            leaves = [next(sent) if is_sent(leaf) else leaf for leaf in leaves]
         return SweepResult(
-            **solution_fields(wrap_keys(jax.tree.map(unfold, solution))),
+            **solution_fields(wrap_keys(jax.tree.unflatten(structure, leaves))),
             hyperparams=jax.device_put(self.labels()),
             axes=(*self.samples, *self.problem_grid, *self.grid),
             problem_axes=tuple(self.problem_grid),

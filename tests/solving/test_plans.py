@@ -159,3 +159,12 @@ PLANS = {
 def test_each_kind_of_problem_gets_the_plan_that_the_manual_gives(name):
     build, names = PLANS[name]
     assert [stage.name for stage in plans.plan_for(oracle_for(build()), None, is_batch=False)] == names
+
+
+def test_only_a_batch_of_quadratic_programs_begins_with_admm():
+    def first_stage(problem, is_batch):
+        return plans.plan_for(oracle_for(problem), None, is_batch)[0].name
+
+    quadratic = problems.quadratic_program(np.eye(2), np.ones(2), np.ones((1, 2)), upper=1)
+    assert first_stage(quadratic, is_batch=True) == "ADMM"
+    assert first_stage(quadratic, is_batch=False) == first_stage(program(2), is_batch=True) == "opening PDHG"

@@ -8,7 +8,6 @@ import optax
 
 from adajax._base import matrices, trees
 from adajax._base.control import when
-from adajax._base.inputs import as_dense
 from adajax._base.memory import check_fits_on_devices, size_in_bytes
 from adajax._base.trees import Point
 from adajax.methods.core.protocol import Method, build
@@ -23,8 +22,8 @@ from adajax.methods.interior.attempt import (
     with_residual,
 )
 from adajax.methods.interior.mehrotra import iteration
-from adajax.methods.interior.program import DenseProgram, Frame, Iterate, first_iterate
-from adajax.problems.dense import dense_rows, dense_side
+from adajax.methods.interior.program import DenseProgram, Frame, Iterate, dense_program, first_iterate
+from adajax.problems.dense import dense_side
 from adajax.problems.oracle import Oracle
 from adajax.sets.geometry import Geometry
 
@@ -112,7 +111,9 @@ def _one_run_at_a_time(*arguments: Any) -> tuple[Point, InteriorPointState]:
 def _advanced(
     oracle: Oracle, g: Point, state: InteriorPointState, z: Point, geometry: Geometry
 ) -> tuple[Point, InteriorPointState]:
-    program = _dense_program(oracle)
+    program = dense_program(oracle)
+    hessian, cost = optax.tree.scale(trees.scalar(oracle.objective_weight, z), (program.hessian, program.cost))
+    program = program._replace(hessian=hessian, cost=cost)
     constant = jax.lax.stop_gradient(program)
     start = jnp.clip(0, *constant.split(constant.bounds)[1])  # a point near the boundary would be a poor start
     iterate, frame = when(state.count == 0, lambda: first_iterate(constant, start), (state.iterate, state.frame))
@@ -124,14 +125,6 @@ def _advanced(
     attempt = with_answer(attempt, answer, is_within_rounding(answer, z), has_failed)
     iterate = trees.select(attempt.gives_up, state.iterate, iterate)
     return attempt.answer, InteriorPointState(state.count, iterate, frame, attempt)
-
-
-def _dense_program(oracle: Oracle) -> DenseProgram:
-    hessian, cost, _ = oracle.data
-    x, rows = trees.widen(oracle.x0)[0], dense_rows(oracle)
-    objective = trees.cast((as_dense(hessian), cost), x.dtype)
-    hessian, cost = optax.tree.scale(trees.scalar(oracle.objective_weight, x), objective)
-    return DenseProgram(hessian, cost, rows.jacobian(x), rows.bounds)
 
 
 def _rounding(program: DenseProgram, z: Point) -> jax.Array:

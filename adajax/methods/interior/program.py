@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import matrices, trees
+from adajax._base.inputs import as_dense
 from adajax._base.varying import vary_alike
+from adajax.problems.dense import dense_rows
+from adajax.problems.oracle import Oracle
 
 _SCALING_ROUNDS = 6
 
@@ -50,6 +53,14 @@ class DenseProgram(NamedTuple):
     def rooms(self, x: jax.Array) -> jax.Array:
         """How far v is inside each bound. A missing bound counts as 0."""
         return outward(jnp.where(jnp.isfinite(self.bounds), self.bounds, 0) - self.stacked(x)[None])
+
+
+def dense_program(oracle: Oracle) -> DenseProgram:
+    """That of a `linear_program` or a `quadratic_program`. Its last row is the domain's."""
+    hessian, cost, _ = oracle.data
+    x, rows = trees.widen(oracle.x0)[0], dense_rows(oracle)
+    hessian, cost = trees.cast((as_dense(hessian), cost), x.dtype)
+    return DenseProgram(hessian, cost, rows.jacobian(x), rows.bounds)
 
 
 def outward(sides: jax.Array) -> jax.Array:
