@@ -19,6 +19,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    """In the dtype that JAX would give it. JAX would copy any other array again, at each call of compiled code."""
+    own = aligned_zeros(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+    own[...] = array
+    return own
+
+
 def _masked_parts(value: Any) -> list[Any]:
     """NumPy drops the mask of an array that it converts, and those of the rows in a list."""
     parts = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
@@ -95,11 +102,7 @@ def copied(tree: PyTree) -> PyTree:
     """The data as they are now. JAX may borrow a NumPy array's memory, and read it after the call has returned."""
 
     def copy(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray):
-            return leaf
-        leaf = carried(leaf, "args")  # the only arrays that can have changed since they were read
-        own = aligned_zeros(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
-        own[...] = leaf
-        return own
+        # Only the arrays in `args` can have changed since they were read.
+        return aligned_copy(carried(leaf, "args")) if isinstance(leaf, np.ndarray) else leaf
 
     return jax.tree.map(copy, tree)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from adajax._base.description import Description, literal_value
+from adajax._base.host_data import aligned_copy
 from adajax._base.meshes import has_explicit_axes, lies_on_a_mesh, suspended_axes
 from adajax._base.pytrees import Node, Static, find_all
 from adajax._base.ties import with_exact_ties
@@ -90,7 +91,7 @@ def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:
     closed, shapes, is_explicit = _traced(function, examples)
     jaxpr, constants = _with_constants_as_arguments(closed.jaxpr, closed.consts)
     # JAX reuses its conversion of a NumPy array for as long as anyone holds it, even after the array has changed.
-    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
+    constants = [value if isinstance(value, jax.Array) else aligned_copy(np.asarray(value)) for value in constants]
     if (axes := suspended_axes()) is None:
         return Snapshot(constants, Program(jaxpr, jax.tree.structure(shapes), constants))
     # A run needs all its arrays on automatic axes, so the snapshot puts these back at each call.
