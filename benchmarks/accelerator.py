@@ -166,6 +166,34 @@ def finished_game():
     return f"gap {gap:.1e} after {solution.steps} steps"
 
 
+def batch_of_programs():
+    """The least Σdᵢxᵢ²/2 on a simplex, with a cap on x₀. The others share the rest in inverse proportion to d."""
+    weights, caps = np.linspace(1, 3, 20), np.linspace(0.01, 0.05, 40)
+
+    def program(cap):
+        return problems.quadratic_program(np.diag(weights), np.zeros(20), np.eye(1, 20), None, cap, sets.Simplex())
+
+    result = adajax.sweep(program, instances=caps)
+    require(
+        np.all(result.converged) and np.all(result.steps == 1), f"{result.message} ADMM should end them in one step."
+    )
+    expected = np.c_[caps, np.outer(1 - caps, 1 / weights[1:]) / np.sum(1 / weights[1:])]
+    return require_close(result.params, expected, 1e-10 if jax.enable_x64.value else 1e-4)
+
+
+def slow_runs():
+    """The batch is so large that its runs take turns. A step takes the fraction `rate` off the distance to 1."""
+    count, size = by_device((4096, 8192), (128, 256))
+    rates = np.where(np.arange(count) % 20, 0.5, 0.02)
+
+    def problem(rate):
+        return Minimization(lambda x: rate * jnp.sum((x - 1) ** 2) / 2, np.zeros(size))
+
+    result = adajax.sweep(problem, adajax.gradient_descent(1.0), instances=rates, tol=1e-2, chunk_size=count)
+    require(np.all(result.converged), result.message)
+    return require_close(result.params[:, -1], 1 - (1 - rates) ** np.asarray(result.steps), 1e-4)
+
+
 def derivative():
     """The nearest point of a ball to c is rc/‖c‖."""
 
@@ -202,6 +230,7 @@ CHECKS = {
     "a larger one on a simplex": functools.partial(solved, large_on_a_simplex),
     "a wide lasso": functools.partial(solved, wide_lasso),
     "a small linear program": functools.partial(solved, small_program),
+    "a batch of small quadratic programs": batch_of_programs,
     "a large sparse quadratic program": functools.partial(solved, large_program),
     "a small nonlinear program": functools.partial(solved, in_a_disc, 3),
     "a larger nonlinear program": functools.partial(solved, in_a_disc, 120),
@@ -213,6 +242,7 @@ CHECKS = {
     "a noisy minimisation": functools.partial(estimated, noisy_fit),
     "a noisy game on a box": functools.partial(estimated, noisy_game, sets.Box(-2, 2)),
     "a noisy game without bounds": functools.partial(estimated, noisy_game, None),
+    "a sweep with a few slow runs": slow_runs,
     "a derivative": derivative,
 }
 

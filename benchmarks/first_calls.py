@@ -91,25 +91,31 @@ def sweep_of(case):
     return fit, margins, {}
 
 
+def print_times(solve, later_calls=5, must_converge=True):
+    """The seconds of the first call, and the best of the later ones."""
+    times, results = zip(*(seconds(solve) for _ in range(1 + later_calls)), strict=True)
+    assert np.all(results[0].converged) or not must_converge
+    print(times[0], min(times[1:]))
+
+
 def time_sweep(case):
-    """Prints the seconds of the first call, and the best of the next five."""
     problem, instances, tolerance = sweep_of(case)
-    timed = [seconds(lambda: adajax.sweep(problem, instances=instances, **tolerance)) for _ in range(6)]
-    assert timed[0][1].converged.all()
-    print(timed[0][0], min(time for time, _ in timed[1:]))
+    print_times(lambda: adajax.sweep(problem, instances=instances, **tolerance))
+
+
+def time_poker(_):
+    jax.config.update("jax_enable_x64", True)
+    poker = problems.leduc_poker()
+    print_times(lambda: adajax.solve(poker, tol=5e-4))
 
 
 def time_one(case, parts=None):
-    """Prints the seconds of the first call, and the best of the next twenty."""
-
     def solved():
         problem = build(case) if parts is None else build_in_parts(case, parts == "many")
         return adajax.solve(problem, **dict(key=key, max_steps=100) if "noise" in case else {})
 
     key = jax.random.key(0)
-    times, solutions = zip(*(seconds(solved) for _ in range(21)), strict=True)
-    assert solutions[0].converged or "noise" in case
-    print(times[0], min(times[1:]))
+    print_times(solved, 20, must_converge="noise" not in case)
 
 
 @contextlib.contextmanager
@@ -146,6 +152,10 @@ def first_sweeps():
     beside_the_release("--sweep", SWEEPS, 0.33, repeats=2)
 
 
+def first_poker():
+    beside_the_release("--poker", ["Leduc poker"], 3 / 7, repeats=3)
+
+
 def many_parts(repeats=2):
     for case in IN_PARTS:
         outputs = [
@@ -167,10 +177,10 @@ def demo(repeats=2):
     report("the demo: time over 0.3.0's", ours / theirs, 1, at_most=True, detail=f"{ours:.1f} s against {theirs:.1f} s")
 
 
+IN_A_NEW_PROCESS = {"--one": time_one, "--sweep": time_sweep, "--poker": time_poker}
+
 if __name__ == "__main__":
-    if "--one" in sys.argv:
-        time_one(*sys.argv[2:])
-    elif "--sweep" in sys.argv:
-        time_sweep(sys.argv[2])
+    if sys.argv[1:] and sys.argv[1] in IN_A_NEW_PROCESS:
+        IN_A_NEW_PROCESS[sys.argv[1]](*sys.argv[2:])
     else:
-        main(first_solves, first_sweeps, many_parts, demo)
+        main(first_solves, first_sweeps, first_poker, many_parts, demo)

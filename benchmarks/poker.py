@@ -76,8 +76,16 @@ def against_peers(name, build, goal, target, is_slow=False):
         )
 
 
+@jax.jit
+def gap_under_jit(problem, goal):
+    return adajax.solve(problem, tol=goal).gap
+
+
 def leduc():
     against_peers("leduc_poker", problems.leduc_poker, 5e-4, 100)
+    ((time, compiling, gap),) = race(functools.partial(gap_under_jit, problems.leduc_poker(), 5e-4), repeats=3)
+    assert gap <= 5e-4
+    print(f"  leduc_poker under jit: {time:.3f} s; compiled in {compiling:.1f} s")
 
 
 def leduc_precisely():

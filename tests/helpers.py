@@ -12,7 +12,7 @@ import optax
 import adajax
 from adajax.experiments import chunks, path, running
 from adajax.methods.auto.programs import HalpernPDHG
-from adajax.solving import driver
+from adajax.solving import programs
 
 ROOT = Path(__file__).parent.parent
 PDHG = adajax.extend.build(HalpernPDHG())  # the default for large programs
@@ -61,7 +61,7 @@ def slope(steps, errors):
 
 PROGRAMS_WITH_STEPS = {
     f"jit({program._function.__name__})"
-    for program in (driver._blocks, driver.in_one_program, running._in_one_program, path._run_path)
+    for program in (programs.blocks, programs.in_one_program, running._in_one_program, path._run_path)
 }
 
 

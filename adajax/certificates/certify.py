@@ -97,12 +97,6 @@ def no_verdict(oracle: Oracle, measures: Measures, tolerance: Tolerance, expecte
     return verdict._replace(has_descent_ray=no, descent_ray=measures.x) if oracle.has_rows else verdict
 
 
-def is_costly(oracle: Oracle, tolerance: Tolerance) -> bool:
-    """Whether `certify` probes the curvature, which makes it slow to compile."""
-    probes = not oracle.is_program and (tolerance.is_relative or oracle.has_rows)
-    return probes and oracle.is_exact and not tolerance.is_zero
-
-
 def for_players(are_convex: jax.Array, gap: jax.Array, status: jax.Array, reason: Any) -> dict[str, Any]:
     """The gap and the reason of a `Game`'s answer. The gap stands only if each player's loss looks convex."""
     is_void = ~are_convex.all()

@@ -138,7 +138,7 @@ def for_bilinear_game(oracle: Oracle) -> Plan:
         return with_small_programs(oracle, Stage("PDHG", equilibrated(auto_bilinear())))
     # The gap of PDHG can rise for long. The regret method keeps its answer, and takes turns with a stalled PDHG.
     return alternate(
-        Stage("regret matching", cfr(), until=after(_REGRET_ITERATIONS)),
+        Stage("regret matching", cfr(), until=after(_REGRET_ITERATIONS), is_brief=True),
         Stage("PDHG", equilibrated(auto_bilinear(), after=1), until=stalled),
     )
 

@@ -48,6 +48,7 @@ class Stage(NamedTuple):
         drops_objective: Whether it looks only for a feasible point, from the problem's start.
         is_provisional: Whether what looks like the limit of precision here is left to a later stage to confirm.
         keeps_bundle: Whether its queries make the certificate of a non-smooth problem, and their mean is its answer.
+        is_brief: Whether its method takes so few steps in one small run that optimising their code would not pay.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Stage(NamedTuple):
     drops_objective: bool = False
     is_provisional: bool = False
     keeps_bundle: bool = False
+    is_brief: bool = False
 
     @property
     def method_name(self) -> str:

@@ -26,8 +26,8 @@ from adajax.methods.core.states import after_restart
 from adajax.problems.base import check_problem
 from adajax.solving.debugging import without_nan_checks
 from adajax.solving.derivatives.rules import held_constant, with_derivatives
-from adajax.solving.driver import run_to_end
 from adajax.solving.loop import close_loop, open_loop
+from adajax.solving.programs import run_to_end
 from adajax.solving.run import Run
 from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings
 from adajax.solving.solution import Solution, solution_fields

@@ -18,8 +18,9 @@ from adajax.experiments.recipe import Case, Recipe
 from adajax.problems.oracle import Oracle
 from adajax.solving.batch import EVERY_AXES, Batch, spec_of, vmap_where_needed
 from adajax.solving.derivatives.rules import held_constant, with_derivatives
-from adajax.solving.driver import Driver, can_be_driven, in_one_program
+from adajax.solving.driver import Driver, can_be_driven
 from adajax.solving.observing import with_observations, without_observations
+from adajax.solving.programs import in_one_program
 from adajax.solving.resume import fits_problem, warm_state
 from adajax.solving.run import Run, Setup
 from adajax.solving.solution import Solution

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adajax._base.control import any_run, sum_over_runs, while_loop
 from adajax._base.trees import PyTree
 from adajax.solving.batch import EVERY_AXES, Batch
 from adajax.solving.run import Setup
@@ -52,20 +53,20 @@ def in_windows(
             return batch.map(lambda setup, state: Served(*work(setup, state, budget, 0)), state)
 
         def goes_on(served: Served) -> jax.Array:
-            return served.is_paused & (budget is None or served.spent < budget)
+            return any_run(served.is_paused & (budget is None or served.spent < budget))
 
         def serve_some(served: Served) -> Served:
             wanted = waits(served.state, rows * columns)
             window, index = _filled(batch, wanted, rows, columns)
-            inside = wanted[index].sum(dtype=jnp.int32)
-            least_runs = jnp.where(wanted.sum(dtype=jnp.int32) > inside, 3 * inside // 4, 0)
+            inside = sum_over_runs(wanted[index])
+            least_runs = jnp.where(sum_over_runs(wanted) > inside, 3 * inside // 4, 0)
             before = jax.tree.map(lambda leaf: leaf.at[index].get(**_IN_BOUNDS), served.state)
             after, steps = window.map(lambda setup, state: work(setup, state, _LONGEST_STAY, least_runs), before)
             state = jax.tree.map(lambda leaf, part: leaf.at[index].set(part, **_IN_BOUNDS), served.state, after)
             return Served(state, served.spent + steps.max(), waits(state, rows * columns).any())
 
         first = Served(state, jnp.int32(0), waits(state, rows * columns).any())
-        state, *counts = jax.lax.while_loop(goes_on, serve_some, first)
+        state, *counts = while_loop(goes_on, serve_some, first)
         return Served(state, *(jnp.broadcast_to(count, batch.places.shape) for count in counts))
 
     return batch.on_each_device(on_a_device, state)

@@ -95,7 +95,7 @@ def test_a_sweep_finishes_its_collinear_fits_and_the_others_never_compile_newton
         with compilations() as seen:
             found = adajax.sweep(lambda design: problems.least_squares(design, TARGET), instances=designs)
         assert max(map(excess, found.params, designs)) < 1e-3
-        return seen.count("jit(_certify)"), found
+        return seen.count("jit(verdicts)"), found
 
     assert np.all(run([1, 2, 3])[1].converged)
     assert run([1e-4, 1, 3e-4])[0] == 1

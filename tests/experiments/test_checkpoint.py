@@ -16,7 +16,7 @@ import adajax
 from adajax.defaults import plans, stages
 from adajax.experiments import chunks, memory, running
 from adajax.methods.descent import gradient_descent
-from adajax.solving import driver
+from adajax.solving import programs
 
 from helpers import ROOT, assert_identical, contents, count_chunks, start_python
 
@@ -242,7 +242,7 @@ def test_a_renamed_module_is_no_change(tmp_path, monkeypatch, computed):
 def test_the_runs_of_an_earlier_default_keep_their_answers(tmp_path, monkeypatch, computed):
     def with_default(method, **changes):
         monkeypatch.setattr(plans, "for_minimization", lambda *_: stages.then(stages.Stage("descent", method)))
-        for compiled in running.warm_states, running._in_one_program, memory.trace_one_run, driver.in_one_program:
+        for compiled in running.warm_states, running._in_one_program, memory.trace_one_run, programs.in_one_program:
             monkeypatch.setattr(compiled, "_users", collections.OrderedDict())
         return sweep(method=None, **changes)
 

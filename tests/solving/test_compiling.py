@@ -75,10 +75,10 @@ def test_an_eager_call_compiles_each_part_once_and_only_the_stages_that_it_reach
     def parts(kink):
         with compilations() as seen:
             adajax.solve(problem(kink), max_steps=600)
-        return collections.Counter(name for name in seen if name in ("jit(_blocks)", "jit(_certify)"))
+        return collections.Counter(name for name in seen if name in ("jit(blocks)", "jit(verdicts)"))
 
-    assert parts(0.0) == {"jit(_blocks)": 1, "jit(_certify)": 1}
-    assert parts(50.0) == {"jit(_blocks)": 1}
+    assert parts(0.0) == {"jit(blocks)": 1, "jit(verdicts)": 1}
+    assert parts(50.0) == {"jit(blocks)": 1}
     assert parts(60.0) == parts(0.0) == {}
 
 

@@ -152,7 +152,7 @@ def test_only_the_latest_programs_stay_compiled(monkeypatch):
     def compiles(power):
         with compilations() as seen:
             adajax.solve(Minimization(lambda x: x**power, 1.0), adajax.gda(0.1), max_steps=1, tol=0)
-        return "jit(_blocks)" in seen
+        return "jit(blocks)" in seen
 
     assert [compiles(power) for power in (11, 12, 11, 13, 11, 12)] == [True, True, False, True, False, True]
 

@@ -10,9 +10,11 @@ import pytest
 
 import adajax
 from adajax import LinearConstraint, Minimization, extend, problems, sets
+from adajax._base import compiling
 from adajax.defaults import plans
 from adajax.defaults.stages import Stage, after, alternate, next_check, stalled, then
 from adajax.problems.snapshots import oracle_for
+from adajax.solving import programs
 
 from helpers import assert_identical, compilations
 
@@ -98,11 +100,25 @@ def test_outside_jit_a_sweep_compiles_only_the_stages_that_some_run_reaches(foll
     def turns(goals):
         with compilations() as seen:
             found = follow(plan, np.float32(goals), adajax.sweep, max_steps=30)
-        return seen.count("jit(_blocks)"), counts(found)
+        return seen.count("jit(blocks)"), counts(found)
 
     # |x − goal| has a slope of 1 at the goal, so only a NaN ends one of these runs early.
     assert turns([np.nan, np.nan]) == (1, {"first": [0, 0], "second": [0, 0], "never": [0, 0]})
     assert turns([np.nan, 99]) == (1, {"first": [0, 20], "second": [0, 10], "never": [0, 0]})
+
+
+def test_only_a_brief_stage_of_one_run_is_compiled_unoptimised(follow, monkeypatch):
+    levels, prepared = [], compiling.Compiled.prepared
+
+    def noted(self, *arguments, is_rare):
+        levels.extend([is_rare] * (self is programs.blocks))
+        return prepared(self, *arguments, is_rare=is_rare)
+
+    monkeypatch.setattr(compiling.Compiled, "prepared", noted)
+    plan = then(walk("brief", 1.0, until=after(20), is_brief=True), walk("long", 2.0))
+    assert follow(plan, max_steps=30).params == 40 and levels == [True, False]
+    follow(plan, np.float32([50, 60]), adajax.sweep, max_steps=10)
+    assert levels[2:] == [False]
 
 
 @pytest.mark.parametrize("stages", [[walk("a", 1.0), walk("a", 2.0)], [walk("a", 1.0), Stage("b", "c")]])

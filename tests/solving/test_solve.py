@@ -70,7 +70,7 @@ def test_new_data_and_new_step_sizes_compile_nothing():
 
     with compilations() as seen:
         first = run(1)
-    assert seen.count("jit(_blocks)") >= 2
+    assert seen.count("jit(blocks)") >= 2
     with compilations() as seen:
         second = run(2.5)
     assert not seen and second[0] != first[0]

@@ -54,6 +54,12 @@ def test_each_run_gets_its_own_data_and_all_its_steps(shape):
     assert not found.is_paused.any()
 
 
+def test_windows_under_the_callers_vmap():
+    batches, states, expected = zip(*(counting_batch(70, 1, seed) for seed in range(3)), strict=True)
+    found = jax.vmap(served)(*(jax.tree.map(lambda *leaves: jnp.stack(leaves), *own) for own in (batches, states)))
+    np.testing.assert_array_equal(found.state["count"], expected)
+
+
 def test_slow_runs_hold_up_only_a_window():
     batch, state, expected = counting_batch(1000, 1)
     assert windows.window_shape(batch, state) == (16, 1)
@@ -90,7 +96,7 @@ def test_a_sweep_compiles_one_loop_and_its_results_do_not_depend_on_the_clock(mo
     )
     with compilations() as seen:
         first = run(instances=instances)
-    assert seen.count("jit(_blocks)") == 1 and first.converged.all() and first.steps.max() > 10 * np.median(first.steps)
+    assert seen.count("jit(blocks)") == 1 and first.converged.all() and first.steps.max() > 10 * np.median(first.steps)
     exact = [np.linalg.lstsq(*own)[0] for own in zip(*instances, strict=True)]
     np.testing.assert_allclose(first.params, exact, atol=2e-2)
 
