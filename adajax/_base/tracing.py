@@ -41,9 +41,8 @@ class Program:
         self.description.finished()
 
     @functools.cached_property
-    def runnable(self) -> Callable[..., list[Any]]:
-        """A run calls it in some twenty places. Under `jit` it is traced, batched and lowered once for all of them."""
-        return jax.jit(core.jaxpr_as_fun(core.ClosedJaxpr(with_exact_ties(self.jaxpr), [])))
+    def runnable(self) -> core.ClosedJaxpr:
+        return core.ClosedJaxpr(with_exact_ties(self.jaxpr), [])
 
     @functools.cached_property
     def shapes(self) -> frozenset[tuple[int, ...]]:
@@ -84,7 +83,7 @@ class Snapshot(Node):
         inputs = [_with_dtype(leaf, variable.aval) for leaf, variable in zip(leaves, jaxpr.invars, strict=True)]
         for at, sharding in self.program.explicit_constants:
             inputs[at] = jax.reshard(inputs[at], sharding)
-        return jax.tree.unflatten(self.program.outputs, self.program.runnable(*inputs))
+        return jax.tree.unflatten(self.program.outputs, core.jaxpr_as_fun(self.program.runnable)(*inputs))
 
 
 def snapshot(function: Callable[..., PyTree], *examples: PyTree) -> Snapshot:

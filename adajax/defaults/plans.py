@@ -114,8 +114,8 @@ def for_program(oracle: Oracle, is_batch: bool) -> Plan:
         dense = then(Stage("interior point", interior_point(), until=gives_up, starts_afresh=True), pdhg)
         if oracle.steps_are_differentiated:
             return dense
-        if is_batch and oracle.data[0] is not None:  # one program with a Hessian would not repay compiling this stage
-            return then(Stage("ADMM", build(ADMM()), until=after(1)), dense)
+        if is_batch and oracle.data[0] is not None:  # it needs a Hessian, and only a batch repays compiling it
+            return then(Stage("ADMM", build(ADMM()), until=after(1), takes_one_step=True), dense)
         return then(Stage("opening PDHG", pdhg.name, until=after(_PATIENCE), only_if=asks_for_few_digits), dense)
     if 0 < side <= _LARGE_PROGRAM and not oracle.steps_are_differentiated:
         rescue = Stage("interior point", build(InteriorPoint(is_rescue=True)))
@@ -194,7 +194,7 @@ def with_small_programs(oracle: Oracle, pdhg: Stage) -> Plan:
     actions = min(shape_of_matrix_game(oracle) or [0])
     if oracle.steps_are_differentiated or not _FEW_ACTIONS < actions <= _MANY_ACTIONS:
         return then(pdhg)
-    finish = Stage("small program", build(SmallProgram()), until=next_check, starts_afresh=True)
+    finish = Stage("small program", build(SmallProgram()), until=next_check, starts_afresh=True, takes_one_step=True)
     return then(
         pdhg._replace(until=after(_STEPS_TO_A_SUPPORT)),
         finish,

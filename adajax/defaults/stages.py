@@ -49,6 +49,7 @@ class Stage(NamedTuple):
         is_provisional: Whether what looks like the limit of precision here is left to a later stage to confirm.
         keeps_bundle: Whether its queries make the certificate of a non-smooth problem, and their mean is its answer.
         is_brief: Whether its method takes so few steps in one small run that optimising their code would not pay.
+        takes_one_step: Whether its first step does all its work, so that a check follows whatever `check_every` is.
     """
 
     name: str
@@ -62,6 +63,7 @@ class Stage(NamedTuple):
     is_provisional: bool = False
     keeps_bundle: bool = False
     is_brief: bool = False
+    takes_one_step: bool = False
 
     @property
     def method_name(self) -> str:

@@ -130,7 +130,7 @@ class Driver:
         return loop._replace(solution=dataclasses.replace(loop.solution, state=state))
 
     def _begins_plainly(self, saved: Solution | None) -> bool:
-        """Whether every run is sure to begin at step 0 with the plan's first method."""
+        """True only if every run is sure to begin at step 0 with the plan's first method."""
         return saved is None and not (self.setup.oracle.is_program and asks_for_few_digits(self.setup.settings.rtol))
 
     def _is_rare(self, function: Compiled[Any], arguments: tuple[PyTree, ...]) -> bool:

@@ -91,7 +91,7 @@ def blocks(loop: Loop, runs: Runs, budget: jax.Array, task: Static) -> tuple[Loo
             return run_blocks(run, loop, run.turns.names[number], budget, least_runs)
 
     def waits(loop: Loop, width: int) -> jax.Array:
-        """Runs that do not fill a window wait for company, if more than they are about to be certified."""
+        """The ready runs step if they fill a window, or outnumber those that wait for a certificate."""
         is_ready = loop.is_ready & (loop.method_number == number)
         return is_ready & (is_ready.sum() > jnp.minimum(jnp.sum(loop.phase == Phase.CERTIFY.value), width - 1))
 
@@ -105,9 +105,10 @@ def verdicts(decision: Decision, runs: Runs, task: Static) -> tuple[jax.Array, A
     phase = task.value.phase
 
     def with_verdict(setup: Setup, decision: Decision, *_: Any) -> tuple[Decision, jax.Array]:
-        return certified(setup, decision, phase), jnp.int32(0)
+        return certified(setup, decision, phase), jnp.int32(1)
 
-    decision = _served(runs, with_verdict, decision, lambda decision, _: decision.phase == phase.value).state
+    windows = 1 if phase is Phase.CERTIFY_THOROUGHLY else None  # that is slow, and Ctrl-C waits for the call
+    decision = _served(runs, with_verdict, decision, lambda decision, _: decision.phase == phase.value, windows).state
     return decision.phase, decision.verdict, _for_python(runs, decision.phase)
 
 

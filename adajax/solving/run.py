@@ -103,7 +103,8 @@ class Run:
 
     def check_period(self, state: SolverState) -> Any:
         if self.settings.check_every is not None:
-            return self.settings.check_every
+            is_one_step = self.turns.is_in(state, (stage for stage in self.turns.plan if stage.takes_one_step))
+            return trees.select(is_one_step, jnp.int32(1), self.settings.check_every)
         if inner_solves_in(state.method):  # a check costs little beside an inner solve
             return 1
         period = monitor.check_period(self.oracle, state.steps)

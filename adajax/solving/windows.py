@@ -24,9 +24,9 @@ Work: TypeAlias = Callable[[Setup, PyTree, Any, Any], tuple[PyTree, Any]]
 
 # A step on so many numbers takes longer than launching its kernels does.
 _NUMBERS_ON_A_CPU, _NUMBERS_ON_AN_ACCELERATOR = 2**13, 2**25
-_LEAST_RUNS = 16
+_SMALLEST_WINDOW = 16
 _TILE = 8  # XLA takes the rows of a product in such tiles, and rounds those that are left over differently
-_LONGEST_STAY = 200  # steps between two refills
+_LONGEST_STAY = 100  # steps between two refills. Ctrl-C waits for them
 
 _IN_BOUNDS: dict[str, Any] = dict(mode="promise_in_bounds", wrap_negative_indices=False)  # it compiles sooner
 
@@ -73,7 +73,7 @@ def in_windows(
 
 
 def window_shape(batch: Batch, state: PyTree) -> tuple[int, int]:
-    """Its cases and grid points. Their own numbers outweigh the launches of a step, and the data that they share.
+    """The fewest cases and grid points whose own data outweigh the shared data and the launching of kernels.
 
     The grid points of a case stay together, unless they would fill two windows.
     """
@@ -83,8 +83,8 @@ def window_shape(batch: Batch, state: PyTree) -> tuple[int, int]:
     )
     of_a_case, of_a_run = by_case // cases, (by_run + optax.tree.size(state)) // (cases * points) + by_point // points
     least = shared + (_NUMBERS_ON_A_CPU if jax.default_backend() == "cpu" else _NUMBERS_ON_AN_ACCELERATOR)
-    columns = _part(points, max((least + of_a_case) // of_a_run, _LEAST_RUNS), _TILE)
-    rows = max(least // (of_a_case + columns * of_a_run), _LEAST_RUNS // columns, 1)
+    columns = _part(points, max((least + of_a_case) // of_a_run, _SMALLEST_WINDOW), _TILE)
+    rows = max(least // (of_a_case + columns * of_a_run), _SMALLEST_WINDOW // columns, 1)
     return _part(cases, rows, _TILE // math.gcd(columns, _TILE)), columns
 
 
@@ -99,9 +99,8 @@ def _filled(batch: Batch, wanted: jax.Array, rows: int, columns: int) -> tuple[B
     (cases, points), (leaves, structure) = wanted.shape, jax.tree.flatten(batch.setups)
     index: tuple[Any, ...] = (jnp.argsort(~wanted.any(axis=1))[:rows],)
     indices = {(True, False): index} if rows < cases else {}
-    if columns < points:
-        chosen = index[0] if rows < cases else jnp.arange(cases)
-        index = chosen[:, None], jnp.argsort(~wanted[chosen], axis=1)[:, :columns]
+    if columns < points:  # the window then has one case
+        index = index[0][:, None], jnp.argsort(~wanted[index], axis=1)[:, :columns]
         indices[False, True] = index[1:]
     indices[True, True] = index
 

@@ -7,7 +7,7 @@ import pytest
 
 import adajax
 from adajax import Minimization
-from adajax.experiments import chunks
+from adajax.experiments import chunks, memory
 from adajax.experiments.experiment import Experiment, Options
 
 from helpers import PROGRAMS_WITH_STEPS, assert_close, compilations
@@ -96,3 +96,14 @@ def test_shared_data_are_sent_once(monkeypatch):
         sent = [[leaf for leaf in jax.tree.leaves(args) if np.shape(leaf) == shape] for args in seen]
         assert len(sent) == 6 and all(isinstance(leaf, jax.Array) for leaves in sent for leaf in leaves)
         assert len({id(leaves[0]) for leaves in sent}) == copies
+
+
+def test_the_estimate_counts_what_a_function_computes_and_not_what_instances_share():
+    shared = np.ones((500, 300), np.float32)
+
+    def problem(center):
+        return adajax.Minimization(lambda x: jnp.sum(jnp.outer(shared @ x - center, np.ones(400)) ** 2), np.zeros(300))
+
+    sweep = Experiment(problem, adajax.gradient_descent(0.1), Options(instances=np.float32([1, 2])))
+    one = memory.trace_one_run.shapes(sweep.recipe, *sweep.examples)
+    assert one.instance_bytes.value < shared.nbytes / 100 and one.run_bytes.value >= 4 * 500 * 400

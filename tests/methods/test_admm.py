@@ -102,8 +102,11 @@ def least_variance(cap):
 
 def test_a_sweep_ends_in_one_step_and_hands_over_what_has_no_solution():
     caps = np.float32([0.1, 0.3, 0.5, -0.1])
-    found = adajax.sweep(lambda cap: portfolio(cap, scipy.sparse.csr_array), instances=caps)
+    found = adajax.sweep(
+        lambda cap: portfolio(cap, scipy.sparse.csr_array), instances=caps, check_every=40, max_steps=2000
+    )
     assert found.converged[:3].all() and found.steps[:3].tolist() == [1, 1, 1] and found.status[3] == Status.INFEASIBLE
+    assert found.state.method.parts["ADMM"].state.count.tolist() == [1] * 4
     assert_close(found.value[:3], least_variance(caps[:3]), 1e-5)
 
 

@@ -123,7 +123,7 @@ def _with_next_penalty(program: DenseProgram, last: _Search) -> _Search:
         return splitting.projected(w), penalty * (w - splitting.projected(w))
 
     # Without a solution, Newton's method runs so far off that any error looks small there. So the sizes are ADMM's.
-    # One huge cost must hide neither a conflict nor a slope, so r is held to z, and the gradient entry by entry.
+    # Compare r with the largest z, and each entry of the gradient with its own terms, so a huge cost hides nothing.
     tolerance, (values, multipliers) = trees.epsilon(cost) ** 0.75, split(rough)
     terms = _gradient(*jax.tree.map(jnp.abs, (program, values, multipliers)))
     is_solved = trees.max_abs(splitting.residual(exact)) <= tolerance * trees.max_abs(values)
@@ -138,8 +138,9 @@ def _gradient(program: DenseProgram, values: jax.Array, multipliers: jax.Array) 
 
 
 def _by_newton(*arrays: jax.Array) -> jax.Array:
-    """Newton's steps on r from w, until the same bounds stay active. The arrays are a splitting, w, and whether to.
+    """Newton's steps on r from w, until the same bounds stay active.
 
+    The arrays are a splitting's, w, and whether the run is still unsolved.
     With D = 1 for the free entries and 0 for the others, the Jacobian of r is (K − D)(2D − I).
     """
     splitting, start, is_due = _Splitting(*arrays[:-2]), *arrays[-2:]
