@@ -153,7 +153,7 @@ def first_sweeps():
 
 
 def first_poker():
-    beside_the_release("--poker", ["Leduc poker"], 3 / 7, repeats=3)
+    beside_the_release("--poker", ["Leduc poker"], 0.43, repeats=3)
 
 
 def many_parts(repeats=2):

@@ -46,15 +46,15 @@ def equations(jaxpr):
 BUDGETS = {
     "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 7900),
     "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 9400),
-    "sixty leaves": (lambda: Minimization(lambda w: loss(jnp.hstack(w)[:14]), MANY_LEAVES, sets.Ball(1)), 9900),
-    "sixty rows": (lambda: Minimization(loss, np.zeros(14), constraints=many_rows()), 13_500),
+    "sixty leaves": (lambda: Minimization(lambda w: loss(jnp.hstack(w)[:14]), MANY_LEAVES, sets.Ball(1)), 9600),
+    "sixty rows": (lambda: Minimization(loss, np.zeros(14), constraints=many_rows()), 13_100),
     "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6400),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7900),
-    "a matrix game": (lambda: problems.matrix_game(MATRIX), 6350),
-    "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 6900),
+    "a matrix game": (lambda: problems.matrix_game(MATRIX), 6200),
+    "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 6700),
     "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 8800),
-    "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5600),
-    "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (70, 1)), upper=1), 3850),
+    "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5450),
+    "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (70, 1)), upper=1), 3800),
     "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 3900),
 }
 
@@ -63,6 +63,19 @@ BUDGETS = {
 def test_each_default_keeps_to_its_budget_of_equations(name):
     build, budget = BUDGETS[name]
     assert equations(jax.make_jaxpr(lambda key: adajax.solve(build(), key=key))(jax.random.key(0)).jaxpr) <= budget
+
+
+SWEEPS = {
+    "matrix games": (problems.matrix_game, (20, 30), 7900),
+    "quadratic programs": (lambda cost: problems.quadratic_program(np.eye(14), cost, MATRIX, upper=1), (14,), 8500),
+}
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_sweep_keeps_to_its_budget_which_has_room_for_one_loop(name):
+    problem, shape, budget = SWEEPS[name]
+    traced = jax.make_jaxpr(lambda instances: adajax.sweep(problem, instances=instances))(np.ones((256, *shape)))
+    assert equations(traced.jaxpr) <= budget
 
 
 def test_an_eager_call_compiles_each_part_once_and_only_the_stages_that_it_reaches(x64):
