@@ -165,7 +165,7 @@ def _units(hessian: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.Array]
     """
 
     def lengths(x_units: jax.Array) -> jax.Array:
-        return jnp.linalg.norm(matrix * x_units[None], axis=1)
+        return jnp.sqrt(jnp.square(matrix * x_units[None]).sum(axis=1))
 
     curved = trees.divide(1.0, jnp.sqrt(jnp.diagonal(hessian)))
     weights = matrices.largest_terms(matrix, trees.divide(1.0, lengths(curved)), transposed=True)
