@@ -68,9 +68,17 @@ USES = {
 
 @pytest.mark.parametrize("use", USES)
 def test_each_call_of_lapack_gets_one_matrix(use):
-    module = jax.jit(jax.vmap(jax.vmap(USES[use]))).lower(np.ones((7, 7, 3, 3), np.float32)).as_text()
+    traced = jax.jit(jax.vmap(jax.vmap(USES[use]))).trace(np.ones((7, 7, 3, 3), np.float32))
+    module = traced.lower(lowering_platforms=("cpu",)).as_text()
     operands = re.findall(r"custom_call @lapack_.*: \(tensor<((?:\d+x)*)", module)
     assert operands and all(shape.count("x") == 2 for shape in operands)
+
+
+def test_a_gpu_gets_a_batch_of_square_matrices_to_eliminate():
+    """It would take those of any other shape one after another."""
+    traced = jax.jit(jax.vmap(factorizations.solve)).trace(np.ones((7, 3, 3), np.float32), np.ones((7, 3), np.float32))
+    module = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert set(re.findall(r"custom_call @cusolver_getrf.*: \(tensor<((?:\d+x)*)", module)) == {"7x4x4x"}
 
 
 def rebuilt(factors):

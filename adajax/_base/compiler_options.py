@@ -1,4 +1,4 @@
-"""The options under which XLA's CPU backend compiles a run soonest. They apply only to adajax's own `jit`."""
+"""The options under which XLA compiles a run soonest. They apply only to adajax's own `jit`."""
 
 import functools
 import math
@@ -27,6 +27,8 @@ _UNOPTIMIZED: Options = (
     ("xla_disable_hlo_passes", "simplify-while-loops,while-loop-invariant-code-motion"),
 )
 _LARGE_ARRAY = 2**15
+# To choose a GPU's kernels, XLA compiles and times many for each product. That takes longer than most runs do.
+_ON_A_GPU: Options = (("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False))
 
 
 def options_for(shapes: Collection[tuple[int, ...]], is_rare: bool, scatters: bool) -> Options:
@@ -36,6 +38,8 @@ def options_for(shapes: Collection[tuple[int, ...]], is_rare: bool, scatters: bo
         is_rare: Whether it runs so seldom that compiling it quickly matters more than its speed.
         scatters: Whether it may scatter, which takes the old emitters 1.6 times as long.
     """
+    if jax.default_backend() != "cpu":
+        return _known(_ON_A_GPU)
     if is_rare and max(map(math.prod, shapes), default=0) < _LARGE_ARRAY:
         return _known(_ALWAYS + _OLD_EMITTERS + _UNOPTIMIZED)
     if any(length > _LONG_AXIS for shape in shapes for length in shape):
@@ -52,9 +56,7 @@ def _known(options: Options) -> Options:
 
 @functools.cache
 def _known_names() -> frozenset[str]:
-    if jax.default_backend() != "cpu":
-        return frozenset()
-    options = dict(_ALWAYS + _OLD_EMITTERS + _UNOPTIMIZED)
+    options = dict({"cpu": _ALWAYS + _OLD_EMITTERS + _UNOPTIMIZED, "gpu": _ON_A_GPU}.get(jax.default_backend(), ()))
     if _compiles(options):
         return frozenset(options)
     return frozenset(name for name, value in options.items() if _compiles({name: value}))

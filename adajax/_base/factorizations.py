@@ -160,8 +160,11 @@ def solve_without_derivative(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def _eliminate(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """With the vector as a last column, the factorisation also permutes it and solves with L."""
-    factors = jax.lax.linalg.lu(jnp.concatenate([matrix, vector[:, None]], axis=1))[0]
+    """With the vector as a last column, the factorisation also permutes it and solves with L.
+
+    A row of zeros keeps the matrix square, since a GPU factorises any other batch one matrix after another.
+    """
+    factors = jax.lax.linalg.lu(jnp.pad(jnp.column_stack([matrix, vector]), ((0, 1), (0, 0))))[0][:-1]
     return jax.lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True)[:, 0]
 
 

@@ -3,11 +3,13 @@
 All work on rows, in the sense of `pieces`, and differentiate on the active set that they find.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base.bits import bisect_floats
@@ -32,6 +34,7 @@ from adajax.sets.pieces import (
 _LONG_ROW = 512
 _SORTED_ROW = 12  # up to here, an unrolled sort is faster than a search, to run and to compile
 _TRIALS_OF_A_BISECTION = 8 * 15  # in float32. A row with fewer entries is done sooner by trying each of them
+_SHORT_SUM = 25  # a GPU gives a sum of over 32 terms to 32 threads, which is several times slower than one for so few
 
 
 def _is_whole(x: Row) -> bool:
@@ -49,15 +52,25 @@ def _mass_and_count(x: Row, counted: Row) -> tuple[jax.Array, jax.Array]:
     return row_sum(where(counted, x, 0)), row_count(counted, x)
 
 
-def _bracket(is_low: Callable[[jax.Array], jax.Array], levels: Row, top: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Two numbers around a row's threshold, with none of its `levels` between them, in a fixed amount of work.
+def _bracket(levels: Row, rates: Row, total: jax.Array, top: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two numbers around the τ with Σ rates·max(levels − τ, 0) = total, with no level between them, in fixed work.
 
-    `is_low` says whether a number is below the threshold. A short row on one device tries all its own levels at
-    once. Any other row bisects, for which devices exchange only sums.
+    A short row on one device tries all its own levels at once. Any other row bisects, for which devices exchange
+    only sums. `rates` may be None, for ones.
     """
+
+    def mass(trial: jax.Array, levels: Row, rates: Row) -> jax.Array:
+        heights = maximum(levels - trial, 0)
+        return row_sum(heights if rates is None else rates * heights)
+
     if not _is_whole(levels) or levels.shape[-1] > _TRIALS_OF_A_BISECTION:
-        return bisect_floats(is_low, top, side_by_side=True)
-    are_low = jax.vmap(lambda level: is_low(level[..., None])[..., 0], in_axes=-1, out_axes=-1)(levels)
+        return bisect_floats(lambda trial: ~(mass(trial, levels, rates) <= total), top, side_by_side=True)
+
+    def is_low(level: jax.Array) -> jax.Array:
+        parts = (itemgetter(np.s_[..., at : at + _SHORT_SUM]) for at in range(0, levels.shape[-1], _SHORT_SUM))
+        return ~(sum(mass(level[..., None], *jax.tree.map(part, (levels, rates))) for part in parts) <= total)[..., 0]
+
+    are_low = jax.vmap(is_low, in_axes=-1, out_axes=-1)(levels)
     return row_max(jnp.where(are_low, levels, -jnp.inf)), jnp.where(are_low, top, levels).min(axis=-1, keepdims=True)
 
 
@@ -129,11 +142,9 @@ def project_simplex(x: Row, total: jax.Array, near: Row = None) -> Row:
         return while_loop(lambda carry: any_run(carry[1] > 0), newton_pass, (start, jnp.full_like(top, limits.tiny)))
 
     def by_bracket() -> tuple[jax.Array, jax.Array]:
-        def excess(threshold: jax.Array) -> jax.Array:
-            return row_sum(maximum(x - threshold, 0)) - total
-
-        threshold = jnp.minimum(_bracket(lambda trial: ~(excess(trial) <= 0), x, top)[1], top)
-        return threshold, jnp.minimum(excess(threshold), 0) / row_count(~(x < threshold), x)
+        threshold = jnp.minimum(_bracket(x, None, total, top)[1], top)
+        excess = row_sum(maximum(x - threshold, 0)) - total
+        return threshold, jnp.minimum(excess, 0) / row_count(~(x < threshold), x)
 
     threshold, step = by_platform(by_newton, by_bracket)
     # The last step may be too small to add to the threshold, but it makes the sum exact.
@@ -178,7 +189,7 @@ def project_simplex_in_metric(x: Row, total: jax.Array, metric: Row, near: Row =
         return while_loop(lambda carry: any_run(carry[1] > carry[0]), one_pass, start)
 
     def by_bracket() -> tuple[jax.Array, ...]:
-        level = _bracket(lambda trial: row_sum(rate * maximum(levels - trial, 0)) > total, levels, top)[0]
+        level = _bracket(levels, rate, total, top)[0]
         found, slope = threshold(above(level))
         return level, found + 0 * top, slope  # an entry that is NaN is above no level, but shows in the top
 

@@ -8,6 +8,7 @@ import pytest
 
 import adajax
 from adajax import sets
+from adajax._base.waiting import waits_allowed
 from adajax.sets import threshold
 
 from helpers import assert_close, compilations
@@ -97,7 +98,7 @@ def test_the_simplex_search_keeps_to_its_bound_on_passes(spread, monkeypatch):
     }[spread].astype(np.float32)
     passes, one_pass = [], threshold._mass_and_count
     monkeypatch.setattr(threshold, "_mass_and_count", lambda *args: passes.append(1) or one_pass(*args))
-    with jax.disable_jit():
+    with jax.disable_jit(), waits_allowed():  # so that an accelerator searches too
         y = sets.Simplex().project(x)
     assert 1 <= len(passes) <= np.log(x.size**2 / np.finfo(np.float32).eps) / np.log(4) + 2
     with jax.enable_x64():

@@ -125,19 +125,26 @@ def test_a_pytree_takes_the_steps_of_its_flat_vector(x64):
     np.testing.assert_allclose(ravel_pytree(tree.params)[0], flat.params, atol=1e-9)
 
 
+def options_on(backend, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: backend)
+        patch.setattr(compiler_options, "_known_names", compiler_options._known_names.__wrapped__)
+        return dict(compiler_options.options_for([(3,)], is_rare=True, scatters=False))
+
+
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     monkeypatch.setattr(compiler_options, "_OLD_EMITTERS", (("xla_no_such_option", True),))
-    monkeypatch.setattr(compiler_options, "_known_names", compiler_options._known_names.__wrapped__)
-    names = dict(compiler_options.options_for([(3,)], is_rare=True, scatters=False))
+    names = options_on("cpu", monkeypatch)
     assert "xla_backend_optimization_level" in names and "xla_no_such_option" not in names
-    assert compiling.Compiled(lambda x: x + 1)(np.float32(1)) == 2
+    assert jax.jit(lambda x: x + 1, compiler_options=names)(np.float32(1)) == 2
 
 
 def test_the_users_flags_overrule_the_options(monkeypatch):
     compiler_options._known_names()  # XLA reads its flags at its first compilation
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
-    names = dict(compiler_options.options_for([(3,)], is_rare=True, scatters=False))
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2 --xla_gpu_enable_triton_gemm=true")
+    names = options_on("cpu", monkeypatch)
     assert "xla_backend_optimization_level" not in names and "xla_disable_hlo_passes" in names
+    assert options_on("gpu", monkeypatch) == {"xla_gpu_autotune_level": 0} and not options_on("tpu", monkeypatch)
 
 
 @pytest.mark.optimized

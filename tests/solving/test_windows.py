@@ -17,6 +17,12 @@ from helpers import assert_identical, compilations
 BALLAST = 600  # numbers in each run's state, so that a window has the fewest runs
 
 
+@pytest.fixture(autouse=True)
+def small_windows(monkeypatch):
+    """An accelerator's window would hold each of these batches whole."""
+    monkeypatch.setattr(windows, "_NUMBERS_ON_AN_ACCELERATOR", windows._NUMBERS_ON_A_CPU)
+
+
 def counting_batch(cases, points, seed=0):
     """The batch, its first state, and each run's number. One run in twenty is slow."""
     rng = np.random.default_rng(seed)
