@@ -16,7 +16,9 @@ from adajax.methods.auto.gradient import auto_gradient
 from adajax.methods.auto.lbfgs import auto_lbfgs
 from adajax.methods.auto.quasi_newton import auto_quasi_newton
 from adajax.methods.auto.stochastic import auto_stochastic
+from adajax.methods.auto.stochastic_extragradient import auto_stochastic_extragradient
 from adajax.methods.auto.subgradient import auto_subgradient
+from adajax.methods.core.guarantee import guarantee
 from adajax.methods.core.states import eval_params
 from adajax.methods.descent.adagrad import adagrad_diagonal, adagrad_norm, adagrad_plus
 from adajax.methods.descent.agd_plus import ada_agd_plus, agd_plus
@@ -90,6 +92,7 @@ __all__ = [
     "auto_lbfgs",
     "auto_quasi_newton",
     "auto_stochastic",
+    "auto_stochastic_extragradient",
     "auto_subgradient",
     "averaged",
     "barzilai_borwein",
@@ -113,6 +116,7 @@ __all__ = [
     "gda",
     "golden_ratio",
     "gradient_descent",
+    "guarantee",
     "interior_point",
     "lagrangian",
     "load",

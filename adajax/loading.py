@@ -1,5 +1,6 @@
 """Opening a checkpoint without the call that made it."""
 
+import dataclasses
 import os
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from adajax.experiments.comparison import Comparison, Cost
 from adajax.experiments.result import SweepResult
 from adajax.solving.debugging import without_nan_checks
 
+_RANKING = "by", "maximize", "per_instance"
 _UPGRADE = "Make the call of `sweep` or `compare` that wrote it once more, which upgrades it and keeps its runs."
 
 
@@ -89,6 +91,6 @@ def _comparison_in(folder: Path, manifest: Manifest, methods: dict[Path, Manifes
             costs[name] = Cost(times[0], times[1], own["method"]["extra_calls"])
     # The methods of the latest call come first, in its order.
     ordered = {name: results[name] for name in manifest.get("methods", ()) if name in results} | results
-    comparison = Comparison(ordered, costs, manifest.get("by"), manifest.get("maximize", False))
+    comparison = Comparison(ordered, costs, **{name: manifest[name] for name in _RANKING if name in manifest})
     is_finished = all(name in comparison and comparison.is_finished(name) for name in manifest.get("methods", results))
-    return Comparison(ordered, costs, comparison.by, comparison.maximize, is_interrupted=not is_finished)
+    return dataclasses.replace(comparison, is_interrupted=not is_finished)

@@ -22,6 +22,7 @@ from adajax.methods.auto.moments import Moments
 from adajax.methods.auto.programs import Epoch, HalpernPDHGState, Preconditioner
 from adajax.methods.auto.quasi_newton import AutoQuasiNewtonState
 from adajax.methods.auto.stochastic import AutoStochasticState
+from adajax.methods.auto.stochastic_extragradient import StochasticExtragradientState
 from adajax.methods.auto.working_set import WorkingSetState
 from adajax.methods.core.averaging import Mean, Sum
 from adajax.methods.core.contraction import AutoExtragradientState

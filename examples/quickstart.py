@@ -31,8 +31,15 @@ def main(games=32, size=100, steps=1000):
     )
     print(comparison)
 
+    def bound(steps):
+        """The median over the games."""
+        each = (problems.matrix_game(payoff) for payoff in payoffs)
+        return np.median(
+            [adajax.guarantee(adajax.extragradient(1 / g.known.lipschitz), g, steps) for g in each], axis=0
+        )
+
     figure, (left, right) = panels(2)
-    adajax.plot.convergence(comparison, ax=left)
+    adajax.plot.convergence(comparison, bound={"extragradient's theorem, at η = 1/β": bound}, ax=left)
     adajax.plot.step_sensitivity(comparison, ax=right).get_legend().remove()
     figure.suptitle(f"{games} random {size} × {size} games")
     save(figure, "quickstart")

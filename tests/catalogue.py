@@ -137,6 +137,7 @@ CATALOGUE = {
     "auto_bilinear": Entry(adajax.auto_bilinear, FIRST, "bilinear"),
     "r_algorithm": Entry(adajax.r_algorithm, None),
     "auto_stochastic": Entry(adajax.auto_stochastic, None),
+    "auto_stochastic_extragradient": Entry(adajax.auto_stochastic_extragradient, None, "game"),
     "auto_subgradient": Entry(adajax.auto_subgradient, None),
     "restarted": Entry(around(functools.partial(adajax.restarted, period=2), adajax.extragradient), RATE, "game"),
     "with_fallback": Entry(around(adajax.with_fallback, adajax.auto_lbfgs), FIRST),

@@ -33,6 +33,18 @@ def test_quickstart(run):
     assert np.median(comparison["default"].gap) < np.median(comparison.at_best("extragradient, tuned").gap)
 
 
+def test_adaptive_games(run):
+    exact, noisy = run(size=4, steps=400, count=2).values()
+    assert exact.at_best("extragradient").gap.shape == exact.best("extragradient")["c"].shape == (2,)
+    assert np.all(exact["ada_peg"].rate() < -0.6) and np.all(noisy["ada_peg"].rate() < -0.1)
+
+
+def test_online_regret(run):
+    ends, regrets, bounds = run(rounds=200, size=3)
+    assert_close(bounds, 1.5 * 6 * np.sqrt(ends))
+    assert np.all(regrets <= bounds) and regrets.max() > 0.05 * bounds[regrets.argmax()]
+
+
 def test_bilinear_spiral(run):
     distance = {name: solution.residual for name, solution in run().items()}
     assert distance["gda"] > 5

@@ -1,6 +1,7 @@
 """Turning what people pass into clean arrays, and refusing what cannot be."""
 
 import importlib
+import inspect
 import math
 import numbers
 from collections.abc import Callable
@@ -251,6 +252,13 @@ def as_key(key: Any) -> jax.Array:
         is_default_size = (key.shape == (2,)) == (jax.config.values["jax_default_prng_impl"] == THREEFRY)
         return jax.random.wrap_key_data(key, impl=None if is_default_size else THREEFRY if key.size == 2 else "rbg")
     raise TypeError(f"`key` must be one PRNG key, such as `jax.random.key(0)`, got {key!r}.")
+
+
+def required_parameters(function: Any) -> dict[str, inspect.Parameter]:
+    """Those that have no default, and can be given by name."""
+    by_name = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+    parameters = inspect.signature(function).parameters.items()
+    return {name: own for name, own in parameters if own.kind in by_name and own.default is own.empty}
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -31,6 +31,7 @@ from adajax.methods.auto.extragradient import auto_extragradient
 from adajax.methods.auto.programs import HalpernPDHG
 from adajax.methods.auto.quasi_newton import auto_quasi_newton
 from adajax.methods.auto.stochastic import auto_stochastic
+from adajax.methods.auto.stochastic_extragradient import auto_stochastic_extragradient
 from adajax.methods.auto.subgradient import auto_subgradient
 from adajax.methods.auto.working_set import WorkingSet, working_set_size
 from adajax.methods.core.protocol import Method, build
@@ -41,7 +42,6 @@ from adajax.methods.interior.josephy import JosephyNewton
 from adajax.methods.interior.matrix_game import SmallProgram
 from adajax.methods.interior.method import InteriorPoint, interior_point
 from adajax.methods.interior.sequential import SequentialQuadratic
-from adajax.methods.monotone.extragradient import adaprox, universal_extragradient
 from adajax.methods.wrappers.equilibrated import equilibrated
 from adajax.methods.wrappers.projected import projected
 from adajax.methods.wrappers.restarted import restarted
@@ -173,7 +173,7 @@ def for_equilibrium(oracle: Oracle, is_batch: bool) -> Plan:
 def for_noise(oracle: Oracle) -> Plan:
     if oracle.is_minimization:
         return then(Stage("stochastic gradient", auto_stochastic()))
-    return then(Stage("extragradient", universal_extragradient() if oracle.geometry.is_bounded else adaprox()))
+    return then(Stage("stochastic extragradient", auto_stochastic_extragradient()))
 
 
 def with_feasibility_search(plan: Plan) -> Plan:

@@ -12,6 +12,7 @@ from adajax._base.keys import wrap_keys
 from adajax._base.memory import bytes_of_accelerator, size_in_bytes
 from adajax.experiments.inputs import grid_points
 from adajax.experiments.result import SweepResult
+from adajax.experiments.selection import POINT_AXIS
 from adajax.solving.solution import Solution, solution_fields
 
 _SHARE_FOR_A_RESULT = 8  # a result that would take more of an accelerator's memory stays in NumPy arrays
@@ -24,6 +25,7 @@ class Axes(NamedTuple):
     repeats: int | None
     problem_grid: dict[str, Any]
     grid: dict[str, Any]
+    is_listed: bool = False  # whether the vectors of `grid` go together, along one axis
 
     @property
     def samples(self) -> dict[str, int]:
@@ -32,8 +34,18 @@ class Axes(NamedTuple):
         return {name: size for name, size in sizes.items() if size is not None}
 
     @property
+    def of_method(self) -> dict[str, int]:
+        sizes = {name: len(values) for name, values in self.grid.items()}
+        return {POINT_AXIS: max(sizes.values())} if self.is_listed else sizes
+
+    @property
+    def points(self) -> dict[str, Any]:
+        """For each name in the method's grid, its value at each point."""
+        return self.grid if self.is_listed else grid_points(self.grid)
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.samples.values(), *map(len, (self.problem_grid | self.grid).values()))
+        return (*self.samples.values(), *map(len, self.problem_grid.values()), *self.of_method.values())
 
     @property
     def cases(self) -> tuple[int, int, int]:
@@ -42,7 +54,7 @@ class Axes(NamedTuple):
 
     @property
     def runs(self) -> tuple[int, int]:
-        return math.prod(self.cases), math.prod(map(len, self.grid.values()))
+        return math.prod(self.cases), math.prod(self.of_method.values())
 
     def noise_indices(self) -> np.ndarray:
         """Which random stream each case gets. The problem's grid shares one, and more repeats leave the others'."""
@@ -51,12 +63,12 @@ class Axes(NamedTuple):
 
     def labels(self) -> dict[str, Any]:
         """For each name in the grids, every run's value."""
-        points = grid_points(self.problem_grid | self.grid)
-        grid_shape = self.shape[len(self.samples) :]
-        return {
-            name: (jnp if is_traced(values) else np).broadcast_to(values.reshape(grid_shape), self.shape)
-            for name, values in points.items()
-        }
+        of_problem = {name: values[:, None] for name, values in grid_points(self.problem_grid).items()}
+        labels = {}
+        for name, values in (of_problem | self.points).items():
+            xp = jnp if is_traced(values) else np
+            labels[name] = xp.broadcast_to(values, (math.prod(self.cases[:2]), self.cases[2], self.runs[1]))
+        return {name: values.reshape(self.shape) for name, values in labels.items()}
 
     def label(self, solution: Solution) -> SweepResult:
         """The runs, with their axes unfolded and named."""
@@ -81,6 +93,6 @@ class Axes(NamedTuple):
         return SweepResult(
             **solution_fields(wrap_keys(jax.tree.unflatten(structure, leaves))),
             hyperparams=jax.device_put(self.labels()),
-            axes=(*self.samples, *self.problem_grid, *self.grid),
+            axes=(*self.samples, *self.problem_grid, *self.of_method),
             problem_axes=tuple(self.problem_grid),
         )

@@ -20,7 +20,13 @@ from adajax.solving.debugging import without_nan_checks
 @without_nan_checks()
 @highest_unless_set()
 def compare(
-    problem: Any, methods: Mapping[str, Any], *, by: str | None = None, maximize: bool = False, **options: Any
+    problem: Any,
+    methods: Mapping[str, Any],
+    *,
+    by: str | None = None,
+    maximize: bool = False,
+    per_instance: bool = False,
+    **options: Any,
 ) -> Comparison:
     """Runs several methods on the same instances, with the same noise and the same budget of steps.
 
@@ -29,10 +35,11 @@ def compare(
 
     Args:
         problem: A problem, or a function that makes one, as in `sweep`.
-        methods: For each name, a built method, any optax optimizer, None for the default, or a pair of a function
-            and its grid. A method with a grid competes at its best point.
+        methods: For each name, a built method, any optax optimizer, None for the default, a function that builds a
+            method as in `sweep`, or a pair of such a function and its grid. It then competes at its best point.
         by: What makes a grid point the best, as in `SweepResult.best`.
         maximize: Whether the highest value of `by` wins.
+        per_instance: Whether a method competes on each instance at the grid point that is best for that instance.
         options: Any keywords of `sweep` but `grid`. `resume` takes an earlier comparison.
 
     Raises:
@@ -47,6 +54,7 @@ def compare(
         (8, 3) {'learning_rate': 0.25}
     """
     entries, shared = _checked_methods(methods), _checked_options(options)
+    ranking.check_per_instance(per_instance, shared.instances is not None)
     results, costs = _finished_earlier(shared.resume, entries)
 
     def prepare() -> dict[str, Experiment]:
@@ -59,7 +67,7 @@ def compare(
         checkpoints: Mapping[str, Keeper] = {}
         if shared.checkpoint is not None and experiments:
             folder = as_folder(shared.checkpoint, "checkpoint")
-            notes = dict(methods=list(entries), by=by, maximize=maximize)
+            notes = dict(methods=list(entries), by=by, maximize=maximize, per_instance=per_instance)
             claim = functools.partial(claim_checkpoints, folder, experiments, extra_calls, **notes)
             checkpoints = shared_among_processes(claim, experiments)
         made, is_interrupted = _run_in_turn(experiments, checkpoints)
@@ -67,7 +75,7 @@ def compare(
     for name in made:
         costs[name] = Cost(experiments[name].seconds, experiments[name].compile_seconds, extra_calls[name])
     ordered = {name: with_callers_sharding(results[name], problem, None) for name in entries if name in results}
-    comparison = Comparison(ordered, costs, by, maximize, is_interrupted)
+    comparison = Comparison(ordered, costs, by, maximize, is_interrupted, per_instance)
     if is_interrupted:
         raise SweepInterrupted(comparison)
     for note in comparison.warnings():
@@ -107,7 +115,9 @@ def _checked_options(options: dict[str, Any]) -> Options:
     if "grid" in options:
         raise TypeError('`compare` takes no `grid`. Give each method its own: {"name": (function, grid)}.')
     if unknown := options.keys() - set(Options._fields):
-        raise TypeError(f"`compare` has no option `{min(unknown)}`. It takes `by`, `maximize` and those of `sweep`.")
+        raise TypeError(
+            f"`compare` has no option `{min(unknown)}`. It takes `by`, `maximize`, `per_instance` and those of `sweep`."
+        )
     if not isinstance(options.get("resume"), Comparison | None):
         raise TypeError(f"`resume` must be what `compare` returned, got {type(options['resume']).__name__}.")
     return Options(**options)

@@ -10,7 +10,7 @@ from adajax._base.inputs import import_extra
 from adajax.certificates.status import Status
 from adajax.experiments import ranking, table
 from adajax.experiments.result import SweepResult
-from adajax.experiments.selection import method_axes
+from adajax.experiments.selection import by_value, method_axes
 from adajax.solving.solution import Solution, solution_fields
 
 
@@ -39,6 +39,7 @@ class Comparison(Mapping[str, SweepResult]):
         by: What chose the best grid points, as in `SweepResult.best`.
         maximize: Whether the highest value of `by` won.
         is_interrupted: Whether it is unfinished, as after Ctrl-C or a kill.
+        per_instance: Whether each instance has a best grid point of its own.
     """
 
     results: dict[str, SweepResult]
@@ -46,6 +47,7 @@ class Comparison(Mapping[str, SweepResult]):
     by: str | None = None
     maximize: bool = False
     is_interrupted: bool = False
+    per_instance: bool = False
 
     def __getitem__(self, name: str) -> SweepResult:
         if name not in self.results:
@@ -83,14 +85,16 @@ class Comparison(Mapping[str, SweepResult]):
         """
         return dataclasses.replace(self, results={name: _as_sweep(result[point]) for name, result in self.items()})
 
+    def table(self) -> Any:
+        """The printed table as a pandas DataFrame of texts, which its `to_latex` and `to_csv` write."""
+        return import_extra("pandas", "table").DataFrame(table.columns_of(self))
+
     def to_pandas(self) -> Any:
         """A table with one row for each run. `is_best` marks those at their method's best grid point."""
         pandas, frames = import_extra("pandas", "table"), []
         for name, result in self.items():
-            is_best = np.ones(result.status.shape, bool)
-            for axis, values in self.best(name).items():
-                chosen = np.reshape(values, np.shape(values) + (1,) * len(method_axes(result)))
-                is_best &= np.isclose(result.hyperparams[axis], chosen, rtol=1e-6, atol=0)
+            is_best = np.zeros(result.status.shape, bool)
+            is_best[by_value(result, self.best(name))[0]] = True
             frame = result.to_pandas().assign(is_best=is_best.ravel(), extra_calls=self.costs[name].extra_calls)
             frame.insert(0, "method", name)
             frames.append(frame)
@@ -120,7 +124,7 @@ class Comparison(Mapping[str, SweepResult]):
     def _choice(self, name: str) -> ranking.Choice:
         if not method_axes(self[name]):
             return ranking.Choice({}, [], None)
-        return ranking.rank(self[name], self.by, self.maximize)
+        return ranking.rank(self[name], self.by, self.maximize, self.per_instance)
 
     def __repr__(self) -> str:
         return table.comparison_table(self) if self else self.message

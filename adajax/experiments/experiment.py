@@ -22,12 +22,12 @@ from adajax.experiments.buffers import empty_result
 from adajax.experiments.chunks import Chunks
 from adajax.experiments.devices import mesh_of_runs, on_every_device
 from adajax.experiments.processes import from_first_process
-from adajax.experiments.recipe import Case, recipe_for
+from adajax.experiments.recipe import Case, method_for, offered_names, recipe_for
 from adajax.experiments.result import SweepInterrupted, SweepResult
 from adajax.experiments.running import Chunk
 from adajax.solving import bar
 from adajax.solving.resume import settings_for
-from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, checked_settings, with_saved_noise, with_static
+from adajax.solving.settings import Settings, checked_settings, with_saved_noise, with_static
 from adajax.solving.solution import Solution
 from adajax.solving.state import OF_ANOTHER_DEFAULT
 from adajax.solving.stepper import makes_extra_calls
@@ -40,12 +40,13 @@ class Options(NamedTuple):
 
     tol: Any = None
     rtol: Any = None
-    max_steps: Any = DEFAULT_MAX_STEPS
+    max_steps: Any = None
     record_every: Any = None
     record_params: Any = False
     check_every: Any = None
     key: Any = None
     same_sample: Any = False
+    record_at: Any = None
     instances: Any = None
     grid: Any = None
     resume: Any = None
@@ -88,12 +89,14 @@ class Experiment:
         start = time.perf_counter()
         if (suspended := suspended_axes()) is not None:
             method, options = suspended.to_auto((method, options))
-        self.method, self.options, self.stated_settings = method, options, options.settings()
+        self.problem, self.method, self.options, self.stated_settings = problem, method, options, options.settings()
         inputs.check_data_version(options.data_version)
         instances, count = inputs.checked_instances(problem, options.instances, options.problem_grid is not None)
-        grid = inputs.checked_grid(method, options.grid)
-        problem_grid = inputs.checked_problem_grid(problem, options.problem_grid, instances, grid)
-        self.axes = Axes(count, inputs.checked_repeats(options.repeats, problem_grid | grid), problem_grid, grid)
+        problem_grid = inputs.checked_problem_grid(problem, options.problem_grid, instances)
+        grid, is_listed = inputs.checked_grid(method, options.grid, offered_names(Case(instances, problem_grid)))
+        inputs.check_distinct_names(problem_grid, grid)
+        repeats = inputs.checked_repeats(options.repeats, problem_grid | grid)
+        self.axes = Axes(count, repeats, problem_grid, grid, is_listed)
         self.examples = jax.tree.map(_without_first_axis, (Case(instances, problem_grid), grid))
         mesh = mesh_of_runs(options.mesh)
 
@@ -114,9 +117,7 @@ class Experiment:
         memory.check_result_fits(self.like, self.axes)
 
         runs, cases = self.axes.runs, Case(instances, inputs.grid_points(problem_grid))
-        whole = Chunk(
-            cases, self.axes.noise_indices(), inputs.grid_points(grid), np.arange(runs[1], dtype=np.int32), earlier
-        )
+        whole = Chunk(cases, self.axes.noise_indices(), self.axes.points, np.arange(runs[1], dtype=np.int32), earlier)
         chunk_size = None if options.chunk_size is None else as_count(options.chunk_size, "chunk_size")
         self.is_traced = is_staging() or is_traced((self.recipe, whole))
         if self.is_traced:  # the caller's program holds the whole result anyway
@@ -164,7 +165,7 @@ class Experiment:
         """Whether a step costs more than one call of the operator, as with a line search or an inner solve."""
 
         def find_out(case: Case, point: dict[str, Any]) -> Static:
-            method = self.method(**point) if point else self.method
+            method = method_for(self.method, self.problem, case, point)
             return Static(makes_extra_calls(method, self.recipe.make_oracle(case), self.recipe.settings.stops_early))
 
         return jax.eval_shape(find_out, *self.examples).value

@@ -1,7 +1,8 @@
 """Checking a sweep's instances and grid."""
 
 import inspect
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ from adajax._base.host_data import carried
 from adajax._base.inputs import as_array, as_count, as_data, as_dense, is_number_list, is_readable, is_traced
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree
+from adajax.experiments.selection import POINT_AXIS
 from adajax.experiments.sparse_instances import as_matrices, split_along_first_axis, stack_of
-from adajax.methods.core.protocol import as_method
+from adajax.methods.core.protocol import as_method, asked_for
 from adajax.problems.base import Problem, check_problem
 
 
@@ -77,42 +79,72 @@ def _stacked(items: list[Any]) -> PyTree:
     return jax.tree.map(stack, *items, is_leaf=is_sparse)
 
 
-def checked_grid(method: Any, grid: Any) -> dict[str, Any]:
-    """Each name's values as a vector."""
+def checked_grid(method: Any, grid: Any, offered: set[str]) -> tuple[dict[str, Any], bool]:
+    """Each name's values as a vector, and whether the grid is a list of points. Those vectors then go together.
+
+    Args:
+        offered: The other names that `method` may ask for.
+    """
+    if asked_for(method, {"instance"} - offered):
+        raise ValueError("`method` asks for `instance`, but there are no `instances`. Pass them, or ask for `problem`.")
     if grid is None:
-        return {}
+        return {}, False
     if hasattr(method, "update") or not callable(method):
         raise TypeError(
             "With a `grid`, `method` must be a function of its names, not a built method. "
             "Pass the function itself, such as `adajax.extragradient`."
         )
-    grid = _checked_axes(grid, "grid", method, "method")
-    if is_readable(grid):  # inside the sweep the values are traced, and a bad one could only fail its runs
-        for extreme in (np.min, np.max):
-            as_method(method(**{name: extreme(values).item() for name, values in grid.items()}), "method(**grid)")
-    return grid
+    is_listed = isinstance(grid, list | tuple)
+    grid = _checked_axes(_by_name(grid) if is_listed else grid, "grid", method, "method", offered=offered)
+    if is_listed and POINT_AXIS in (*grid, *offered):
+        raise ValueError(f'A grid uses the name "{POINT_AXIS}", which is that of the listed points\' axis. Rename it.')
+    # Inside the sweep the values are traced, and a bad one could only fail its runs.
+    if is_readable(grid) and not asked_for(method, offered - grid.keys()):
+        for point in _extreme_points(grid, is_listed):
+            as_method(method(**point), "method(**grid)")
+    return grid, is_listed
 
 
-def checked_problem_grid(problem: Any, grid: Any, instances: PyTree, method_grid: dict[str, Any]) -> dict[str, Any]:
+def checked_problem_grid(problem: Any, grid: Any, instances: PyTree) -> dict[str, Any]:
     if grid is None:
         return {}
     first = () if instances is None else (jax.tree.map(lambda leaf: leaf[0], instances),)
     grid = _checked_axes(grid, "problem_grid", problem, "problem", *first)
-    if shared := grid.keys() & method_grid.keys():
-        raise ValueError(f'`problem_grid` and `grid` both use the name "{min(shared)}". Rename it in one of them.')
-    if is_readable(grid):
-        for extreme in (np.min, np.max):
-            values = {name: extreme(values).item() for name, values in grid.items()}
-            jax.eval_shape(lambda *first, values=values: problem(*as_matrices(first), **values) and None, *first)
+    for point in _extreme_points(grid, False) if is_readable(grid) else ():
+        jax.eval_shape(lambda *first, point=point: problem(*as_matrices(first), **point) and None, *first)
     return grid
 
 
-def _checked_axes(grid: Any, name: str, function: Any, function_name: str, *leading: Any) -> dict[str, Any]:
+def check_distinct_names(problem_grid: dict[str, Any], grid: dict[str, Any]) -> None:
+    if shared := problem_grid.keys() & grid.keys():
+        raise ValueError(f'`problem_grid` and `grid` both use the name "{min(shared)}". Rename it in one of them.')
+
+
+def _by_name(points: Sequence[Any]) -> dict[str, list[Any]]:
+    if not (points and all(isinstance(point, Mapping) and point.keys() == points[0].keys() for point in points)):
+        raise ValueError(
+            'A `grid` that is a list must hold dicts with the same names, as in [{"a": 1, "b": 2}, {"a": 3, "b": 5}], '
+            f"got {reprlib.repr(points)}."
+        )
+    return {name: [point[name] for point in points] for name in points[0]}
+
+
+def _extreme_points(grid: dict[str, Any], is_listed: bool) -> Iterator[dict[str, Any]]:
+    """Points of the grid among which each name has its least and its largest value."""
+    for extreme in np.argmin, np.argmax:
+        places = {name: extreme(values) for name, values in grid.items()}
+        for at in [dict.fromkeys(grid, place) for place in set(places.values())] if is_listed else [places]:
+            yield {name: values[at[name]].item() for name, values in grid.items()}
+
+
+def _checked_axes(
+    grid: Any, name: str, function: Any, function_name: str, *leading: Any, offered: Collection[str] = ()
+) -> dict[str, Any]:
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f'`{name}` must map at least one name to values, as in {{"size": [0.1, 1]}}, got {grid!r}.')
     try:
         inspect.signature(function).bind_partial(*leading, **grid)
-        inspect.signature(function).bind(*leading, **grid)
+        inspect.signature(function).bind(*leading, **{**dict.fromkeys(asked_for(function, offered)), **grid})
     except TypeError as error:
         names = ", ".join(inspect.signature(function).parameters)
         raise ValueError(f"`{name}` does not fit `{function_name}`: {error}. Its arguments are: {names}.") from None

@@ -38,9 +38,9 @@ class Outline(NamedTuple):
 @Compiled
 def trace_one_run(recipe: Recipe, case: Case, point: dict[str, Any]) -> Outline:
     """Meant for `.shapes`, which caches it and compiles nothing."""
-    run = Run(recipe.setup_for(recipe.make_oracle(case), jax.numpy.zeros((), "int32"), point))
+    run = Run(recipe.setup_for(recipe.make_oracle(case), case, jax.numpy.zeros((), "int32"), point))
     solution, identity = outline(run)
-    solution, key = unwrap_keys(solution), recipe.settings.key if run.oracle.is_stochastic else None
+    solution, key = unwrap_keys(solution), run.oracle.example_sample()
     making = _largest_value(lambda: jax.tree.leaves(recipe.make_oracle(case))[:1]) if jax.tree.leaves(case) else 0
     calling = _largest_value(lambda: run.oracle.query(solution.state.query, key))
     if columns := gathered_columns(run.oracle):  # each run gathers its own

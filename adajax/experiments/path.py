@@ -107,7 +107,8 @@ def _solve_in_turn(make_problem: Any, values: jax.Array, method: Any, settings: 
 
 
 def _with_derivatives(recipe: Recipe, value: jax.Array, solution: Solution) -> Solution:
-    return with_derivatives(recipe.setup_for(recipe.make_oracle(Case(value, {})), jnp.int32(0), {}).oracle, solution)
+    case = Case(value, {})
+    return with_derivatives(recipe.setup_for(recipe.make_oracle(case), case, jnp.int32(0), {}).oracle, solution)
 
 
 @Compiled
@@ -121,7 +122,7 @@ def _run_path(recipe: Recipe, values: jax.Array) -> Solution:
             jax.tree.leaves(recipe.make_oracle(Case(entry[1], {}))), jax.tree.leaves(first), varies, strict=True
         )
         oracle = jax.tree.unflatten(jax.tree.structure(first), [new if moves else old for new, old, moves in leaves])
-        run = Run(recipe.setup_for(oracle, entry[0], {}))
+        run = Run(recipe.setup_for(oracle, Case(entry[1], {}), entry[0], {}))
         fresh = run.start(last.params)
         warm = fresh.state._replace(method=after_restart(fresh.state.method, last.state.method))
         solution = close_loop(run, run_to_end(run, open_loop(run, dataclasses.replace(fresh, state=warm))))
@@ -129,5 +130,6 @@ def _run_path(recipe: Recipe, values: jax.Array) -> Solution:
         has_failed = jnp.isin(solution.status, jnp.array(WITHOUT_ANSWER, jnp.int32))
         return trees.select(has_failed, last, carried), solution  # after a failure, the next run starts as this one did
 
-    start = dataclasses.replace(Run(recipe.setup_for(first, jnp.int32(0), {})).start(), history=None)
+    start = Run(recipe.setup_for(first, Case(values[0], {}), jnp.int32(0), {})).start()
+    start = dataclasses.replace(start, history=None)
     return jax.lax.scan(solve_next, start, (jnp.arange(len(values), dtype=jnp.int32), values))[1]

@@ -1,5 +1,6 @@
 """Choosing the best point of a method's grid."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from adajax._base.inputs import check_choice
 from adajax.certificates.status import Status
-from adajax.experiments.selection import axis_values, method_axes
-from adajax.solving.solution import has_only_estimates, own_numbers
+from adajax.experiments.selection import method_axes, points_of
+from adajax.solving.solution import error_name, has_only_estimates, own_numbers, quantity
 
 FAILED = (Status.NON_FINITE, Status.INNER_SOLVE_FAILED, Status.NOT_RUN)
 NO_CERTIFICATE = "The problem has only an `estimate`, and hence no value or gap"
@@ -16,17 +17,9 @@ NO_CERTIFICATE = "The problem has only an `estimate`, and hence no value or gap"
 
 class Choice(NamedTuple):
     point: dict[str, Any]
-    edges: list[str]  # the names whose best value is the first or the last of theirs
+    edges: list[str]  # the names whose best value is the least or the largest of theirs
     failure: str | None  # why the choice means nothing
-
-
-def error_name(sources: Iterable[Any]) -> str:
-    """ "gap", or "residual" if some run or row of these has only that. Under constraints a small gap is not enough."""
-    sources = list(sources)
-    if any(source.violation is not None for source in sources):
-        return "residual"
-    lacks_gap = (np.isinf(np.asarray(source.gap)) & np.isfinite(np.asarray(source.residual)) for source in sources)
-    return "residual" if any(map(np.any, lacks_gap)) else "gap"
+    instances_at_an_edge: int | None = None  # if each is tuned by itself
 
 
 def default_metric(results: Iterable[Any]) -> str | None:
@@ -34,12 +27,6 @@ def default_metric(results: Iterable[Any]) -> str | None:
     results = list(results)
     shared = [name for name in own_numbers(results[0]) if all(name in own_numbers(result) for result in results)]
     return min(shared, key=lambda name: name.partition(".")[0] not in (results[0].metrics or ()), default=None)
-
-
-def quantity(source: Any, name: str) -> np.ndarray:
-    """A field of a solution or a history, or one of the user's own numbers."""
-    is_field = name in ("gap", "residual", "value", "steps")
-    return np.asarray(getattr(source, name) if is_field else own_numbers(source)[name], float)
 
 
 def calls_to_converge(result: Any) -> np.ndarray:
@@ -52,19 +39,26 @@ def check_ranking(result: Any, by: Any, maximize: Any) -> None:
         raise ValueError('`maximize=True` needs `by` to name a metric, or "value".')
 
 
-def rank(result: Any, by: str | None, maximize: bool) -> Choice:
+def check_per_instance(per_instance: Any, has_instances: bool) -> None:
+    if check_choice(per_instance, "per_instance", (False, True)) and not has_instances:
+        raise ValueError("`per_instance=True` tunes each of the `instances`, but there are none. Leave it out.")
+
+
+def rank(result: Any, by: str | None, maximize: bool, per_instance: bool = False) -> Choice:
     check_ranking(result, by, maximize)
+    check_per_instance(per_instance, "instance" in result.axes)
     if by is None:
         score = np.where(result.converged, 0, quantity(result, error_name([result])))
     else:
         score = calls_to_converge(result) if by == "steps" else quantity(result, by) * (-1 if maximize else 1)
-    values = {name: axis_values(result, name) for name in method_axes(result)}
-    shape = tuple(len(axis_values(result, name)) for name in result.problem_axes)
-    grid_shape = tuple(map(len, values.values()))
+    points, sizes = points_of(result, method_axes(result)), dict(zip(result.axes, result.status.shape, strict=True))
+    apart = ["instance"] * per_instance + list(result.problem_axes)
+    shape, count = tuple(sizes[axis] for axis in apart), math.prod(sizes[axis] for axis in method_axes(result))
 
     def by_problem(array: Any) -> np.ndarray:
-        """Axes: problem, instance, grid point."""
-        return np.reshape(array, (-1, int(np.prod(shape)), int(np.prod(grid_shape)))).swapaxes(0, 1)
+        """Axes: what is tuned apart, the runs that it is tuned on, grid point."""
+        moved = np.moveaxis(np.asarray(array), list(map(result.axes.index, apart)), range(len(apart)))
+        return moved.reshape(math.prod(shape), -1, count)
 
     failed, score, failure = by_problem(np.isin(result.status, FAILED)), by_problem(score), None
     if np.all(result.status == Status.NOT_RUN):
@@ -84,18 +78,22 @@ def rank(result: Any, by: str | None, maximize: bool) -> Choice:
             'the gap needs a bounded set, and "steps" needs runs that converged.'
         )
     tied = np.stack(list(map(_winners, failed, score, by_problem(result.steps))))
-    winners = np.unravel_index(tied.argmax(axis=1).reshape(shape), grid_shape)
-    point, edges = {}, []
-    positions = np.indices(grid_shape).reshape(len(grid_shape), -1)
-    for (name, axis), winner, position in zip(values.items(), winners, positions, strict=True):
+    point, at_an_edge = {}, {}
+    for name, values in points.items():
+        chosen = values[tied.argmax(axis=1)].reshape(shape)
         # By way of its shortest decimal, a float32 0.1 comes back as 0.1.
-        chosen = np.asarray(axis[winner]).astype(str).astype(float) if axis.dtype.kind == "f" else axis[winner]
+        chosen = chosen.astype(str).astype(float) if values.dtype.kind == "f" else chosen
         point[name] = chosen if shape else chosen.item()
         # Nothing lies beyond 0 or infinity, and a winner that ties with an inner point has levelled off.
-        is_limit = (axis == 0) | np.isinf(axis)
-        is_inner = ((axis > axis.min()) & (axis < axis.max())) | is_limit | (axis.min() == axis.max())
-        edges += [] if (tied & is_inner[position]).any(axis=1).all() else [name]
-    return Choice(point, [] if failure else edges, failure)
+        is_limit = (values == 0) | np.isinf(values)
+        is_inner = ((values > values.min()) & (values < values.max())) | is_limit | (values.min() == values.max())
+        at_an_edge[name] = ~(tied & is_inner).any(axis=1)
+    edges = [name for name, is_edge in at_an_edge.items() if is_edge.any() and not failure]
+    if not per_instance:
+        return Choice(point, edges, failure)
+    return Choice(
+        point, edges, failure, np.reshape([*at_an_edge.values()], (len(points), shape[0], -1)).any((0, 2)).sum()
+    )
 
 
 def _winners(failed: np.ndarray, score: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -111,4 +109,7 @@ def _winners(failed: np.ndarray, score: np.ndarray, steps: np.ndarray) -> np.nda
 
 def edge_warning(choice: Choice) -> str:
     found = " and ".join(f"{name}={choice.point[name]}" for name in choice.edges)
-    return f"The best point, {found}, is at the edge of the grid. Widen the grid: a better point may lie beyond it."
+    subject = f"The best point, {found},"
+    if choice.instances_at_an_edge is not None:
+        subject = f"For {choice.instances_at_an_edge} of the instances, the best {' or '.join(choice.edges)}"
+    return f"{subject} is at the edge of the grid. Widen the grid: a better point may lie beyond it."

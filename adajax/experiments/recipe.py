@@ -1,5 +1,6 @@
 """How a sweep makes the run for one instance and one grid point."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,12 +9,13 @@ from jax.tree_util import Partial
 
 from adajax._base import precision
 from adajax._base.compiling import Compiled
+from adajax._base.keys import draws_depend_on_batch
 from adajax._base.meshes import auto_axes, off_any_mesh
 from adajax._base.pytrees import Static
 from adajax._base.tracing import is_library_function, snapshot
 from adajax._base.trees import PyTree
 from adajax.experiments.sparse_instances import as_matrices
-from adajax.methods.core.protocol import as_method
+from adajax.methods.core.protocol import as_method, asked_for
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle
 from adajax.problems.packing import packed
@@ -36,14 +38,18 @@ class Recipe(NamedTuple):
     """Both functions are pytrees that hold none of the user's objects."""
 
     make_oracle: Callable[[Case], Oracle]
-    make_method: Callable[[Oracle, dict[str, Any]], Any]
+    make_method: Callable[[Oracle, Case, dict[str, Any]], Any]
     settings: Settings
     is_packed: Static  # decided once, since a chunk that is shared out among devices looks like a sharded problem
+    method_reads_case: Static
 
-    def setup_for(self, oracle: Oracle, index: jax.Array, point: dict[str, Any]) -> Setup:
+    def setup_for(self, oracle: Oracle, case: Case, index: jax.Array, point: dict[str, Any]) -> Setup:
         key = None if self.settings.key is None else jax.random.fold_in(self.settings.key, index)
         oracle = packed(oracle) if self.is_packed.value else oracle
-        return Setup(oracle, self.make_method(oracle, point), self.settings._replace(key=key))
+        # The method must see the very problem that was made from the case alone.
+        is_alone = self.method_reads_case.value and draws_depend_on_batch(case)
+        call = jax.custom_batching.sequential_vmap(operator.call) if is_alone else operator.call
+        return Setup(oracle, call(self.make_method, oracle, case, point), self.settings._replace(key=key))
 
 
 def recipe_for(
@@ -60,7 +66,7 @@ def recipe_for(
 
 @Compiled
 def _first_method_state(recipe: Recipe, case: Case, point: dict[str, Any]) -> PyTree:
-    return Run(recipe.setup_for(recipe.make_oracle(case), jax.numpy.int32(0), point)).start().state.method
+    return Run(recipe.setup_for(recipe.make_oracle(case), case, jax.numpy.int32(0), point)).start().state.method
 
 
 def _recipe(
@@ -89,12 +95,28 @@ def _recipe(
         return jax.eval_shape(lambda case: packed(make_oracle(case)) if is_packed else make_oracle(case), case)
 
     make_method: Any
-    if point:
-        make_method = Partial(_method_from, Static(method))
-        make_method = make_method if is_library_function(method) else snapshot(make_method, example(), point)
+    reads_case = bool(asked_for(method, offered_names(case) - point.keys()))
+    if point or reads_case:
+        make_method = Partial(_method_from, Static(method), Static(problem if reads_case else None))
+        is_own = is_library_function(method) and not reads_case
+        make_method = make_method if is_own else snapshot(make_method, example(), case, point)
     else:
         make_method = Partial(_constant, snapshot_method(method, example))
-    return Recipe(make_oracle, make_method, settings, Static(is_packed))
+    return Recipe(make_oracle, make_method, settings, Static(is_packed), Static(reads_case))
+
+
+def offered_names(case: Case) -> set[str]:
+    """What a function that builds a method may ask for besides its grid, as `metrics` may."""
+    return {"problem", *case.parameters, *["instance"] * (case.instance is not None)}
+
+
+def method_for(method: Any, problem: Any, case: Case, point: dict[str, Any]) -> Any:
+    """The method of one run, from the arguments of `sweep`."""
+    case = case._replace(instance=as_matrices(case.instance))
+    offered = {"instance": lambda: case.instance, "problem": lambda: _problem_of(problem, case)}
+    names = asked_for(method, offered_names(case) - point.keys())
+    keywords = point | {name: case.parameters[name] if name in case.parameters else offered[name]() for name in names}
+    return as_method(method(**keywords), "method(**grid)") if keywords else method
 
 
 def _constant(value: PyTree, *_: PyTree) -> PyTree:
@@ -103,8 +125,14 @@ def _constant(value: PyTree, *_: PyTree) -> PyTree:
 
 def _oracle_from(make_problem: Static, metrics: Static, state: Static, case: Case) -> Oracle:
     case = case._replace(instance=as_matrices(case.instance))
-    problem = make_problem.value(*(() if case.instance is None else (case.instance,)), **case.parameters)
-    return _oracle_of(check_problem(problem, "problem(instance)"), metrics.value, state.value, case)
+    return _oracle_of(_problem_of(make_problem.value, case), metrics.value, state.value, case)
+
+
+def _problem_of(problem: Any, case: Case) -> Problem:
+    if case.instance is None and not case.parameters:
+        return problem
+    made = problem(*(() if case.instance is None else (case.instance,)), **case.parameters)
+    return check_problem(made, "problem(instance)")
 
 
 def _oracle_of(problem: Problem, metrics: Any, state: PyTree, case: Case) -> Oracle:
@@ -115,5 +143,5 @@ def _oracle_of(problem: Problem, metrics: Any, state: PyTree, case: Case) -> Ora
         return with_metrics(oracle_for(problem, precision.is_lowered()), metrics, offered, state)
 
 
-def _method_from(factory: Static, oracle: Oracle, point: dict[str, Any]) -> Any:
-    return snapshot_method(as_method(factory.value(**point), "method(**grid)"), lambda: oracle)
+def _method_from(builder: Static, problem: Static, oracle: Oracle, case: Case, point: dict[str, Any]) -> Any:
+    return snapshot_method(method_for(builder.value, problem.value, case, point), lambda: oracle)

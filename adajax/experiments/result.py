@@ -30,6 +30,7 @@ class SweepResult(Solution):
     Attributes:
         hyperparams: For each name in the two grids, every run's value.
         axes: The names of the leading axes: "instance" and "repeat" if there are any, then those of the grids.
+            A listed `grid` has one, which is named "point".
         problem_axes: Those of them that come from `problem_grid`.
     """
 
@@ -50,7 +51,7 @@ class SweepResult(Solution):
             return Solution(**fields)
         return SweepResult(
             **fields,
-            hyperparams={name: values for name, values in hyperparams.items() if name in axes},
+            hyperparams={name: values for name, values in hyperparams.items() if selection.axis_of(self, name) in axes},
             axes=axes,
             problem_axes=tuple(name for name in self.problem_axes if name in axes),
         )
@@ -60,7 +61,7 @@ class SweepResult(Solution):
         is_batched = self.status.ndim == len(self.axes) + 1 and "instance" not in self.axes
         return dataclasses.replace(self, axes=("instance", *self.axes)) if is_batched else self
 
-    def best(self, by: str | None = None, *, maximize: bool = False) -> dict[str, Any]:
+    def best(self, by: str | None = None, *, maximize: bool = False, per_instance: bool = False) -> dict[str, Any]:
         """The grid point with the lowest median over instances, as keywords for the method.
 
         Failed runs are left out: only the grid points with the fewest failures compete. With a `problem_grid`, each
@@ -71,10 +72,12 @@ class SweepResult(Solution):
             by: `"gap"`, `"residual"`, `"value"`, `"steps"`, or the name of a metric. By default the gap, or the
                 residual where the gap is infinite, with all converged runs equal and ties going to the fewest steps.
             maximize: Whether the highest median wins, as for an accuracy.
+            per_instance: Whether to tune each instance by itself, on the median over its repeats. Each keyword is
+                then an array whose first axis is that of the instances.
         """
         if not selection.method_axes(self):
             raise ValueError("`best` compares grid points, but this sweep has no `grid`. Pass one to `sweep`.")
-        choice = ranking.rank(self, by, maximize)
+        choice = ranking.rank(self._with_batch_axis(), by, maximize, per_instance)
         if choice.failure:
             raise ValueError(choice.failure)
         if choice.edges:
@@ -87,7 +90,8 @@ class SweepResult(Solution):
         self = self._with_batch_axis()
         axes: dict[str, Any] = dict(zip(self.axes, np.indices(self.status.shape), strict=False)) | self.hyperparams
         taken = (*_COLUMNS, "status", "converged", "method", "is_best", "extra_calls")
-        columns = {f"grid_{name}" if name in taken else name: axes[name] for name in self.axes}
+        names = [name for axis in self.axes for name in (axis, *selection.names_along(self, axis))]
+        columns = {f"grid_{name}" if name in taken else name: axes[name] for name in names}
         columns |= {name: getattr(self, name) for name in (*_COLUMNS, "status", "converged")}
         columns |= {
             f"metric_{name}" if name in (*taken, *columns) else name: values

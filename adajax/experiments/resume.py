@@ -28,7 +28,9 @@ def before_interruption(partial: Solution, settings: Settings, has_key: bool) ->
     began = np.all(partial.state.method_id != NEVER_RUN)
     rows = (0 if partial.history is None else partial.history.steps.shape[2]) - settings.static.rows
     if rows < 0 or (rows > 0 and not began):
-        raise ValueError("`resume` was interrupted. Finish it with the same `max_steps` and `record_every`.")
+        raise ValueError(
+            "`resume` was interrupted. Finish it with its own `max_steps`, and `record_every` or `record_at`."
+        )
     if not (began or has_key or partial.state.seed is None):
         raise ValueError("The missing runs of `resume` start afresh, so they need `key`. Pass the sweep's own.")
     history = jax.tree.map(lambda leaf: leaf[:, :, :rows], partial.history) if rows else None

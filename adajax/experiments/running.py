@@ -1,7 +1,6 @@
 """Making the runs of one chunk of a sweep: its recipe is turned into a batch, which the driver takes to its end."""
 
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -144,18 +143,16 @@ def _batch_of(recipe: Recipe, chunk: Chunk, mesh: Static, split: Static) -> Batc
 
 
 def _built(recipe: Recipe, chunk: Chunk) -> Batch:
-    cases: PyTree = chunk.cases
-    make_oracle: Callable[[PyTree], Oracle] = recipe.make_oracle
-    if draws_depend_on_batch(cases):  # an instance must be the same in every chunk, so make each by itself
-        cases, make_oracle = jax.lax.map(make_oracle, cases), lambda oracle: oracle
+    # An instance must be the same in every chunk, so where the batch could change it, each is made by itself.
+    oracles = jax.lax.map(recipe.make_oracle, chunk.cases) if draws_depend_on_batch(chunk.cases) else None
 
-    def for_case(case: PyTree, index: jax.Array) -> tuple[Setup, Static]:
-        oracle = make_oracle(case)
+    def for_case(case: Case, made: Oracle | None, index: jax.Array) -> tuple[Setup, Static]:
+        oracle = recipe.make_oracle(case) if made is None else made
         setups, by_point = vmap_where_needed(
-            lambda point, _: recipe.setup_for(oracle, index, point), chunk.points, chunk.positions
+            lambda point, _: recipe.setup_for(oracle, case, index, point), chunk.points, chunk.positions
         )
         return setups, Static(tuple(by_point))
 
-    (setups, by_point), by_case = vmap_where_needed(for_case, cases, chunk.indices)
+    (setups, by_point), by_case = vmap_where_needed(for_case, chunk.cases, oracles, chunk.indices)
     places = jnp.zeros((len(chunk.indices), len(chunk.positions)), bool)
     return Batch(setups, places, tuple(zip(by_case, by_point.value, strict=True)))

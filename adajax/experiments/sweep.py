@@ -1,7 +1,7 @@
 """Many runs: instances × a grid of hyperparameters."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,6 @@ from adajax.experiments.devices import with_callers_sharding
 from adajax.experiments.experiment import Experiment, Keeper, Options, on_a_suitable_mesh
 from adajax.experiments.result import SweepResult
 from adajax.solving.debugging import without_nan_checks
-from adajax.solving.settings import DEFAULT_MAX_STEPS
 
 
 @without_nan_checks()
@@ -26,10 +25,10 @@ def sweep(
     method: Any = None,
     *,
     instances: PyTree = None,
-    grid: dict[str, Any] | None = None,
+    grid: dict[str, Any] | Sequence[dict[str, Any]] | None = None,
     tol: Scalar | None = None,
     rtol: Scalar | None = None,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    max_steps: int | None = None,
     record_every: int | None = None,
     record_params: bool = False,
     check_every: int | None = None,
@@ -44,6 +43,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     repeats: int | None = None,
     data_version: str | None = None,
+    record_at: Any = None,
 ) -> SweepResult:
     """Solves every instance at every grid point, in one compilation, on all devices.
 
@@ -51,12 +51,15 @@ def sweep(
 
     Args:
         problem: A problem. With `instances`, it is a function from one instance to a problem.
-        method: A method, or None for the default. With a `grid`, it is a function from the grid's names to a method.
+        method: A method, None for the default, or a function that builds one from the names of `grid`. It may also
+            have parameters named `problem`, `instance`, or after an axis of `problem_grid`. It gets those unless they
+            have a default.
         instances: A pytree whose leaves share a leading axis, such as PRNG keys or data, or a list of instances.
-        grid: For each name, its values. The sweep runs every combination.
+        grid: For each name, its values. The sweep runs every combination. Or a list of points, each a dict with a
+            value for every name, which make one axis named "point".
         tol: The absolute tolerance, as in `solve`. With `tol=0` every run takes all its steps.
         rtol: The relative tolerance, as in `solve`.
-        max_steps: The most updates that each run makes in this call.
+        max_steps: The most updates that each run makes in this call, as in `solve`.
         record_every: Keep a row of `history` after every so many steps.
         record_params: Whether each row of `history` holds the answer itself.
         check_every: The number of steps between two checks of the tolerance.
@@ -76,6 +79,7 @@ def sweep(
         repeats: The number of times to solve each stochastic problem, each time with other noise.
         data_version: Your name for the state of whatever adajax cannot read, such as the data behind a callback. With
             it, a checkpoint or an interrupted sweep takes your word that those are unchanged.
+        record_at: Keep a row of `history` after each of these steps, in place of `record_every`, as in `solve`.
 
     Returns:
         A `SweepResult` with the axes (instance, repeat, *problem_grid, *grid), as far as they are given.

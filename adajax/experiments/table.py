@@ -7,14 +7,16 @@ import numpy as np
 
 from adajax.certificates.status import Status
 from adajax.experiments import ranking
-from adajax.experiments.selection import axis_values, sample_axes
-from adajax.solving.solution import has_only_estimates, own_numbers
+from adajax.experiments.selection import axis_values, grid_axes, sample_axes
+from adajax.solving.solution import error_name, has_only_estimates, own_numbers, quantity
 
 
-def comparison_table(comparison: Any) -> str:
-    """One row for each method at each point of the problem's grid."""
-    first, error = next(iter(comparison.values())), ranking.error_name(comparison.values())
-    has_error = not any(map(has_only_estimates, comparison.values()))
+def columns_of(comparison: Any) -> dict[str, list[str]]:
+    """The cells under each heading. There is one row for each method at each point of the problem's grid."""
+    if not comparison:
+        return {}
+    error = None if any(map(has_only_estimates, comparison.values())) else error_name(comparison.values())
+    first = next(iter(comparison.values()))
     parameters = {name: axis_values(first, name) for name in first.problem_axes}
     runs, points = ({name: get(name) for name in comparison} for get in (comparison.at_best, comparison.best))
     rows = []
@@ -22,24 +24,32 @@ def comparison_table(comparison: Any) -> str:
         for name, cost in ((name, comparison.costs[name]) for name in comparison):
             row = {"method": comparison.label(name)}
             row |= {axis: f"{values[at]:.4g}" for (axis, values), at in zip(parameters.items(), index, strict=True)}
-            row |= _summary(runs[name], (..., *index), error if has_error else None)
-            chosen = (f"{axis}={np.asarray(values)[index]:.3g}" for axis, values in points[name].items())
+            row |= _summary(runs[name], (..., *index), error)
+            chosen = (f"{axis}={_spread(np.asarray(values)[..., *index])}" for axis, values in points[name].items())
             row["hyperparameters"] = ", ".join(chosen) if "calls" in row else ""
             # One program runs a method's whole sweep, so its times stand once.
             for column, seconds in (("run time", cost.run_time), ("compile time", cost.compile_time)):
                 row[column] = "" if any(index) or not seconds else f"{seconds:.3g} s"
             rows.append(row)
-    has_grid, has_star = any((*points.values(), parameters)), any(c.extra_calls for c in comparison.costs.values())
+    columns = {name: [row.get(name, "") for row in rows] for name in max(rows, key=len)}
+    return {name: cells for name, cells in columns.items() if any(cells)}
+
+
+def comparison_table(comparison: Any) -> str:
+    first, has_error = next(iter(comparison.values())), not any(map(has_only_estimates, comparison.values()))
+    has_grid, has_star = any(map(grid_axes, comparison.values())), any(c.extra_calls for c in comparison.costs.values())
     samples = " and ".join(f"{name}s" for name in sample_axes(first))
     is_unfinished = not all(map(comparison.is_finished, comparison))
     notes = {
         f"Each entry is a median over the {samples} [with the quartiles, if they differ].": bool(samples),
+        "Each instance has hyperparameters of its own.": comparison.per_instance and has_grid,
         "It is unfinished. Each row is over the runs that have been made.": is_unfinished,
         f"{ranking.NO_CERTIFICATE}. Pass `metrics=` to score the answers.": not (has_error or own_numbers(first)),
         "Run time covers all of a method's runs, at every point of the grids.": has_grid,
         "* Its steps call the function again, in a line search or an inner solve. Those are not counted.": has_star,
     }
-    return "\n".join([*_aligned(rows), *(note for note, applies in notes.items() if applies), *comparison.warnings()])
+    lines = _aligned(columns_of(comparison))
+    return "\n".join([*lines, *(note for note, applies in notes.items() if applies), *comparison.warnings()])
 
 
 def _summary(runs: Any, index: tuple[Any, ...], error: str | None) -> dict[str, str]:
@@ -57,7 +67,7 @@ def _summary(runs: Any, index: tuple[Any, ...], error: str | None) -> dict[str, 
     has_goal = error is not None and bool(np.any(of_made(runs.tol) != 0))
     cells["solved"] = f"{solved.mean():.0%}" if has_goal else ""
     if error is not None:
-        errors = np.where(is_lost, np.inf, of_made(ranking.quantity(runs, error)))
+        errors = np.where(is_lost, np.inf, of_made(quantity(runs, error)))
         cells[error] = _cell(f"{value:.1e}" for value in _quartiles(errors))
     # A run that never converged shows only that its calls were not enough.
     unsolved = f">{steps[~solved].max(initial=0)}" if not is_lost.all() else "failed"
@@ -65,8 +75,12 @@ def _summary(runs: Any, index: tuple[Any, ...], error: str | None) -> dict[str, 
     cells["calls"] = _cell(f"{count:.0f}" if np.isfinite(count) else unsolved for count in calls)
     for name, values in own_numbers(runs).items():
         column = f"metric {name}" if name in (*cells, "method") else name
-        cells[column] = _cell(f"{value:.3g}" for value in _quartiles(of_made(values).astype(float)))
+        cells[column] = _spread(of_made(values))
     return cells
+
+
+def _spread(values: np.ndarray) -> str:
+    return _cell(f"{value:.3g}" for value in _quartiles(values.astype(float)))
 
 
 def _cell(quartiles: Iterable[str]) -> str:
@@ -82,8 +96,7 @@ def _quartiles(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(between), between, np.quantile(values, levels, method="higher"))
 
 
-def _aligned(rows: list[dict[str, str]]) -> list[str]:
-    columns = [[name, *(row.get(name, "") for row in rows)] for name in max(rows, key=len)]
-    columns = [column for column in columns if any(column[1:])]
+def _aligned(by_heading: dict[str, list[str]]) -> list[str]:
+    columns = [[heading, *cells] for heading, cells in by_heading.items()]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
     return ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from adajax._base.inputs import as_number
 from adajax.certificates.status import Status
 from adajax.experiments import ranking
 from adajax.experiments.comparison import Comparison
+from adajax.experiments.selection import grid_axes, points_of
 from adajax.plot.drawing import (
     add_colour_bar,
     axes_or_new,
@@ -21,11 +22,14 @@ from adajax.plot.drawing import (
     with_legend,
 )
 from adajax.plot.results import Metric, at_best, by_label, grid_of, history_of, spans
+from adajax.solving.solution import error_name, quantity
 
 _LONGEST_LEGEND, _DASHES = 6, ("-", "--", ":", "-.")
 
 
-def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None) -> Any:
+def convergence(
+    results: Any, *, metric: str | None = None, optimum: Any = 0.0, ax: Any = None, bound: Any = None
+) -> Any:
     """Plots the error against the number of operator calls, to show how fast methods converge.
 
     A curve is the median over the instances and repeats, and a band around it spans the 10th to the 90th percentile.
@@ -35,34 +39,59 @@ def convergence(results: Any, *, metric: str | None = None, optimum: Any = 0.0, 
     each grid point. If that makes more than six, one sweep gets a colour bar, and several are drawn as a comparison.
 
     Args:
-        results: A result of `solve`, `sweep` or `compare` that was made with `record_every`, or a dict from labels
-            to solutions and sweeps.
+        results: A result of `solve`, `sweep` or `compare` that has a history, or a dict from labels to
+            solutions and sweeps.
         metric: What to plot: `"gap"`, `"residual"`, `"value"`, or the name of one of your `metrics`. By default it
             is the gap, or the residual if the gap is infinite, or your first metric if there is only an `estimate`.
         optimum: A number to subtract from the metric, or one for each instance. To plot f − f*, pass
             `metric="value", optimum=problem.known.value`.
         ax: The matplotlib axes to draw on. By default a new figure is made.
+        bound: A function from an array of steps to bounds on the metric, such as one that calls `guarantee`, or a
+            dict of them by label. Each is drawn as a dashed line, in the colour of the curve with its label.
 
     Returns:
         The axes.
     """
-    ax, labelled = axes_or_new(ax), by_label(results)
+    bounds, labelled = _checked_bounds(bound), by_label(results)
+    ax = axes_or_new(ax)
     note_missing_runs(ax, labelled.values())
     is_crowded = sum(math.prod(map(len, grid_of(result).values())) for result in labelled.values()) > _LONGEST_LEGEND
     is_pooled = isinstance(results, Comparison) or (is_crowded and len(labelled) > 1)
     labelled = at_best(results) if is_pooled else labelled
     shown = Metric(labelled.values(), metric, optimum, by_row=True)
+    first_line = len(ax.lines)
     for label, result in labelled.items():
         grid, history = {} if is_pooled else grid_of(result), history_of(result)
         curves = np.asarray(history.steps), shown.of(history)
-        styles = _by_colour(ax, grid) if is_crowded and grid else _by_legend(label, grid)
+        styles = _by_colour(ax, grid) if is_crowded and grid else _by_legend(label, result if grid else None)
         for index, style in zip(np.ndindex(*map(len, grid.values())), styles, strict=True):
             is_made = np.asarray(result.status)[..., *index] != Status.NOT_RUN
             steps, errors = (curve[..., *index, :][is_made] for curve in curves)
             if is_made.any():
                 draw_median(ax, *_until_most_stop(steps, errors), is_made=True, **style)
+    _draw_bounds(ax, bounds, ax.lines[first_line:])
     ax.set(xscale="log", yscale=shown.scale, xlabel="operator calls", ylabel=shown.label)
     return with_legend(ax)
+
+
+def _checked_bounds(bound: Any) -> Mapping[Any, Callable[[np.ndarray], Any]]:
+    bounds = {} if bound is None else bound if isinstance(bound, Mapping) else {"": bound}
+    if not all(map(callable, bounds.values())):
+        raise TypeError("`bound` must be a function of the steps, as in `lambda steps: 1 / steps`, or a dict of them.")
+    return bounds
+
+
+def _draw_bounds(ax: Any, bounds: Mapping[Any, Callable[[np.ndarray], Any]], curves: list[Any]) -> None:
+    """Each over the steps of its curve, or else of all the curves."""
+    for label, bound in bounds.items():
+        own = [curve for curve in curves if curve.get_label().removesuffix("*") == str(label)]
+        steps = np.unique(np.concatenate([curve.get_xdata() for curve in own or curves]))
+        steps = steps[steps > 0]
+        if np.shape(values := bound(steps)) not in ((), steps.shape):
+            raise ValueError(f"`bound` gave shape {np.shape(values)} for {len(steps)} steps. Return a number for each.")
+        colour = own[0].get_color() if own else "black" if len(bounds) == 1 else None
+        text = f"{label}, bound" if own else str(label) or "bound"
+        for_the_legend(*ax.plot(steps, np.broadcast_to(values, steps.shape), "--", color=colour, label=text))
 
 
 def _points(grid: dict[str, np.ndarray]) -> list[dict[str, Any]]:
@@ -73,8 +102,11 @@ def _named(point: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value:.3g}" for name, value in point.items())
 
 
-def _by_legend(label: str, grid: dict[str, np.ndarray]) -> list[dict[str, Any]]:
-    return [dict(label=", ".join(filter(None, (label, _named(point))))) for point in _points(grid)]
+def _by_legend(label: str, result: Any) -> list[dict[str, Any]]:
+    """`result` is None for one curve over all runs."""
+    columns = {} if result is None else points_of(result, grid_axes(result))
+    points = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)] or [{}]
+    return [dict(label=", ".join(filter(None, (label, _named(point))))) for point in points]
 
 
 def _by_colour(ax: Any, grid: dict[str, np.ndarray]) -> Iterator[dict[str, Any]]:
@@ -129,8 +161,8 @@ def profile(results: Any, *, tol: float | None = None, ax: Any = None) -> Any:
         calls = [ranking.calls_to_converge(result) for result in labelled.values()]
     else:
         histories = list(map(history_of, labelled.values()))
-        error, tol = ranking.error_name(histories), as_number(tol, "tol")
-        calls = [np.where(ranking.quantity(rows, error) <= tol, rows.steps, np.inf).min(axis=-1) for rows in histories]
+        error, tol = error_name(histories), as_number(tol, "tol")
+        calls = [np.where(quantity(rows, error) <= tol, rows.steps, np.inf).min(axis=-1) for rows in histories]
     made_by_all = np.all([np.ravel(result.status) != Status.NOT_RUN for result in labelled.values()], axis=0)
     costs = np.maximum(np.reshape(calls, (len(calls), -1)), 1)[:, made_by_all]
     if not np.isfinite(costs).any():

@@ -8,8 +8,8 @@ import numpy as np
 from adajax._base.inputs import check_choice
 from adajax.experiments import ranking
 from adajax.experiments.comparison import Comparison
-from adajax.experiments.selection import axis_values, grid_axes, method_axes
-from adajax.solving.solution import AnyHistory, Solution, has_only_estimates, own_numbers
+from adajax.experiments.selection import axis_values, grid_axes, method_axes, names_along
+from adajax.solving.solution import AnyHistory, Solution, error_name, has_only_estimates, own_numbers, quantity
 
 
 def by_label(results: Any) -> dict[str, Solution]:
@@ -34,11 +34,16 @@ def at_best(results: Any) -> dict[str, Solution]:
 
 
 def grid_of(result: Any) -> dict[str, np.ndarray]:
-    """The values along each axis that comes from a grid."""
-    return {name: axis_values(result, name) for name in grid_axes(result)}
+    """The name and values of each axis of the grids. Listed points go by their numbers, unless only one name varies."""
+    grid = {}
+    for axis in grid_axes(result):
+        varying = [name for name in names_along(result, axis) if len(set(axis_values(result, name))) > 1]
+        name = varying[0] if len(varying) == 1 else axis
+        grid[name] = axis_values(result, name)
+    return grid
 
 
-def history_of(result: Solution, remedy: str = "record_every=") -> AnyHistory:
+def history_of(result: Solution, remedy: str = "record_every=` or `record_at=") -> AnyHistory:
     if result.history is None:
         raise ValueError(f"`results` has no history. Run with `{remedy}`.")
     return result.history
@@ -57,7 +62,7 @@ class Metric:
                 remedy = f'Pass `metric="{own[0]}"`' if own else "Run it with `metrics=`, and plot one of those"
                 raise ValueError(f"{ranking.NO_CERTIFICATE} to plot. {remedy}.")
             metric = ranking.default_metric(results)
-        self.name, self.optimum = metric or ranking.error_name(sources), optimum
+        self.name, self.optimum = metric or error_name(sources), optimum
         self.label = f"{self.name} − optimum" if np.any(optimum) else self.name
         # An accuracy or a value of either sign would be unreadable on a logarithmic axis.
         values = np.concatenate([self.of(source).ravel() for source in sources])
@@ -65,7 +70,7 @@ class Metric:
         self.scale = "log" if is_error or (not np.any(values < 0) and spans(values[values > 0], 30)) else "linear"
 
     def of(self, source: Any) -> np.ndarray:
-        values, optimum = ranking.quantity(source, self.name), np.asarray(self.optimum)
+        values, optimum = quantity(source, self.name), np.asarray(self.optimum)
         return values - np.reshape(optimum, np.shape(optimum) + (1,) * (values.ndim - np.ndim(optimum)))
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from adajax.certificates.status import Status
 from adajax.experiments.comparison import Comparison
-from adajax.experiments.selection import method_axes
 from adajax.plot.drawing import (
     add_colour_bar,
     axes_or_new,
@@ -27,7 +26,7 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
 
     A curve is the median over the instances and repeats, and a band around it spans the 10th to the 90th percentile.
     One sweep with two grid axes gets a heat map of the median. A run that became non-finite counts as an infinite
-    error, which leaves a blank.
+    error, which leaves a blank. Listed points that differ in several names are drawn by their numbers.
 
     Args:
         results: A sweep, a comparison, or a dict from labels to results. A result without a grid, such as that of
@@ -47,7 +46,7 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
     for number, (label, result) in enumerate(labelled.items()):
         errors, grid = np.where(result.status == Status.NON_FINITE, np.inf, shown.of(result)), grid_of(result)
         if isinstance(results, Comparison):
-            grid = {name: grid[name] for name in method_axes(result)}
+            grid = {name: values for name, values in grid.items() if name not in getattr(result, "problem_axes", ())}
         errors = errors.reshape(-1, *map(len, grid.values()))
         is_made = np.reshape(result.status, errors.shape) != Status.NOT_RUN
         if len(grid) == 2 and len(labelled) == 1:

@@ -21,6 +21,7 @@ from adajax._base.trees import PyTree, Scalar
 from adajax.penalties.composite import geometry_of
 from adajax.penalties.custom import as_penalty
 from adajax.problems.constraints import checked_constraints, without_far_bounds
+from adajax.problems.samples import stepped
 from adajax.sets import Box, Product
 from adajax.sets.base import Set
 from adajax.sets.custom import checked_set
@@ -89,6 +90,7 @@ class Problem(Node):
         if penalty is not None and self._overrides("value"):
             raise TypeError("A problem that overrides `value` cannot take a `penalty`. Pass the loss as `fun` instead.")
         self._args = as_static_leaves(as_data(args if isinstance(args, tuple) else (args,), "args"))
+        estimate = stepped(estimate)
         self._fun, self._estimate = as_static_leaves(fun), as_static_leaves(estimate)
         self._aux = None
         if check_choice(has_aux, "has_aux", (False, True)):
@@ -272,7 +274,8 @@ class Minimization(Problem):
         x0: The start, which may be any pytree of arrays. It need not be feasible.
         domain: The set that x must lie in. By default there is no constraint.
         args: A tuple of data for `fun`.
-        estimate: `estimate(x, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this.
+        estimate: `estimate(x, key, *args)`, a noisy or minibatch form of `fun`. Methods then see only this. If it has
+            a keyword-only `step` with no default, it also gets the number of the sample, which counts from 0.
         has_aux: Whether `fun` and `estimate` return a pair (value, aux). Any pytree of arrays can be the aux. A run
             reports it at the answer, in `solution.aux` and `history.aux`.
         penalty: A convex term to add to `fun`, such as `penalties.L1(0.1)`. It need not be smooth.

@@ -14,6 +14,7 @@ from adajax._base.players import called
 from adajax._base.pytrees import Node, Static, as_static_leaves, restore_static_leaves
 from adajax._base.tracing import result_shapes
 from adajax._base.trees import PyTree
+from adajax.problems.samples import sample_for, stepped
 from adajax.sets import Box
 from adajax.sets.base import all_leaves, fit_together
 from adajax.sets.custom import checked_set
@@ -62,7 +63,7 @@ class GeneralConstraint(Node):
         """The upper bounds, with `inf` where there is none."""
         return self.allowed.upper
 
-    def _values(self, x: PyTree, args: tuple[Any, ...], key: jax.Array | None = None) -> PyTree:
+    def _values(self, x: PyTree, args: tuple[Any, ...], key: Any = None) -> PyTree:
         raise NotImplementedError
 
     def _check_fits(self, x: PyTree, name: str) -> None:
@@ -148,7 +149,7 @@ class Constraint(GeneralConstraint):
     ) -> None:
         if not callable(fun) or not (estimate is None or callable(estimate)):
             raise TypeError("`fun` and `estimate` must be functions. For a matrix, use `adajax.LinearConstraint`.")
-        self._fun, self._estimate = as_static_leaves(fun), as_static_leaves(estimate)
+        self._fun, self._estimate = as_static_leaves(fun), as_static_leaves(stepped(estimate))
         if hasattr(lower, "project"):
             raise TypeError("`lower` is a set. Pass it by name, as `within=`.")
         if within is None:
@@ -159,7 +160,9 @@ class Constraint(GeneralConstraint):
             raise ValueError("A `Constraint` takes bounds or `within`, not both. Make two constraints.")
 
     def _values(self, x: PyTree, args: tuple[Any, ...], key: jax.Array | None = None) -> PyTree:
-        function, args = (self._fun, args) if key is None or self._estimate is None else (self._estimate, (key, *args))
+        function = self._fun
+        if key is not None and self._estimate is not None:
+            function, args = self._estimate, (sample_for(self._estimate, key), *args)
         found = called(restore_static_leaves(function), "The `fun` of a `Constraint`", x, *args)
         if isinstance(found, list) and all(np.ndim(item) == 0 and hasattr(item, "dtype") for item in found):
             found = jnp.asarray(found)

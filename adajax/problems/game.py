@@ -22,6 +22,7 @@ from adajax.problems.base import VariationalInequality, checked_start, part_of
 from adajax.problems.constraints import LinearConstraint
 from adajax.problems.players import where_defined
 from adajax.problems.regrets import standings
+from adajax.problems.samples import Stepped, asks_for_step
 from adajax.sets import Product
 from adajax.sets.custom import checked_set
 
@@ -69,7 +70,7 @@ class Game(VariationalInequality):
         given = players.by_player(x0, "x0")
         start = players.map_players(lambda part: checked_start(part, "x0"), given)
         fun = None if losses is None and estimate is not None else _joined(losses, "losses", start)
-        noisy = None if estimate is None else _joined(estimate, "estimate", start)
+        noisy = None if estimate is None else _joined(_stepped_alike(estimate), "estimate", start)
         domain = Product(_for_each(domains, "domains", start, checked_set, "project"))
         by_player = _for_each(penalties, "penalties", start, _penalty_or_none, "prox")
         is_penalized = any(own is not None for own in players.parts_of(by_player).values())
@@ -153,6 +154,13 @@ def _joined(functions: Any, name: str, start: PyTree) -> Any:
     """One function that gives the results of all."""
     functions = players.checked_functions(functions, name)
     return jax.tree_util.Partial(_each, _in_order(functions, name, start))
+
+
+def _stepped_alike(estimates: Any) -> PyTree:
+    """All players get the same sample, so if one asks for the step, all must take it."""
+    estimates = players.checked_functions(estimates, "estimate")
+    is_stepped = any(map(asks_for_step, players.parts_of(estimates).values()))
+    return players.map_players(Stepped, estimates) if is_stepped else estimates
 
 
 def _in_order(entries: Any, name: str, start: PyTree) -> PyTree:

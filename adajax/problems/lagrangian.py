@@ -19,6 +19,7 @@ from adajax._base.trees import PyTree
 from adajax.penalties.support import Support
 from adajax.problems.base import Minimization, MinMax, Problem, VariationalInequality, check_problem
 from adajax.problems.constraints import is_constraint, zero_multipliers
+from adajax.problems.samples import sample_for
 from adajax.sets.base import fit
 from adajax.sets.geometry import Geometry
 
@@ -91,7 +92,7 @@ def _signs(constraint: Any) -> sets.Box | None:
     return sets.Box(lower, upper)
 
 
-def excesses(constraints: Any, x: PyTree, args: tuple[Any, ...], key: jax.Array | None) -> PyTree:
+def excesses(constraints: Any, x: PyTree, args: tuple[Any, ...], key: Any) -> PyTree:
     """c(x) − bound, for each constraint. One whose multipliers pay a penalty has its bounds in that."""
 
     def excess(constraint: Any) -> PyTree:
@@ -117,17 +118,18 @@ def _exact_operator(parts: Any, z: PyTree, *args: Any) -> Any:
 
 def _value(parts: Any, x: PyTree, y: PyTree, key: jax.Array | None, *args: Any) -> Any:
     (fun, estimate, aux), constraints = restore_static_leaves(parts[:3]), parts[3]
-    value = fun(x, *args) if key is None or estimate is None else estimate(x, key, *args)
+    own_key = sample_for(estimate, key)
+    value = fun(x, *args) if key is None or estimate is None else estimate(x, own_key, *args)
     value += trees.scalar(trees.vdot(y, excesses(constraints, x, args, key)), x)
-    return value if aux is None else (value, aux(x, *((key,) if fun is None else ()), *args))
+    return value if aux is None else (value, aux(x, *((own_key,) if fun is None else ()), *args))
 
 
 def _operator(parts: Any, z: PyTree, key: jax.Array | None, *args: Any) -> Any:
     (fun, estimate, aux), constraints, kind = restore_static_leaves(parts[:3]), parts[3], parts[4]
-    x, y = z
-    function, given = (fun, args) if key is None or estimate is None else (estimate, (key, *args))
+    (x, y), own_key = z, sample_for(estimate, key)
+    function, given = (fun, args) if key is None or estimate is None else (estimate, (own_key, *args))
     own = kind._call(function, kind._fun_name, x, given)[1]
     excess, pull_back = jax.vjp(lambda x: excesses(constraints, x, args, key), x)
     operator = optax.tree.add(own, pull_back(y)[0]), optax.tree.scale(-1, excess)
     point = x if issubclass(kind, MinMax) else (x,)
-    return operator if aux is None else (operator, aux(*point, *((key,) if fun is None else ()), *args))
+    return operator if aux is None else (operator, aux(*point, *((own_key,) if fun is None else ()), *args))

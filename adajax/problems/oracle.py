@@ -14,7 +14,6 @@ from adajax import penalties, sets
 from adajax._base import trees
 from adajax._base.checksum import checksum
 from adajax._base.flattening import Flattening, Grouping, Layout, Unchanged
-from adajax._base.inputs import THREEFRY
 from adajax._base.players import joined_like, parts_of
 from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Node
@@ -25,6 +24,7 @@ from adajax.penalties.support import Support
 from adajax.problems.base import Problem, penalty_term
 from adajax.problems.players import Players
 from adajax.problems.rows import AllRows
+from adajax.problems.samples import Sample, example_sample
 from adajax.sets.geometry import Geometry
 
 
@@ -50,6 +50,7 @@ class Oracle(Node):
         players: Those of a `Game`, or None.
         steps_are_differentiated: Whether derivatives go through the steps, as with `tol=0`. A method then takes no
             shortcut that has no derivative. It is no part of the problem, so only a run's own copy sets it.
+        takes_step: Whether the estimate asks for the step, and so takes a `Sample` as its key.
         x_layout: How x follows from the point as the user stated it. Only `packing` changes this and the next.
         y_layout: The same for the multipliers.
     """
@@ -73,7 +74,7 @@ class Oracle(Node):
     metrics: Callable[..., Any] | None = None
     players: Players | None = None
 
-    steps_are_differentiated = False
+    steps_are_differentiated = takes_step = False
     x_layout = y_layout = cast(Layout, Unchanged())
 
     @property
@@ -144,6 +145,14 @@ class Oracle(Node):
 
     def join(self, x: Point, y: PyTree) -> Point:
         return (x, y) if self.has_rows else x
+
+    def sample(self, key: jax.Array, step: Any) -> Any:
+        """The `key` for the estimate's sample number `step`."""
+        return Sample(key, step) if self.takes_step else key
+
+    def example_sample(self) -> Any:
+        """One to trace with, or None if there is no estimate."""
+        return example_sample(self.x0, self.takes_step) if self.is_stochastic else None
 
     def objective(self, x: Point, key: jax.Array | None = None, is_precise: bool = True) -> tuple[Any, Point]:
         """The value of the problem's function, if it has values, and its operator: estimated with `key`, or exact."""
@@ -249,8 +258,7 @@ class Oracle(Node):
         return joined_like(stated, losses), joined_like(stated, jax.lax.stop_gradient(regrets)), are_convex
 
     def output_shapes(self) -> PyTree:
-        key = jax.random.key(0, impl=THREEFRY) if self.is_stochastic else None
-        return jax.eval_shape(lambda: self.query(self.x0, key))
+        return jax.eval_shape(lambda: self.query(self.x0, self.example_sample()))
 
     def statement(self) -> "Oracle":
         """What makes it this problem: all but the start, the reports, and the choice of a precision."""

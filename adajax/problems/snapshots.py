@@ -8,19 +8,19 @@ import jax.numpy as jnp
 
 from adajax._base import trees
 from adajax._base.host_data import copied
-from adajax._base.inputs import THREEFRY
 from adajax._base.players import parts_of
 from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Static, find_all, restore_static_leaves
 from adajax._base.tracing import Snapshot, snapshot
 from adajax._base.trees import Point, PyTree
-from adajax._base.varying import vary, vary_alike, varying_axes
+from adajax._base.varying import vary, vary_alike
 from adajax.problems.base import Minimization, MinMax, Problem
 from adajax.problems.constraints import LinearConstraint, is_constraint, zero_multipliers
 from adajax.problems.game import Game
 from adajax.problems.oracle import Oracle
 from adajax.problems.players import Players
 from adajax.problems.rows import LinearRows, Rows, TracedRows
+from adajax.problems.samples import example_sample, takes_samples
 from adajax.sets.geometry import Geometry
 
 
@@ -57,7 +57,7 @@ def oracle_without_rows(problem: Problem, allows_fast_steps: bool, axes: frozens
     data, players = problem._args, _players_of(problem, x0) if isinstance(problem, Game) else None
     if problem._facts is None:  # a ready-made problem reads nothing but its data, and needs no tracing
         data, functions = _snapshots(problem, functions, x0, allows_fast_steps, players)
-    return Oracle(
+    oracle = Oracle(
         x0=x0,
         primal_geometry=problem._geometry().snapshot(x0),
         data=data,
@@ -71,6 +71,7 @@ def oracle_without_rows(problem: Problem, allows_fast_steps: bool, axes: frozens
         ready_made=None if problem._facts is None else type(problem),
         players=players,
     )
+    return oracle.replace(takes_step=True) if takes_samples(problem._estimate) else oracle
 
 
 def _players_of(game: Game, x0: Point) -> Players:
@@ -94,7 +95,7 @@ def _aux_of(problem: Problem, x0: Point, data: PyTree) -> Snapshot | None:
 
     if problem._aux is None:
         return None
-    key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(x0)) if problem._fun is None else None
+    key = example_sample(x0, takes_samples(problem._estimate)) if problem._fun is None else None
     return snapshot(aux, x0, key, data)
 
 
@@ -127,7 +128,7 @@ def _snapshots(
     elif is_overridden or "exact" in functions:
         found["exact"] = traced("exact", None, is_precise=True)
     if "estimate" in functions:
-        key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(x0))
+        key = example_sample(x0, takes_samples(problem._estimate))
         found["estimate"] = traced("estimate", key, is_precise=not allows_fast_steps)
     elif allows_fast_steps:
         found["fast"] = traced("exact", None, is_precise=False)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from adajax._base import trees
 from adajax._base.control import any_run, when, while_loop
@@ -27,9 +28,11 @@ _LONGEST_BLOCK = 200
 
 def take_all_steps(run: Run, loop: Loop) -> Loop:
     """It writes every row of the history, even after the run has failed."""
-    total, length = _counts(run)
-    starts = jnp.arange(-length, total, length, dtype=jnp.int32)
-    return jax.lax.scan(lambda loop, done: (_block(run, loop, done), None), loop, starts)[0]
+    (total, length), record_at = _counts(run), run.settings.static.record_at
+    starts: Any = jnp.arange(-length, total, length, dtype=jnp.int32)
+    if record_at is not None:
+        starts = np.union1d(np.arange(-length, total, length), [step for step in record_at if step < total])
+    return jax.lax.scan(lambda loop, done: (_block(run, loop, done), None), loop, jnp.int32(starts))[0]
 
 
 def run_blocks(run: Run, loop: Loop, budget: jax.Array) -> tuple[Loop, jax.Array]:
@@ -49,8 +52,11 @@ def run_blocks(run: Run, loop: Loop, budget: jax.Array) -> tuple[Loop, jax.Array
 def _block(run: Run, loop: Loop, done: jax.Array) -> Loop:
     """A block of steps after `done` of them, and a check. The first block is empty, so the check is compiled once."""
     (total, length), last, is_alive = _counts(run), loop.solution, loop.phase != Phase.NOTHING.value
+    after = jnp.minimum(done + length, total)
+    if run.settings.static.record_at is not None:  # a block then also ends at each row
+        after = done + jnp.minimum(jnp.minimum(length - done % length, total - done), history.steps_to_a_row(run, done))
     has_steps = any_run(is_alive) & (done >= 0)
-    state = jax.lax.cond(has_steps, lambda state: _steps(run, state, done), lambda state: state, last.state)
+    state = jax.lax.cond(has_steps, lambda state: _steps(run, state, after - done), lambda state: state, last.state)
 
     state, check, wants_certificate, evidence = run.checked(state, True, run.turns.names)
     verdict = run.no_verdict(state, check)
@@ -62,23 +68,23 @@ def _block(run: Run, loop: Loop, done: jax.Array) -> Loop:
     goes_on = is_alive & (solution.status != Status.NON_FINITE.value) & (state.steps < loop.end)
     phase = jnp.where(goes_on, jnp.int32(Phase.ADVANCE), jnp.int32(Phase.NOTHING))
     loop = loop._replace(solution=solution, is_unchecked=jnp.zeros_like(loop.is_unchecked)).in_phase(phase)
-    done, after = jnp.maximum(done, 0), jnp.minimum(done + length, total)
-    bar.report(run.settings, done, after)
+    bar.report(run.settings, jnp.maximum(done, 0), after)
     return vary_alike(loop._replace(solution=history.with_row(run, solution, after)))
 
 
-def _steps(run: Run, state: SolverState, done: jax.Array) -> SolverState:
-    (total, length), turns = _counts(run), run.turns
+def _steps(run: Run, state: SolverState, count: jax.Array) -> SolverState:
+    """A block always has its full length, and skips the steps beyond `count`."""
+    (total, length), turns, static = _counts(run), run.turns, run.settings.static
+    if total % length or static.record_at is not None:
+
+        def step(state: SolverState, index: jax.Array) -> tuple[SolverState, None]:
+            return when_in_step(index < count, lambda: _step(run, state), state), None
+
+        return jax.lax.scan(step, state, jnp.arange(length, dtype=jnp.int32))[0]
     alternates = not turns.has_several and turns.steppers[turns.names[0]].traits.alternates
-    if alternates and run.settings.static.starts_in_phase and total % length == 0 and length % 2 == 0:
+    if alternates and static.starts_in_phase and length % 2 == 0:
         return jax.lax.scan(lambda state, _: (_pair_of_steps(run, state), None), state, length=length // 2)[0]
-
-    def step(state: SolverState, index: Any) -> tuple[SolverState, None]:
-        if total % length == 0:
-            return _step(run, state), None
-        return when_in_step(done + index < total, lambda: _step(run, state), state), None
-
-    return jax.lax.scan(step, state, jnp.arange(length, dtype=jnp.int32) if total % length else None, length)[0]
+    return jax.lax.scan(lambda state, _: (_step(run, state), None), state, length=length)[0]
 
 
 def _step(run: Run, state: SolverState) -> SolverState:

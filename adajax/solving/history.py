@@ -1,4 +1,4 @@
-"""Writing the rows of a run's history. Row k holds the latest check up to step (k + 1)·record_every of the call."""
+"""Writing the rows of a run's history. Each holds the latest check up to its own step of the call."""
 
 import dataclasses
 from typing import Any
@@ -11,6 +11,8 @@ from adajax._base.control import when
 from adajax.solving.run import Run
 from adajax.solving.solution import AnyHistory, Solution, row_of
 
+MOST_STEPS = 2**31 - 1
+
 
 def with_row(run: Run, solution: Solution, done: jax.Array, is_due: Any = True, is_last: Any = True) -> Solution:
     """The solution after `done` steps of this call, with its row in the history where that `is_due`.
@@ -21,6 +23,7 @@ def with_row(run: Run, solution: Solution, done: jax.Array, is_due: Any = True, 
     if solution.history is None:
         return solution
     index = _index(run, done)
+    is_due &= run.settings.static.record_at is None or index < run.settings.static.rows  # a run may outlast its rows
 
     def observed() -> AnyHistory:
         return row_of(run.observed(solution), run.settings.static.record_params)
@@ -50,5 +53,17 @@ def joined(earlier: AnyHistory | None, solution: Solution) -> Solution:
     return dataclasses.replace(solution, history=earlier)
 
 
+def steps_to_a_row(run: Run, done: jax.Array) -> jax.Array:
+    """From `done` steps of this call to the step of the next row after that."""
+    static = run.settings.static
+    if static.record_at is None:
+        return (static.record_every or MOST_STEPS) - done % (static.record_every or MOST_STEPS)
+    later = jnp.asarray(static.record_at, jnp.int32) - done
+    return jnp.min(later, where=later > 0, initial=MOST_STEPS)
+
+
 def _index(run: Run, done: jax.Array) -> jax.Array:
-    return jnp.maximum(done - 1, 0) // (run.settings.static.record_every or 1)
+    static = run.settings.static
+    if static.record_at is None:
+        return jnp.maximum(done - 1, 0) // (static.record_every or 1)
+    return jnp.sum(jnp.asarray(static.record_at, jnp.int32) < done, dtype=jnp.int32)

@@ -19,11 +19,10 @@ from adajax._base.varying import vary_alike
 from adajax.certificates.certify import certify
 from adajax.certificates.status import Status
 from adajax.solving import bar, history
+from adajax.solving.history import MOST_STEPS
 from adajax.solving.run import Run, Setup, Step
 from adajax.solving.solution import AnyHistory, Solution
 from adajax.solving.state import SolverState
-
-_MOST_STEPS = 2**31 - 1
 
 
 class Phase(enum.IntEnum):
@@ -77,7 +76,7 @@ class Loop(NamedTuple):
 def open_loop(run: Run, solution: Solution, certifies_apart: bool = False) -> Loop:
     """The loop that goes on from a solution. A run that has failed goes no further."""
     begin = solution.steps
-    end = begin + jnp.minimum(run.settings.max_steps, _MOST_STEPS - begin)
+    end = begin + jnp.minimum(run.settings.max_steps, MOST_STEPS - begin)
     decision = Decision(_next_phase(solution, has_ended=solution.status == Status.NON_FINITE.value))
     if certifies_apart:
         shapes = jax.eval_shape(lambda state: _checked(run, state, True, ())[1], solution.state)
@@ -135,17 +134,17 @@ def run_blocks(
 
 def advance(run: Run, loop: Loop, names: tuple[str, ...], most_steps: Any = None) -> tuple[Loop, jax.Array]:
     """Steps to the next check or row of the history, and makes that check. It also returns the number of steps."""
-    solution, state, record_every = loop.solution, loop.solution.state, run.settings.static.record_every
+    solution, state = loop.solution, loop.solution.state
     is_moving = (loop.phase == Phase.ADVANCE.value) & run.turns.is_turn_of(state, *names)
     period = run.check_period(state)
     wanted = jnp.minimum(period - state.steps % period, loop.end - state.steps)
-    if record_every:
-        wanted = jnp.minimum(wanted, record_every - (state.steps - loop.begin) % record_every)
+    if solution.history is not None:
+        wanted = jnp.minimum(wanted, history.steps_to_a_row(run, state.steps - loop.begin))
     wanted = jnp.where(loop.is_unchecked, 0, wanted)
 
     # One length for the whole batch keeps the inner loop free of selects. A run that wanted more is checked later.
-    fewest = min_over_runs(jnp.where(is_moving, wanted, _MOST_STEPS))
-    is_any_moving = fewest < _MOST_STEPS
+    fewest = min_over_runs(jnp.where(is_moving, wanted, MOST_STEPS))
+    is_any_moving = fewest < MOST_STEPS
     length = jnp.where(is_any_moving, fewest if most_steps is None else jnp.minimum(fewest, most_steps), 0)
 
     def repeat(step: Step, state: SolverState) -> SolverState:
@@ -188,7 +187,7 @@ def conclude(run: Run, loop: Loop, names: tuple[str, ...]) -> Loop:
     solution, is_final = run.concluded(last, check, verdict)
     has_ended, done = is_final | (solution.steps >= loop.end), solution.steps - loop.begin
     solution, phase = trees.select(is_due, (solution, _next_phase(solution, has_ended)), (last, loop.phase))
-    ends_row = has_ended | (done % (run.settings.static.record_every or 1) == 0)
+    ends_row = solution.history is None or has_ended | (history.steps_to_a_row(run, done - 1) == 1)
     solution = history.with_row(run, solution, done, is_due, ends_row)
     loop = loop._replace(is_unchecked=loop.is_unchecked & ~is_due, method_number=_method_of(run, solution))
     return loop._replace(solution=solution).in_phase(phase)

@@ -79,17 +79,18 @@ def with_metrics(oracle: Oracle, metrics: Any, offered: dict[str, Any], state: P
     return oracle.replace(metrics=Metrics(snapshot(measure, x0, {name: examples[name] for name in reads}), reads))
 
 
-def sample_key(state: SolverState, index: jax.Array) -> jax.Array | None:
-    """The key of a run's sample number `index`; None if the run has no noise."""
+def sample_at(oracle: Oracle, state: SolverState, call: jax.Array, calls_of_a_sample: int = 1) -> Any:
+    """What the estimate gets as its key, in the sample that begins with this call. None if the run has no noise."""
     if state.seed is None:
         return None
-    return jax.random.fold_in(jax.random.wrap_key_data(state.seed, impl=THREEFRY), index)
+    key = jax.random.fold_in(jax.random.wrap_key_data(state.seed, impl=THREEFRY), call)
+    return oracle.sample(key, call if calls_of_a_sample == 1 else call // calls_of_a_sample)
 
 
 def with_observations(oracle: Oracle, solution: Solution) -> Solution:
     """The solution as the user sees it. Inside the loop, `params` is the whole point and nothing is observed."""
     state = solution.state
-    fields = oracle.report(solution.params, None if oracle.aux is None else sample_key(state, solution.steps))
+    fields = oracle.report(solution.params, None if oracle.aux is None else sample_at(oracle, state, solution.steps))
     if oracle.has_players_losses:
         losses, regrets, are_convex = oracle.standings(solution.params)
         fields |= dict(losses=losses, regrets=regrets)

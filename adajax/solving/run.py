@@ -25,7 +25,7 @@ from adajax.methods.core import states
 from adajax.methods.core.cuts import cuts_in
 from adajax.methods.core.inner_solves import inner_solves_in
 from adajax.problems.oracle import Oracle
-from adajax.solving.observing import sample_key, with_observations
+from adajax.solving.observing import sample_at, with_observations
 from adajax.solving.settings import Settings
 from adajax.solving.solution import Solution, row_of
 from adajax.solving.state import FORMAT, Ending, SolverState
@@ -130,7 +130,10 @@ class Run:
     def _step(self, oracle: Oracle, stepper: Stepper, keeps_bundle: bool, state: SolverState) -> SolverState:
         """One call of the operator, and one update."""
         second = states.looking_ahead(state.method) if self.settings.static.same_sample else None
-        key = sample_key(state, state.steps if second is None else state.steps - jnp.asarray(second, jnp.int32))
+        if second is None:
+            key = sample_at(oracle, state, state.steps)
+        else:
+            key = sample_at(oracle, state, state.steps - jnp.asarray(second, jnp.int32), calls_of_a_sample=2)
         enters_a_certificate = keeps_bundle or cuts_in(state.method) is not None
         value, g = oracle.query(state.query, key, is_precise=enters_a_certificate)
         if self.stops_early:  # its derivative is implicit

@@ -25,6 +25,7 @@ class StaticSettings:
     same_sample: bool
     starts_in_phase: bool = True  # not half way through an extragradient iteration
     has_checksums: bool = True  # whether each run that is resumed has a checksum of its problem
+    record_at: tuple[int, ...] | None = None  # the steps of the rows, in rising order, in place of `record_every`
     is_batch: bool = False  # whether the run is one of many, whose default must keep a small state
 
 
@@ -52,17 +53,26 @@ def checked_settings(
     check_every: Any,
     key: Any,
     same_sample: Any,
+    record_at: Any = None,
 ) -> Settings:
     tol = None if tol is None else as_number(tol, "tol")
     rtol = None if rtol is None else as_number(rtol, "rtol", strict=True)
-    max_steps = as_count(max_steps, "max_steps", minimum=0)
+    record_at = None if record_at is None else _distinct_steps(record_at)
+    last_row = max(record_at or [0])
+    max_steps = as_count(max(DEFAULT_MAX_STEPS, last_row) if max_steps is None else max_steps, "max_steps", minimum=0)
+    if last_row > max_steps:
+        raise ValueError(f"`record_at` goes to {last_row}, beyond `max_steps`. Raise `max_steps`, or leave it out.")
+    if record_at is not None and record_every is not None:
+        raise ValueError("`record_at` and `record_every` both say when to record. Leave one of them out.")
     record_every = None if record_every is None else as_count(record_every, "record_every")
-    if check_choice(record_params, "record_params", (False, True)) and record_every is None:
-        raise ValueError("`record_params` needs `record_every`. Pass it too, such as `record_every=1`.")
+    rows = len(record_at or ()) if record_every is None else max(-(-max_steps // record_every), 1)
+    if check_choice(record_params, "record_params", (False, True)) and not rows:
+        raise ValueError("`record_params` needs `record_every` or `record_at`. Pass one, such as `record_every=1`.")
     static = StaticSettings(
         fixed_steps=max_steps if rtol is None and not is_traced(tol) and tol == 0 else None,
         record_every=record_every,
-        rows=0 if record_every is None else max(-(-max_steps // record_every), 1),
+        record_at=record_at,
+        rows=rows,
         record_params=record_params,
         same_sample=check_choice(same_sample, "same_sample", (False, True)),
     )
@@ -70,6 +80,15 @@ def checked_settings(
     return Settings(
         static, tol, rtol, np.int32(max_steps), check_every, None if key is None else _as_threefry(as_key(key))
     )
+
+
+def _distinct_steps(record_at: Any) -> tuple[int, ...]:
+    if is_traced(record_at):
+        raise TypeError("`record_at` shapes the program, so it cannot be traced. Make it with NumPy.")
+    steps = np.asarray(record_at)
+    if steps.ndim != 1 or not steps.size or steps.dtype.kind not in "iuf" or not np.all((steps >= 0) & (steps < 2**31)):
+        raise ValueError(f"`record_at` must list steps, such as `np.geomspace(1, 1000, 30)`, got {record_at!r}.")
+    return tuple(np.unique(np.rint(steps).astype(int)).tolist())
 
 
 def with_static(settings: Settings, **changes: Any) -> Settings:

@@ -1,17 +1,19 @@
 """What a run returns. The field names here are a stored format."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
-from adajax._base.inputs import is_key, is_readable
+from adajax._base.inputs import check_choice, is_key, is_readable
 from adajax._base.meshes import ExplicitAxes
 from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
 from adajax.certificates import messages
 from adajax.certificates.status import Reason, Status
+from adajax.solving.rates import measured_rate
 from adajax.solving.state import SolverState
 
 Runs = TypeVar("Runs", bound="Solution")
@@ -21,7 +23,7 @@ _MOST_PLAYERS_SHOWN = 8
 
 
 class History(NamedTuple):
-    """One row after every `record_every` steps. After an early stop the last row repeats.
+    """One row after every `record_every` steps, or each of `record_at`. After an early stop the last row repeats.
 
     Attributes:
         steps: The number of updates so far.
@@ -84,7 +86,7 @@ class Solution:
         tol: The tolerance that applied to the gap, or on an unbounded set to the residual. Under `rtol` or the
             default, it is the level at which the relative test was met, or is expected to be.
         inner_failures: How many inner solves of a second-order or implicit method missed their tolerance.
-        history: A `History`, if `record_every` was given.
+        history: A `History`, if `record_every` or `record_at` was given.
         state: What `resume=` needs. `state.method` is the optax state, and `state.query` its parameters. A default
             joins more than four leaves or constraints into vectors there.
         aux: The function's aux at the answer, if the problem has `has_aux=True`.
@@ -138,6 +140,30 @@ class Solution:
             codes, counts = np.unique(self.status, return_counts=True)
             return ", ".join(f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True))
         return messages.message(self, Reason(int(self._reason_code)))
+
+    def rate(self, metric: str | None = None, *, optimum: Any = 0.0) -> Any:
+        """The measured rate: the exponent p of a fit of c·stepsᵖ to the later history. It is −1 for an error of 1/T.
+
+        The fit leaves out the rows on the floor of rounding, and takes the later half of the others on a logarithmic
+        axis. It is NaN if fewer than two are left. For many runs it is an array, with an exponent for each.
+
+        Args:
+            metric: `"gap"`, `"residual"`, `"value"`, or the name of one of your `metrics`. By default it is the gap,
+                or the residual if the gap is infinite.
+            optimum: A number to subtract from the metric, or one for each instance.
+        """
+        if self.history is None:
+            raise ValueError("`rate` needs a history. Run with `record_at=` or `record_every=`.")
+        name = check_choice(metric, "metric", (None, "gap", "residual", "value", *own_numbers(self.history)))
+        if has_only_estimates(self) and name not in own_numbers(self.history):
+            raise ValueError("The problem has only an `estimate`, so pass `metric=` with a name from your `metrics`.")
+        steps, values = np.asarray(self.history.steps), quantity(self.history, name or error_name([self.history]))
+        errors = values - np.reshape(optimum, np.shape(optimum) + (1,) * (values.ndim - np.ndim(optimum)))
+        sizes = np.fmax(np.abs(values), np.abs(quantity(self.history, "value")))
+        rates = np.empty(steps.shape[:-1])
+        for run in np.ndindex(rates.shape):
+            rates[run] = measured_rate(steps[run], errors[run], sizes[run], np.finfo(self.gap.dtype).eps)
+        return rates[()]
 
     def __repr__(self) -> str:
         name, shape = type(self).__name__, getattr(self.status, "shape", None)
@@ -222,3 +248,18 @@ def own_numbers(source: Solution | AnyHistory) -> dict[str, Any]:
         for path, leaf in pairs
         if np.ndim(leaf) == np.ndim(source.value) and not is_key(leaf)
     }
+
+
+def quantity(source: Any, name: str) -> np.ndarray:
+    """A field of a solution or a history, or one of the user's own numbers."""
+    is_field = name in ("gap", "residual", "value", "steps")
+    return np.asarray(getattr(source, name) if is_field else own_numbers(source)[name], float)
+
+
+def error_name(sources: Iterable[Any]) -> str:
+    """ "gap", or "residual" if some run or row of these has only that. Under constraints a small gap is not enough."""
+    sources = list(sources)
+    if any(source.violation is not None for source in sources):
+        return "residual"
+    lacks_gap = (np.isinf(np.asarray(source.gap)) & np.isfinite(np.asarray(source.residual)) for source in sources)
+    return "residual" if any(map(np.any, lacks_gap)) else "gap"

@@ -13,6 +13,7 @@ from adajax._base.pytrees import Static
 from adajax._base.trees import Scalar
 from adajax._base.varying import is_in_shard_map, varying_axes
 from adajax.certificates.status import Status
+from adajax.methods.core.protocol import asked_for
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle
 from adajax.problems.packing import packed
@@ -25,7 +26,7 @@ from adajax.solving.observing import reads_state, with_metrics
 from adajax.solving.resume import settings_for
 from adajax.solving.run import Run, Setup
 from adajax.solving.saved import is_to_be_packed, read_saved
-from adajax.solving.settings import DEFAULT_MAX_STEPS, Settings, check_history_fits, checked_settings, with_saved_noise
+from adajax.solving.settings import Settings, check_history_fits, checked_settings, with_saved_noise
 from adajax.solving.solution import Solution, on_explicit_axes
 from adajax.solving.stepper import snapshot_method
 
@@ -36,7 +37,7 @@ def solve(
     *,
     tol: Scalar | None = None,
     rtol: Scalar | None = None,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    max_steps: int | None = None,
     record_every: int | None = None,
     record_params: bool = False,
     check_every: int | None = None,
@@ -45,12 +46,14 @@ def solve(
     resume: Any = None,
     progress: bool = False,
     metrics: Callable[..., dict[str, Any]] | None = None,
+    record_at: Any = None,
 ) -> Solution:
     """Solves a problem and certifies the answer. It works under `jit`, `vmap` and `grad`.
 
     Args:
         problem: A `Minimization`, `MinMax`, `Game` or `VariationalInequality`.
-        method: Any optax transformation. By default it is one that needs no tuning and no rescaling of the data.
+        method: Any optax transformation, or a function that builds one from a parameter named `problem`. By default
+            it is one that needs no tuning and no rescaling of the data.
         tol: Stop when the gap, or on an unbounded set the residual, is at most this. With `tol=0` and no `rtol`,
             all steps run as a `lax.scan`, and derivatives go through them. Otherwise they are those of the exact
             solution. Under `constraints`, it bounds the violation, the stationarity and the complementarity.
@@ -59,7 +62,7 @@ def solve(
             and 1e-7 in float64, or a tenth of that for an inequality, and a point at the limit of rounding counts
             too. If both are given, either stops the run.
         max_steps: The most updates that this call makes. An update is one call of the operator, unless its method
-            makes an inner solve.
+            makes an inner solve. By default it is 20,000, or the last of `record_at` if that is more.
         record_every: Keep a row of `history` after every so many steps.
         record_params: Whether each row of `history` holds the answer itself.
         check_every: The number of steps between two checks of the tolerance. By default it is 10, rising to 40 in a
@@ -72,6 +75,8 @@ def solve(
         metrics: A JAX function from the answer to a dict of your own quantities, such as a test accuracy. They are
             reported in `solution.metrics` and `history.metrics`. It may have parameters named `problem`, `state` for
             the method's optax state, and `last` for the latest iterate, which differs from an averaged answer.
+        record_at: Keep a row after each of these steps instead, as for a logarithmic axis. They are rounded to
+            distinct whole numbers, and like `max_steps` they count from the start of this call.
 
     Returns:
         A `Solution`. A run that fails says so in its `status`, and raises nothing unless `jax_debug_nans` is on.
@@ -86,7 +91,10 @@ def solve(
         True 1.5
     """
     check_problem(problem)
-    settings = checked_settings(tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample)
+    method = method(problem=problem) if asked_for(method, ["problem"]) else method
+    settings = checked_settings(
+        tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample, record_at
+    )
     with without_nan_checks(), precision.highest_unless_set():
         with auto_axes(problem, resume) as axes:
             converted, method, settings, resume = axes.to_auto((problem, method, settings, resume))

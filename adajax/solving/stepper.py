@@ -11,11 +11,10 @@ import jax
 import optax
 
 from adajax._base import trees
-from adajax._base.inputs import THREEFRY
 from adajax._base.pytrees import Node, Static, as_static_leaves, find_all, restore_static_leaves
 from adajax._base.tracing import snapshot
 from adajax._base.trees import Point, PyTree
-from adajax._base.varying import vary, vary_alike, varying_axes
+from adajax._base.varying import vary_alike
 from adajax.defaults.plans import for_optax_optimizer, gathered_columns
 from adajax.methods.core.protocol import (
     Method,
@@ -67,7 +66,7 @@ def snapshot_method(method: Any, example: Callable[[], Oracle]) -> Any:
         return as_static_leaves(method)
     oracle = example()
     stepper = stepper_for(method, oracle)
-    key = vary(jax.random.key(0, impl=THREEFRY), varying_axes(oracle.x0)) if oracle.is_stochastic else None
+    key = oracle.example_sample()
     init = snapshot(stepper.init, oracle.x0)
     call = jax.eval_shape(
         lambda oracle, key: vary_alike((*oracle.query(oracle.x0, key), init(oracle.x0), oracle.x0)), oracle, key
@@ -138,7 +137,7 @@ def makes_extra_calls(method: Any, oracle: Oracle, stops_early: bool) -> bool:
     if not all(rule.reads_all_of_grads for rule in rules_in(as_method(method))):
         return False
     stepper, calls = stepper_for(as_method(method), oracle), []
-    key = jax.random.key(0, impl=THREEFRY) if oracle.is_stochastic else None
+    key = oracle.example_sample()
 
     def noting(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *args: calls.append(function) or function(*args)  # type: ignore[func-returns-value]

@@ -22,6 +22,16 @@ def answers(method, operator, x0, updates, **extra):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(updates) - 1], found)
 
 
+def bound(method, updates, size, domain=None, is_game=False, **constants):
+    """The `guarantee` on any problem of this size and domain that has these constants."""
+    kind = adajax.VariationalInequality if is_game else adajax.Minimization
+    return adajax.guarantee(method, kind(jnp.cos if is_game else jnp.sum, np.zeros(size), domain), updates, **constants)
+
+
+def nonsmooth_bounds(build, steps, calls=lambda t: t):
+    return np.array([bound(build(t), calls(t), 2, sets.Ball(1), gradient_bound=1) for t in steps])
+
+
 def assert_tight(errors, bounds, slack=20):
     assert np.all(errors <= bounds)
     assert np.max(errors / bounds) >= 1 / slack
@@ -61,7 +71,7 @@ def game_gaps(method, updates, x0=(1.0, 1.0)):
 
 def test_adagrad_norm_without_smoothness():
     steps, errors = nonsmooth_errors(lambda _: adajax.adagrad_norm())
-    assert_tight(errors, 3 * 2 / (2 * np.sqrt(steps)))
+    assert_tight(errors, nonsmooth_bounds(lambda _: adajax.adagrad_norm(), steps))
     assert slope(steps, errors) == pytest.approx(-0.5, abs=0.1)
 
 
@@ -69,16 +79,18 @@ def test_adagrad_with_smoothness():
     def gradient(x):
         return x - 0.9
 
-    for method, constant in (adajax.adagrad_norm(), 9 / 8), (adajax.adagrad_diagonal(), 2):
+    for method in adajax.adagrad_norm(), adajax.adagrad_diagonal():
         steps = np.arange(1, 200)
         errors = (answers(method, gradient, -np.ones(1), steps, domain=BOX)[:, 0] - 0.9) ** 2 / 2
-        assert_tight(errors, constant * 4 / steps)
+        assert_tight(errors, bound(method, steps, 1, BOX, lipschitz=1, free_minimum=True))
 
 
 def test_adagrad_diagonal_without_smoothness():
     weights, steps = np.array([1, 0.1, 0.01]), np.arange(1, 500)
     found = answers(adajax.adagrad_diagonal(), lambda x: weights * jnp.sign(x - 0.7), -np.ones(3), steps, domain=BOX)
-    assert_tight(np.abs(found - 0.7) @ weights, 2 * 2 / steps * weights.sum() * np.sqrt(steps))
+    errors = np.abs(found - 0.7) @ weights
+    assert_tight(errors, 2 * 2 / steps * weights.sum() * np.sqrt(steps))  # in terms of the gradients that it saw
+    assert_tight(errors, bound(adajax.adagrad_diagonal(), steps, 3, BOX, gradient_bound=np.linalg.norm(weights)))
 
 
 def test_agd_plus_bound_and_rate():
@@ -87,7 +99,7 @@ def test_agd_plus_bound_and_rate():
     assert slope(T, errors) == pytest.approx(-2, abs=0.1)
     # The bound is nearest for one eigenvalue of the order 1/T².
     errors = answers(adajax.agd_plus(1.0), lambda x: 4 * x / 128**2, np.ones(1), T)[:, 0] ** 2 * 2 / 128**2
-    assert_tight(errors, 2 / (T * (T + 1)))
+    assert_tight(errors, bound(adajax.agd_plus(1.0), T, 1, lipschitz=1, distance=1))
 
 
 @pytest.mark.parametrize(
@@ -122,14 +134,19 @@ def test_nonsmooth_rates(build, calls):
 
 def test_extragradient_bounds():
     steps = np.arange(1, 200)
-    assert_tight(game_gaps(adajax.extragradient(1.0), 2 * steps)[1], 8 / (2 * steps))
-    steps, errors = nonsmooth_errors(lambda t: adajax.extragradient(2 / (2 * t**0.5)), lambda t: 2 * t)
-    assert_tight(errors, 2 * 2 / np.sqrt(steps))
+    method = adajax.extragradient(1.0)
+    assert_tight(game_gaps(method, 2 * steps)[1], bound(method, 2 * steps, 2, BOX, is_game=True, lipschitz=1))
+
+    def tuned(t):
+        return adajax.extragradient(2 / (2 * t**0.5))
+
+    steps, errors = nonsmooth_errors(tuned, lambda t: 2 * t)
+    assert_tight(errors, nonsmooth_bounds(tuned, steps, lambda t: 2 * t))
 
 
 def test_ada_peg_bound():
     steps, errors = nonsmooth_errors(lambda _: adajax.ada_peg(initial_step=2.0), lambda t: t + 1)
-    assert_tight(errors, 5 * 2 / np.sqrt(steps) + 4 / (2 * steps))
+    assert_tight(errors, nonsmooth_bounds(lambda _: adajax.ada_peg(initial_step=2.0), steps, lambda t: t + 1))
     assert slope(steps, errors) == pytest.approx(-0.5, abs=0.15)
 
 
@@ -157,37 +174,49 @@ def test_adaprox_step_has_a_positive_limit():
 
 
 @pytest.mark.parametrize(
-    ("build", "calls", "factor"),
-    [
-        (lambda mu, beta: adajax.extragradient(1 / (4 * beta), average=None), 2, lambda mu, beta: mu / (4 * beta)),
-        (lambda mu, beta: adajax.gda(mu / beta**2, average=None), 1, lambda mu, beta: mu**2 / beta**2),
-    ],
+    ("method", "calls"), [(adajax.extragradient(1 / 20**0.5, average=None), 2), (adajax.gda(0.4, average=None), 1)]
 )
-def test_strongly_monotone_contraction(build, calls, factor):
-    mu, beta = 0.5, np.hypot(0.5, 1)
-    z = answers(build(mu, beta), lambda z: rotation(z) + mu * z, np.ones(2), calls * np.arange(1, 30))
-    shrinkage = 1 - np.sum(z[1:] ** 2, axis=1) / np.sum(z[:-1] ** 2, axis=1)
-    assert_tight(factor(mu, beta) * (1 - 1e-9), shrinkage, slack=3)
+def test_strongly_monotone_contraction(method, calls):
+    """The step sizes are 1/(4β) and μ/β²."""
+    updates, constants = calls * np.arange(1, 30), dict(lipschitz=1.25**0.5, strong_monotonicity=0.5, distance=2**0.5)
+    squares = np.sum(answers(method, lambda z: rotation(z) + 0.5 * z, np.ones(2), updates) ** 2, axis=1)
+    bounds = bound(method, updates, 2, is_game=True, **constants)
+    assert np.all(squares <= bounds * (1 + 1e-9))
+    assert_tight((1 - bounds[1:] / bounds[:-1]) * (1 - 1e-9), 1 - squares[1:] / squares[:-1], slack=3)
 
 
 def test_gda_bound():
+    def tuned(t):
+        return adajax.gda(2 / t**0.5)
+
     for t in (16, 256):
-        assert game_gaps(adajax.gda(2 / t**0.5), np.array([t]))[1] <= 4 / t**0.5
-    steps, errors = nonsmooth_errors(lambda t: adajax.gda(2 / t**0.5))
-    assert_tight(errors, 2 / np.sqrt(steps))
+        assert game_gaps(tuned(t), np.array([t]))[1] <= bound(tuned(t), t, 2, BOX, is_game=True, gradient_bound=2**0.5)
+    steps, errors = nonsmooth_errors(tuned)
+    assert_tight(errors, nonsmooth_bounds(tuned, steps))
 
 
 def test_subgradient_bound():
-    steps, errors = nonsmooth_errors(lambda _: adajax.gradient_descent(schedules.inverse_sqrt(1.0), average="step"))
-    rates = [1 / np.sqrt(np.arange(1, t + 1)) for t in steps]
-    assert_tight(errors, np.array([(4 + eta @ eta) / (2 * eta.sum()) for eta in rates]))
+    method = adajax.gradient_descent(schedules.inverse_sqrt(1.0), average="step")
+    steps, errors = nonsmooth_errors(lambda _: method)
+    assert_tight(errors, nonsmooth_bounds(lambda _: method, steps))
+
+
+def test_gradient_descent_bound():
+    method = adajax.gradient_descent(1.0)
+    errors = answers(method, lambda x: x / 256, np.ones(1), T)[:, 0] ** 2 / 512
+    assert_tight(errors, bound(method, T, 1, lipschitz=1, distance=1))
+
+
+def test_anchored_extragradient_bound():
+    method, updates = adajax.anchored_extragradient(1.0), 2 * np.arange(1, 100)
+    residuals = np.linalg.norm(answers(method, rotation, np.ones(2), updates), axis=1)
+    assert_tight(residuals * (1 - 1e-9), bound(method, updates, 2, is_game=True, lipschitz=1, distance=2**0.5))
 
 
 def test_nesterov_bound_on_the_worst_function():
     problem, steps = problems.nesterov_worst(101), np.arange(1, 200)
     values = jax.vmap(problem.value)(answers(adajax.nesterov(0.25), problem.operator, problem.x0, steps))
-    distance = np.sum(problem.known.solution**2)
-    assert_tight(values - problem.known.value, 2 * 4 * distance / (steps + 1) ** 2)
+    assert_tight(values - problem.known.value, adajax.guarantee(adajax.nesterov(0.25), problem, steps))
 
 
 @pytest.mark.parametrize(
@@ -199,18 +228,25 @@ def test_linear_rates_under_strong_convexity(method, factor):
     assert_tight(errors, 0.0101 * factor**steps)
 
 
+def test_nesterov_bound_with_constant_momentum():
+    problem, steps = problems.least_squares(np.diag([0.1, 1]), [0.1, 0.01]), np.arange(1, 100)
+    method = adajax.nesterov(1.0, condition_number=100)
+    errors = jax.vmap(problem.value)(answers(method, problem.operator, problem.x0, steps))
+    assert_tight(errors, adajax.guarantee(method, problem, steps))
+
+
 def test_mirror_descent_bound():
     size, steps = 64, 400
     losses = np.ones(size) - 2 * np.eye(size)[0]
     method = adajax.mirror_descent(np.sqrt(2 * np.log(size) / steps), domain=sets.Simplex())
     mean = answers(method, lambda _: losses, np.full(size, 1 / size), [steps])[0]
-    assert_tight(mean @ losses + 1, np.sqrt(2 * np.log(size) / steps))
+    assert_tight(mean @ losses + 1, bound(method, steps, size, sets.Simplex(), gradient_bound=1))
 
 
 def test_mirror_prox_bound_and_rate():
     game = problems.matrix_game(np.random.default_rng(0).uniform(-1, 1, (20, 30)))
     gaps = jax.vmap(game.gap)(answers(adajax.mirror_prox(1.0, domain=game.domain), game.operator, game.x0, 2 * T))
-    assert_tight(gaps, np.log(600) / T)
+    assert_tight(gaps, adajax.guarantee(adajax.mirror_prox(1.0), game, 2 * T))
     assert slope(T, gaps) == pytest.approx(-1, abs=0.15)
 
 

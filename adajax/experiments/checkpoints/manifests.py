@@ -50,11 +50,12 @@ def _identity(experiment: Experiment) -> dict[str, Any]:
         "`instances`": digest(whole.cases.instance),
         "`repeats`": axes.repeats,
         "`problem_grid`": digest(grid_in_order(axes.problem_grid)),
-        "`grid`": digest(grid_in_order(axes.grid)),
+        "`grid`": digest(grid_in_order(axes.grid)) + " listed" * axes.is_listed,
         "`tol`": settings.tol,
         "`rtol`": settings.rtol,
         "`max_steps`": int(settings.max_steps),
         "`record_every`": static.record_every,
+        "`record_at`": static.record_at,
         "`record_params`": static.record_params,
         "`check_every`": None if settings.check_every is None else int(settings.check_every),
         "`key`": None if settings.key is None else jax.random.key_data(settings.key).tolist(),
@@ -101,7 +102,7 @@ def are_alike(first: Manifest, second: Manifest) -> bool:
 
 
 def _differing_arguments(stored: Manifest, wanted: Manifest) -> list[str]:
-    old, new = stored["identity"], wanted["identity"]
+    old, new = {"`record_at`": None} | stored["identity"], wanted["identity"]
     return [name for name in new if name in old and old[name] != new[name]]
 
 

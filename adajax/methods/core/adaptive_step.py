@@ -4,6 +4,7 @@ These rules keep D = 1/η, as one number or as one for each coordinate. Each add
 square, which could overflow. D = 0 means that no gradient has been seen yet.
 """
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -14,7 +15,8 @@ import optax
 from adajax._base import trees
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax.methods.core.averaging import Sum, add, start_sum
-from adajax.methods.core.rule import Rule
+from adajax.methods.core.constants import Constants
+from adajax.methods.core.rule import Rule, check_rate
 from adajax.sets.geometry import Geometry
 
 # The first step of a coordinate is at most this many times that of the steepest one.
@@ -39,13 +41,17 @@ def first_gradient(g: Point, x: Point, geometry: Geometry, is_first: Any = True)
 
 
 class AdaptiveRule(Rule):
-    """A rule whose step is 1/D."""
+    """A rule whose step is `step_scale`/D."""
 
     initial_step: Scalar | None = None
     diameter: Scalar | None = None
     per_coordinate: bool = False
+    step_scale: optax.ScalarOrSchedule = dataclasses.field(default=1.0, kw_only=True)
 
     guesses_diameter: ClassVar[bool] = False  # where the domain has none
+
+    def __post_init__(self) -> None:
+        check_rate(self.step_scale, "step_scale")
 
     def start_inverse_step(self, x: Point) -> Sum:
         return Sum(optax.tree.zeros_like(x), None) if self.per_coordinate else start_sum(trees.scalar(0, x))
@@ -87,13 +93,24 @@ class AdaptiveRule(Rule):
         radius = self.radius(x, geometry)
         return accumulate(inverse_step, jax.tree.map(lambda d, m: d * (m / radius), inverse_step.value, movement))
 
-    def step_size(self, inverse_step: Sum) -> Scalar:
-        """η. It is 1 for a per-coordinate rule, whose steps are in the metric."""
-        return 1.0 if self.per_coordinate else trees.divide(1.0, inverse_step.value)
+    def step_size(self, inverse_step: Sum, count: jax.Array | None = None) -> Scalar:
+        """η, scaled for the iteration after `count` others if that is given. A per-coordinate D is in the metric."""
+        scale = 1.0 if count is None else self.rate(self.step_scale, count)
+        return scale if self.per_coordinate else trees.divide(scale, inverse_step.value)
 
     def metric(self, inverse_step: Sum) -> Point:
         return inverse_step.value if self.per_coordinate else None
 
-    def move(self, x: Point, g: Point, inverse_step: Sum, geometry: Geometry) -> Point:
-        """P(x − g/D), projected in the metric D."""
-        return geometry.step(x, g, self.step_size(inverse_step), self.metric(inverse_step))
+    def move(self, x: Point, g: Point, inverse_step: Sum, count: jax.Array, geometry: Geometry) -> Point:
+        """P(x − ηg), projected in the metric D."""
+        return geometry.step(x, g, self.step_size(inverse_step, count), self.metric(inverse_step))
+
+    def radius_in_theorem(self, constants: Constants) -> float:
+        """The R of the steps, if the other options are those that the theorems cover."""
+        constants.require_average(self.average, "uniform")
+        constants.require(not callable(self.step_scale) and self.step_scale == 1, "`step_scale=1`")
+        ord = np.inf if self.per_coordinate else 2
+        radius = constants.geometry.diameter(constants.start, ord) if self.diameter is None else self.diameter
+        constants.require(radius < np.inf, "a bounded domain, or a `diameter` in the method itself")
+        constants.require_at_most(constants.diameter(ord, radius), float(radius), "R", "the method's `diameter`")
+        return float(radius)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeAlias
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import trees
+from adajax._base.inputs import required_parameters
 from adajax._base.pytrees import as_static_leaves, hide_arrays, restore_static_leaves
 from adajax._base.tracing import is_library_function, is_library_object
 from adajax._base.trees import Point, PyTree
@@ -75,6 +76,12 @@ def as_method(method: Any, name: str = "method") -> Method:
         called = getattr(method, "__name__", "it")
         raise TypeError(f"`{name}` must be a built method, but is a function. Call it first: `{called}(...)`.")
     raise TypeError(f"`{name}` must be an optax transformation, such as `adajax.ada_peg()`, got {method!r}.")
+
+
+def asked_for(builder: Any, offered: Collection[str]) -> list[str]:
+    """Which of the `offered` names a function that builds a method must be given. A built method asks for none."""
+    is_builder = callable(builder) and not hasattr(builder, "update")
+    return [name for name in required_parameters(builder) if name in offered] if is_builder else []
 
 
 def rule_of(method: Method) -> Rule | None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
@@ -16,6 +17,7 @@ from adajax._base.trees import Point, Scalar
 from adajax._base.varying import vary_alike
 from adajax.methods.core import averaging
 from adajax.methods.core.averaging import Average, Mean
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.extras import Extras
 from adajax.problems.oracle import Oracle
 from adajax.sets.custom import as_set
@@ -148,6 +150,15 @@ class Rule(_Options):
     def rescaled(self, scale: Point) -> "Rule":
         """The rule with what `bind` gave it in the coordinates u = scale·x."""
         return self
+
+    def iterations_in(self, calls: np.ndarray) -> np.ndarray:
+        return calls // 2 if self.alternates else calls
+
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        """The bound of the method's theorem, for `guarantee`."""
+        raise ValueError(
+            f"`method` is `{self.name}`, which has no theorem with explicit constants. Measure its `rate`."
+        )
 
     def takes_penalty(self) -> bool:
         return self.takes_domain

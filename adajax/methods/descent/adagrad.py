@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import optax
 
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.adaptive_step import AdaptiveRule, accumulate, first_gradient
 from adajax.methods.core.averaging import Average, Mean, Sum
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.states import method_state, zero_count
 from adajax.penalties.composite import penalized
@@ -15,7 +17,12 @@ from adajax.sets.geometry import Geometry
 
 
 def adagrad_norm(
-    *, diameter: Scalar | None = None, domain: Any = None, average: Average = "uniform", penalty: Any = None
+    *,
+    diameter: Scalar | None = None,
+    domain: Any = None,
+    average: Average = "uniform",
+    penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """AdaGrad with one step size, for convex problems that may be non-smooth or noisy.
 
@@ -29,17 +36,25 @@ def adagrad_norm(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which every step is multiplied.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: jnp.abs(x - 0.3), 1.0, sets.Box(-1, 1))
         >>> print(adajax.solve(problem, adajax.adagrad_norm(), tol=0.01).converged)
         True
     """
-    return build(AdaGradNorm(diameter=diameter, domain=penalized(domain, penalty), average=average))
+    return build(
+        AdaGradNorm(diameter=diameter, domain=penalized(domain, penalty), average=average, step_scale=step_scale)
+    )
 
 
 def adagrad_diagonal(
-    *, diameter: Scalar | None = None, domain: Any = None, average: Average = "uniform", penalty: Any = None
+    *,
+    diameter: Scalar | None = None,
+    domain: Any = None,
+    average: Average = "uniform",
+    penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """AdaGrad with a step size for each coordinate, for gradients whose entries differ widely in size.
 
@@ -52,6 +67,7 @@ def adagrad_diagonal(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which every step is multiplied.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: 1e6 * x[0] + x[1], [0.5, 0.5], sets.Box(0, 1))
@@ -59,7 +75,13 @@ def adagrad_diagonal(
         [0. 0.]
     """
     return build(
-        AdaGradDiagonal(diameter=diameter, per_coordinate=True, domain=penalized(domain, penalty), average=average)
+        AdaGradDiagonal(
+            diameter=diameter,
+            per_coordinate=True,
+            domain=penalized(domain, penalty),
+            average=average,
+            step_scale=step_scale,
+        )
     )
 
 
@@ -71,6 +93,7 @@ def adagrad_plus(
     average: Average = "uniform",
     per_coordinate: bool = False,
     penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """AdaGrad+, for constrained problems whose gradient does not vanish at the solution.
 
@@ -85,6 +108,7 @@ def adagrad_plus(
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which every step is multiplied.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: (x - 3) ** 2, 0.0, sets.Box(0, 1))
@@ -92,7 +116,14 @@ def adagrad_plus(
         True
     """
     return build(
-        AdaGradPlus(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average)
+        AdaGradPlus(
+            initial_step,
+            diameter,
+            per_coordinate,
+            domain=penalized(domain, penalty),
+            average=average,
+            step_scale=step_scale,
+        )
     )
 
 
@@ -103,30 +134,45 @@ class AdaGradState(NamedTuple):
     mean: Mean | None
 
 
-class AdaGradNorm(AdaptiveRule):
-    name, guesses_diameter = "adagrad_norm", True
-
+class _AdaGrad(AdaptiveRule):
     def init(self, x: Point) -> AdaGradState:
         return AdaGradState(zero_count(), self.start_inverse_step(x), self.start_mean(x))
+
+
+class AdaGradNorm(_AdaGrad):
+    name, guesses_diameter = "adagrad_norm", True
 
     def step(self, g: Point, state: AdaGradState, x: Point, geometry: Geometry) -> tuple[Point, AdaGradState]:
         counted = first_gradient(g, x, geometry, state.count == 0)
         d = accumulate(state.inverse_step, self.size(counted, over=self.radius(x, geometry)))
-        x_next = self.move(x, g, d, geometry)
-        mean = self.update_mean(state, x, x_next, self.step_size(d))
+        x_next = self.move(x, g, d, state.count, geometry)
+        mean = self.update_mean(state, x, x_next, self.step_size(d, state.count))
         return x_next, AdaGradState(optax.safe_increment(state.count), d, mean)
+
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        radius = self.radius_in_theorem(constants)
+        if constants.has_free_minimum:
+            return 9 * constants.lipschitz * radius**2 / (8 * iterations)
+        return 3 * radius * constants.gradient_bound / (2 * np.sqrt(iterations))
 
 
 class AdaGradDiagonal(AdaGradNorm):
     name = "adagrad_diagonal"
 
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        """Σᵢ√Σgᵢ² is at most G√(dT)."""
+        radius = self.radius_in_theorem(constants)
+        if constants.has_free_minimum:
+            return 2 * constants.lipschitz * constants.size * radius**2 / iterations
+        return 2 * radius * constants.gradient_bound * np.sqrt(constants.size / iterations)
 
-class AdaGradPlus(AdaGradNorm):
-    name, guesses_diameter = "adagrad_plus", False
+
+class AdaGradPlus(_AdaGrad):
+    name = "adagrad_plus"
 
     def step(self, g: Point, state: AdaGradState, x: Point, geometry: Geometry) -> tuple[Point, AdaGradState]:
         d = self.initial_inverse_step(state.inverse_step, g, x, geometry)
-        x_next = self.move(x, g, d, geometry)
-        mean = self.update_mean(state, x, x_next, self.step_size(d))
+        x_next = self.move(x, g, d, state.count, geometry)
+        mean = self.update_mean(state, x, x_next, self.step_size(d, state.count))
         d = self.grow(d, self.size(optax.tree.sub(x_next, x)), x, geometry)
         return x_next, AdaGradState(optax.safe_increment(state.count), d, mean)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import optax
 
 from adajax._base import trees
@@ -10,6 +11,7 @@ from adajax._base.trees import Point, Scalar
 from adajax.methods.core import averaging
 from adajax.methods.core.adaptive_step import AdaptiveRule
 from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum, update_running_mean
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
@@ -48,6 +50,7 @@ def ada_agd_plus(
     average: Average = "linear",
     per_coordinate: bool = False,
     penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """AdaAGD+, an accelerated method that need not be told whether f is smooth.
 
@@ -61,20 +64,31 @@ def ada_agd_plus(
         average: Which mean of the points z is the answer. The default, `"linear"`, is z̄.
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which each gradient is multiplied as it enters
+            S. For a number that is the same as scaling η. A decay of η itself would draw z back to its start.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: jnp.sum(x**2), [1.0, 0.0], sets.Simplex())
         >>> print(adajax.solve(problem, adajax.ada_agd_plus()).params.round(2))
         [0.5 0.5]
     """
-    return build(AdaAGDPlus(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average))
+    return build(
+        AdaAGDPlus(
+            initial_step,
+            diameter,
+            per_coordinate,
+            domain=penalized(domain, penalty),
+            average=average,
+            step_scale=step_scale,
+        )
+    )
 
 
 @method_state(answer=lambda state: state.z_bar.value, kept_on_restart=("inverse_step",))
 class AGDPlusState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     z0: Point
-    gradient_sum: Sum
+    gradient_sum: Sum  # under a schedule of scales, a pair of that and the sum of their weights
     z_bar: Sum
     mean: Mean | None  # only for an `average` other than z̄'s own
     z: Point = None  # this field and the next only for the adaptive step
@@ -89,15 +103,17 @@ class _DualAveraging(Rule):
         return AGDPlusState(zero_count(), x, start_sum(optax.tree.zeros_like(x)), start_sum(x), mean)
 
     def accelerate(
-        self, g: Point, state: AGDPlusState, geometry: Geometry, eta: Scalar, metric: Point = None
+        self, g: Point, state: AGDPlusState, geometry: Geometry, eta: Scalar, metric: Point = None, scale: Any = 1.0
     ) -> tuple[Point, Point, AGDPlusState]:
-        """The next query point, the new z, and the state."""
-        t, mean = trees.scalar(state.count, g) + 1, state.mean
-        gradient_sum = add(state.gradient_sum, optax.tree.scale(t / 2, g))
-        z = geometry.weighted(t * (t + 1) / 4).step(state.z0, gradient_sum.value, eta, metric)  # the sum of the t/2
+        """The next query point, the new z, and the state. The `scale` of the gradients is a number or a schedule."""
+        t, mean, factor = trees.scalar(state.count, g) + 1, state.mean, self.rate(scale, state.count)
+        term = (g, 1.0) if callable(scale) else g
+        gradient_sum = add(state.gradient_sum, optax.tree.scale(factor * t / 2, term))
+        total, weight = gradient_sum.value if callable(scale) else (gradient_sum.value, factor * t * (t + 1) / 4)
+        z = geometry.weighted(weight).step(state.z0, total, eta, metric)
         z_bar = update_running_mean(state.z_bar, z, 2 / (t + 1))  # a/A = 2/(t + 1)
         if mean is not None:
-            mean = averaging.update_mean(mean, self.average or "last", state.count, eta, z, z)
+            mean = averaging.update_mean(mean, self.average or "last", state.count, factor * eta, z, z)
         state = state._replace(
             count=optax.safe_increment(state.count), gradient_sum=gradient_sum, z_bar=z_bar, mean=mean
         )
@@ -113,15 +129,22 @@ class AGDPlus(_DualAveraging):
         query, _, state = self.accelerate(g, state, geometry, self.rate(self.learning_rate, state.count))
         return query, state
 
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        constants.require_average(self.average, "linear")
+        eta = constants.short_step_size(self.learning_rate)
+        return 2 * constants.distance**2 / (eta * iterations * (iterations + 1))
+
 
 class AdaAGDPlus(_DualAveraging, AdaptiveRule):
     name = "ada_agd_plus"
 
     def init(self, x: Point) -> AGDPlusState:
-        return super().init(x)._replace(z=x, inverse_step=self.start_inverse_step(x))
+        state = super().init(x)._replace(z=x, inverse_step=self.start_inverse_step(x))
+        with_weights = start_sum((state.gradient_sum.value, trees.scalar(0, x)))
+        return state._replace(gradient_sum=with_weights) if callable(self.step_scale) else state
 
     def step(self, g: Point, state: Any, x: Point, geometry: Geometry) -> tuple[Point, AGDPlusState]:
         d = self.initial_inverse_step(state.inverse_step, g, x, geometry)
-        query, z, state = self.accelerate(g, state, geometry, self.step_size(d), self.metric(d))
+        query, z, state = self.accelerate(g, state, geometry, self.step_size(d), self.metric(d), self.step_scale)
         d = self.grow(d, self.size(optax.tree.sub(z, state.z)), x, geometry)
         return query, state._replace(z=z, inverse_step=d)

@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import optax
 
 from adajax._base.trees import Point
 from adajax.methods.core.averaging import Average, Mean
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
@@ -56,3 +58,26 @@ class GradientDescent(Rule):
         eta = self.rate(self.learning_rate, state.count)
         x_next = geometry.step(x, g, eta)
         return x_next, GradientDescentState(optax.safe_increment(state.count), self.update_mean(state, x, x_next, eta))
+
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        if self.average not in ("last", None):
+            constants.require_average(self.average, "step", *["uniform"] * (not callable(self.learning_rate)))
+            # A game's gap is the worst over all points, but a minimisation needs only the distance to a solution.
+            needs_distance = constants.is_minimization and not constants.geometry.is_bounded
+            radius = constants.distance if needs_distance else constants.diameter()
+            total, squares = self._sums_of_steps(iterations, constants)
+            return (radius**2 + constants.gradient_bound**2 * squares) / (2 * total)
+        if constants.is_minimization:
+            eta = constants.short_step_size(self.learning_rate)
+            return constants.distance**2 / (2 * eta * iterations)
+        eta, mu, beta = constants.step_size(self.learning_rate), constants.strong_monotonicity, constants.lipschitz
+        constants.require_at_most(eta, 2 * mu / beta**2, "the step size `learning_rate`", "2μ/β²")
+        return constants.distance**2 * max(1 - 2 * eta * mu + (eta * beta) ** 2, 0) ** iterations
+
+    def _sums_of_steps(self, iterations: np.ndarray, constants: Constants) -> tuple[np.ndarray, np.ndarray]:
+        """Ση and Ση²."""
+        if not callable(self.learning_rate):
+            eta = constants.step_size(self.learning_rate)
+            return eta * iterations, eta**2 * iterations
+        etas = np.append(0.0, jax.vmap(self.learning_rate)(np.arange(iterations.max(initial=1), dtype=np.int32)))
+        return np.cumsum(etas)[iterations.astype(int)], np.cumsum(etas**2)[iterations.astype(int)]

@@ -4,12 +4,14 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.inputs import as_number, check_choice
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
@@ -87,3 +89,12 @@ class Nesterov(Rule):
             m = (jnp.sqrt(self.kappa) - 1) / (jnp.sqrt(self.kappa) + 1)
         mean = self.update_mean(state, x, x, eta)
         return trees.lerp(x, state.x, -m), NesterovState(optax.safe_increment(state.count), x, t, mean)
+
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        constants.require_average(self.average, None, "last")
+        eta = constants.short_step_size(self.learning_rate)
+        if self.momentum != "constant":
+            return 2 * constants.distance**2 / (eta * (iterations + 1) ** 2)
+        kappa = float(self.kappa)
+        constants.require_at_most(1 / (eta * constants.strong_monotonicity), kappa, "1/(ημ)", "`condition_number`")
+        return (1 - kappa**-0.5) ** iterations * (constants.first_error + constants.distance**2 / (2 * eta * kappa))

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.adaptive_step import AdaptiveRule, accumulate
 from adajax.methods.core.averaging import Average, Mean, Sum
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.states import count_if, method_state, zero_count
 from adajax.methods.core.two_calls import next_phase
@@ -26,6 +28,7 @@ def ada_extragradient(
     average: Average = "uniform",
     per_coordinate: bool = False,
     penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """Adaptive extragradient, which has the best rate whether or not F is smooth. An iteration takes two updates.
 
@@ -40,6 +43,7 @@ def ada_extragradient(
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which every step is multiplied.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
@@ -47,7 +51,14 @@ def ada_extragradient(
         True
     """
     return build(
-        AdaExtragradient(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average)
+        AdaExtragradient(
+            initial_step,
+            diameter,
+            per_coordinate,
+            domain=penalized(domain, penalty),
+            average=average,
+            step_scale=step_scale,
+        )
     )
 
 
@@ -59,6 +70,7 @@ def ada_peg(
     average: Average = "uniform",
     per_coordinate: bool = False,
     penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """Adaptive past extragradient, which does the work of `ada_extragradient` with one call an iteration.
 
@@ -72,13 +84,23 @@ def ada_peg(
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which every step is multiplied.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
         >>> print(adajax.solve(game, adajax.ada_peg(), tol=1e-2).converged)
         True
     """
-    return build(AdaPEG(initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average))
+    return build(
+        AdaPEG(
+            initial_step,
+            diameter,
+            per_coordinate,
+            domain=penalized(domain, penalty),
+            average=average,
+            step_scale=step_scale,
+        )
+    )
 
 
 @method_state(answer=lambda state: state.z, kept_on_restart=("inverse_step",))
@@ -110,7 +132,7 @@ class AdaExtragradient(_FromDifferences):
         d = self.initial_inverse_step(state.inverse_step, g, query, geometry)
         shortened = self.shorten(d, optax.tree.sub(g, state.operator_at_z), state.z, query, geometry)
         d_next, base = trees.select(state.looking_ahead, shortened, (d, query))
-        next_query, eta = self.move(base, g, d_next, geometry), self.step_size(d)
+        next_query, eta = self.move(base, g, d_next, state.count, geometry), self.step_size(d, state.count)
         return next_query, next_phase(self, state, query, next_query, eta, inverse_step=d_next, operator_at_z=g)
 
 
@@ -125,7 +147,17 @@ class AdaPEG(_FromDifferences):
         d = self.initial_inverse_step(state.inverse_step, g, x, geometry)
         d_next, base = self.shorten(d, optax.tree.sub(g, state.previous_operator), state.z, x, geometry)
         # The first update only supplies F(z₀).
-        d_next, z = trees.select(state.started, (d_next, self.move(base, g, d_next, geometry)), (d, x))
-        mean = self.update_mean(state, x, z, self.step_size(d), due=state.started)
+        d_next, z = trees.select(state.started, (d_next, self.move(base, g, d_next, state.count, geometry)), (d, x))
+        mean = self.update_mean(state, x, z, self.step_size(d, state.count), due=state.started)
         count = count_if(state.started, state.count)
-        return self.move(z, g, d_next, geometry), AdaPEGState(count, jnp.asarray(True), z, g, d_next, mean)
+        return self.move(z, g, d_next, count, geometry), AdaPEGState(count, jnp.asarray(True), z, g, d_next, mean)
+
+    def iterations_in(self, calls: np.ndarray) -> np.ndarray:
+        return calls - 1
+
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        constants.require(not self.per_coordinate, "`per_coordinate=False`")
+        constants.require_exact_calls()
+        radius, slope = self.radius_in_theorem(constants), constants.gradient_bound
+        inverse_step = constants.first_slope / radius if self.initial_step is None else 1 / float(self.initial_step)
+        return 5 * radius * slope / np.sqrt(iterations) + radius**2 * inverse_step / iterations

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.trees import Point
 from adajax.methods.core.averaging import Average, Mean
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
@@ -63,3 +65,8 @@ class Anchored(Rule):
         w = trees.lerp(base_point(state, query), state.anchor, b)
         next_query = geometry.step(w, g, trees.select(state.looking_ahead, eta, (1 - b) * eta))
         return next_query, next_phase(self, state, query, next_query, eta)
+
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        constants.require_average(self.average, None, "last")
+        constants.require(constants.geometry.is_everything, "a problem with no `domain` and no `penalty`")
+        return 2 * constants.distance / (constants.short_step_size(self.learning_rate) * iterations)

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.adaptive_step import AdaptiveRule, accumulate
 from adajax.methods.core.averaging import Average, Mean, Sum
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
@@ -49,6 +51,7 @@ def universal_extragradient(
     average: Average = "uniform",
     per_coordinate: bool = False,
     penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """Extragradient that shortens its step by how far it moves, for operators that may be non-smooth or noisy.
 
@@ -62,6 +65,7 @@ def universal_extragradient(
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which every step is multiplied.
 
     Examples:
         >>> game = problems.matrix_game([[2, -1], [-1, 1]])
@@ -70,13 +74,23 @@ def universal_extragradient(
     """
     return build(
         UniversalExtragradient(
-            initial_step, diameter, per_coordinate, domain=penalized(domain, penalty), average=average
+            initial_step,
+            diameter,
+            per_coordinate,
+            domain=penalized(domain, penalty),
+            average=average,
+            step_scale=step_scale,
         )
     )
 
 
 def adaprox(
-    *, initial_step: Scalar = 1.0, domain: Any = None, average: Average = "step", penalty: Any = None
+    *,
+    initial_step: Scalar = 1.0,
+    domain: Any = None,
+    average: Average = "step",
+    penalty: Any = None,
+    step_scale: optax.ScalarOrSchedule = 1.0,
 ) -> Method:
     """AdaProx, an adaptive extragradient method that needs no diameter, and so suits unbounded domains.
 
@@ -89,6 +103,7 @@ def adaprox(
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
         average: The answer: a `"uniform"`, `"step"` or `"linear"` mean, or the last iterate (`"last"` or None).
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
+        step_scale: A number, or a schedule that counts iterations, by which every step is multiplied.
 
     Examples:
         >>> game = adajax.MinMax(lambda x, y: x * y, 1.0, 1.0)
@@ -96,7 +111,12 @@ def adaprox(
         True
     """
     return build(
-        AdaProx(1.0 if initial_step is None else initial_step, domain=penalized(domain, penalty), average=average)
+        AdaProx(
+            1.0 if initial_step is None else initial_step,
+            domain=penalized(domain, penalty),
+            average=average,
+            step_scale=step_scale,
+        )
     )
 
 
@@ -125,6 +145,18 @@ class Extragradient(Rule):
         next_query = geometry.step(base_point(state, query), g, eta)
         return next_query, next_phase(self, state, query, next_query, eta)
 
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        if self.average in ("last", None):
+            eta = constants.short_step_size(self.learning_rate, 4)
+            return constants.distance**2 * (1 - eta * constants.strong_monotonicity) ** iterations
+        constants.require_average(self.average, "uniform", "step")
+        constants.require_exact_calls()
+        if "gradient_bound" in constants.given:
+            eta = constants.step_size(self.learning_rate)
+            return constants.diameter() ** 2 / (2 * eta * iterations) + 2 * eta * constants.gradient_bound**2
+        eta = constants.short_step_size(self.learning_rate, remedy=". With `gradient_bound=`, any will do")
+        return constants.diameter() ** 2 / (2 * eta * iterations)
+
 
 class UniversalExtragradient(AdaptiveRule):
     name, alternates = "universal_extragradient", True
@@ -134,10 +166,12 @@ class UniversalExtragradient(AdaptiveRule):
 
     def step(self, g: Point, state: Any, query: Point, geometry: Geometry) -> tuple[Point, ExtragradientState]:
         z, d = base_point(state, query), self.initial_inverse_step(state.inverse_step, g, query, geometry)
-        next_query = self.move(z, g, d, geometry)
+        next_query = self.move(z, g, d, state.count, geometry)
         distances = (self.size(optax.tree.sub(query, end), over=2**0.5) for end in (z, next_query))
         d_next = trees.select(state.looking_ahead, self.grow(d, jax.tree.map(trees.hypot, *distances), z, geometry), d)
-        return next_query, next_phase(self, state, query, next_query, self.step_size(d), inverse_step=d_next)
+        return next_query, next_phase(
+            self, state, query, next_query, self.step_size(d, state.count), inverse_step=d_next
+        )
 
 
 class AdaProx(UniversalExtragradient):
@@ -148,8 +182,8 @@ class AdaProx(UniversalExtragradient):
 
     def step(self, g: Point, state: Any, query: Point, geometry: Geometry) -> tuple[Point, ExtragradientState]:
         d = self.initial_inverse_step(state.inverse_step, g, query, geometry)
-        next_query = self.move(base_point(state, query), g, d, geometry)
+        next_query = self.move(base_point(state, query), g, d, state.count, geometry)
         d_next = trees.select(state.looking_ahead, accumulate(d, trees.distance(g, state.operator_at_z)), d)
         return next_query, next_phase(
-            self, state, query, next_query, self.step_size(d), inverse_step=d_next, operator_at_z=g
+            self, state, query, next_query, self.step_size(d, state.count), inverse_step=d_next, operator_at_z=g
         )

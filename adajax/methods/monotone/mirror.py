@@ -4,19 +4,23 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.inputs import check_choice
 from adajax._base.players import joined_like, parts_of
+from adajax._base.pytrees import find_all
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum
+from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.core.two_calls import base_point, next_phase
 from adajax.penalties.composite import geometry_of, penalized
-from adajax.sets import Product
+from adajax.sets import Product, Simplex
+from adajax.sets.base import Set
 from adajax.sets.geometry import Geometry
 from adajax.sets.strategies import Strategies
 
@@ -138,6 +142,19 @@ class _Mirror(Rule):
         log_x = log_x._replace(value=trees.select(is_first, Strategies(geometry).logits(log_x.value), log_x.value))
         return _step_by_parts(x, log_x, g, eta, geometry)
 
+    def divergence_in_theorem(self, constants: Constants) -> tuple[float, int]:
+        """The largest divergence of any point from the start, and the number of simplices."""
+        constants.require_average(self.average, "uniform", "step")
+        starts = jax.tree.leaves(constants.start)
+        simplices = find_all(
+            constants.geometry.domain, lambda node: isinstance(node, Set) and type(node) is not Product
+        )
+        are_plain = all(type(own) is Simplex and own.axis is None and own.total == 1 for own in simplices)
+        are_plain &= len(simplices) == len(starts) and not constants.geometry.has_penalty
+        constants.require(self.entropic and are_plain, "the entropic map, and a plain `Simplex()` for each leaf")
+        constants.require(all(np.min(start) > 0 for start in starts), "a start with no weight of 0")
+        return -sum(np.log(float(np.min(start))) for start in starts), len(starts)
+
 
 def _has_simplex(geometry: Geometry, x: Point) -> bool:
     return Strategies(geometry).has_entropy or any(map(_has_simplex, geometry.split(x) or (), parts_of(x).values()))
@@ -174,6 +191,12 @@ class MirrorDescent(_Mirror):
             optax.safe_increment(state.count), log_x, self.update_mean(state, x, x_next, eta)
         )
 
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        """G bounds the largest entry of the operator, and so also if it bounds the length."""
+        (divergence, simplices), eta = self.divergence_in_theorem(constants), constants.step_size(self.learning_rate)
+        slope = constants.largest_payoff("gradient_bound") or constants.gradient_bound
+        return divergence / (eta * iterations) + simplices * eta * slope**2 / 2
+
 
 class MirrorProx(_Mirror):
     name, alternates = "mirror_prox", True
@@ -188,3 +211,10 @@ class MirrorProx(_Mirror):
         )
         log_z = trees.select(state.looking_ahead, log_next, state.log_z)
         return next_query, next_phase(self, state, query, next_query, eta, log_z=log_z)
+
+    def error_bound(self, iterations: np.ndarray, constants: Constants) -> np.ndarray:
+        """β may be that from the 1-norm to the largest entry, which is smaller than the Euclidean one."""
+        (divergence, _), eta = self.divergence_in_theorem(constants), constants.step_size(self.learning_rate)
+        beta = constants.largest_payoff("lipschitz") or constants.lipschitz
+        constants.require_at_most(eta, 1 / beta, "the step size `learning_rate`", "1/β")
+        return divergence / (eta * iterations)

@@ -16,6 +16,7 @@ from adajax.methods.wrappers.projected import constrainable
 from adajax.penalties.composite import geometry_of
 from adajax.problems.constraints import checked_constraints, zero_multipliers
 from adajax.problems.lagrangian import excesses, multipliers_geometry
+from adajax.problems.samples import Sample
 
 
 def constrained(
@@ -36,7 +37,7 @@ def constrained(
     iterates oscillate about a bound, so let the steps decay or wrap it in `averaged`.
 
     To train on batches, give one as the `example`, and pass each to `update` as the extra `args=`. With the extra
-    `key=`, a `Constraint` that has an `estimate` uses that.
+    `key=`, a `Constraint` that has an `estimate` uses that. Its `step` counts the updates.
 
     Args:
         optimizer: Any optax optimizer or adajax method, for the weights.
@@ -82,7 +83,8 @@ def constrained(
         if example is not None and "args" not in extra:
             raise TypeError("`constrained` was given an `example`, so call `update(grads, state, params, args=batch)`.")
         x, data, key = trees.widen(params), _as_args(extra.pop("args", args)), extra.pop("key", None)
-        excess, pull_back = jax.vjp(lambda x: excesses(listed, x, data, key), x)
+        sample = None if key is None else Sample(key, state.count)
+        excess, pull_back = jax.vjp(lambda x: excesses(listed, x, data, sample), x)
         if not trees.same_shapes(excess, state.multipliers):
             raise ValueError(
                 f"With these `args`, the `constraints` have shapes {trees.describe(excess)}, but their multipliers "
