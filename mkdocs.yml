@@ -32,6 +32,7 @@ nav:
   - devices.md
   - speed.md
   - comparing.md
+  - theory.md
   - checkpoints.md
   - saving.md
   - jaxopt.md

@@ -1,5 +1,6 @@
 """The bilinear experiment of Ene and Nguyen (2020): adaptive methods against tuned ones, with and without noise."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 from scipy.stats import ortho_group
 
 import adajax
+
+ADAPTIVE = "ada_peg", "ada_extragradient", "universal_extragradient", "adaprox"
 
 
 def game(instance):
@@ -31,22 +34,17 @@ def main(size=100, steps=10_000, count=5):
     for ax, n, rate in zip(axes, (1, 100), (lambda c: c, adajax.schedules.inverse_sqrt), strict=True):
         turns = ortho_group.rvs(size, count * n, rng).reshape(count, n, size, size)
         instances = turns * rng.uniform(-10, 10, (count, n, 1, size)) @ turns.mT, rng.uniform(-10, 10, (count, 2, size))
-        methods = {
-            name: getattr(adajax, name)()
-            for name in ("ada_peg", "ada_extragradient", "universal_extragradient", "adaprox")
-        }
+        methods = {name: getattr(adajax, name)() for name in ADAPTIVE}
         for name in "extragradient", "optimistic_gda":
             tuned = lambda c, name=name, rate=rate: getattr(adajax, name)(rate(c), average="uniform")  # noqa: E731
-            methods[name] = tuned, {"c": np.geomspace(0.01, 100, 17)}
+            methods[name] = tuned, {"c": np.geomspace(0.01, 1e4, 13)}
         options = dict(key=jax.random.key(0), tol=0, max_steps=steps, record_at=np.geomspace(2, steps, 40))
         comparisons[n] = found = adajax.compare(game, methods, instances=instances, per_instance=True, **options)
         rates = [np.median(found.at_best(name).rate()).round(2) for name in found]
         print(f"n = {n}\n{found.table().assign(rate=rates).to_string(index=False)}")
-        first = game([part[0] for part in instances])  # its theorems need exact calls, and β ≤ 10
+        first = game([part[0] for part in instances])  # the theorems need exact calls, and β ≤ 10
         theorems = {"ada_peg": methods["ada_peg"], "extragradient": adajax.extragradient(0.1)} if n == 1 else {}
-        bounds = {
-            name: lambda t, m=m, game=first: adajax.guarantee(m, game, t, lipschitz=10) for name, m in theorems.items()
-        }
+        bounds = {name: partial(adajax.guarantee, method, first, lipschitz=10) for name, method in theorems.items()}
         adajax.plot.convergence(found, bound=bounds, ax=ax).set_title(f"n = {n}")
     Path("figures").mkdir(exist_ok=True)
     figure.savefig("figures/adaptive_games.png")

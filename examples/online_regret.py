@@ -1,4 +1,4 @@
-"""AdaGrad on a stream whose labels change their rule half way, and its regret against the theorem's bound."""
+"""AdaGrad on a stream of noisy labels, and its regret against the theorem's bound."""
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from output import panels, save
 
 def main(rounds=5000, size=10):
     rng = np.random.default_rng(0)
-    features, rules = rng.normal(size=(rounds, size)), rng.normal(size=(2, size))
+    features, rule = rng.normal(size=(rounds, size)), rng.normal(size=size)
     features /= np.linalg.norm(features, axis=1, keepdims=True)  # so that G = 1
-    signed = features * np.sign(np.sum(features * np.repeat(rules, rounds // 2, axis=0), axis=1, keepdims=True))
+    signed = features * np.sign(features @ rule + rng.logistic(size=rounds))[:, None]
 
     def loss_of_a_round(w, key, signed, *, step):
         return jax.nn.softplus(-signed[step] @ w)
@@ -36,7 +36,7 @@ def main(rounds=5000, size=10):
     figure, ax = panels()
     ax.plot(ends, regrets, label="adagrad_norm")
     ax.plot(ends, bounds, "k--", label="3RG√T/2")
-    ax.set(xlabel="rounds", ylabel="regret against the best fixed weights")
+    ax.set(xscale="log", yscale="log", xlabel="rounds", ylabel="regret against the best fixed weights")
     ax.legend()
     save(figure, "online_regret")
     return ends, regrets, bounds

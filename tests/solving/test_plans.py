@@ -167,6 +167,10 @@ PLANS = {
     "poker": (problems.kuhn_poker, ["regret matching", "PDHG"]),
     "free saddle": (lambda: saddle(None), ["extragradient"]),
     "bounded saddle": (lambda: saddle(sets.Box(-1, 1)), ["extragradient", "subgradient"]),
+    "noisy game": (
+        lambda: adajax.MinMax(None, 0.0, 0.0, estimate=lambda x, y, key: x * y),
+        ["stochastic extragradient"],
+    ),
     "game": (lambda: adajax.Game([sum, sum], [0.0, 0.0]), ["opening extragradient", "Newton", "extragradient"]),
 }
 
