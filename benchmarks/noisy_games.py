@@ -16,6 +16,7 @@ from harness import main, option, report
 
 STEPS, REPEATS, EXAMPLES = 20_000, 4, 16
 DOMAINS = {"unbounded": None, "box": sets.Box(-1, 1), "ball": sets.Ball(1), "simplex": sets.Simplex()}
+ROUNDING = 1e-6  # smaller distances count as equal
 NOISES = "additive", "multiplicative", "minibatch"
 
 
@@ -45,7 +46,7 @@ def random_game(rng, domain, size, noise, is_bilinear, is_far):
         curvature=0.0 if is_bilinear else 10 ** rng.uniform(-2, 0.5),
         solution=solution,
         slopes=slopes,
-        start=start * (not solution.any() or rng.random() < 0.75),
+        start=start * (rng.choice([1, 0, 1e-4], (2, 1), p=[0.7, 0.15, 0.15]) if solution.any() else 1),
         noise=10 ** rng.uniform(-1.5, 0.5) * (np.array(NOISES) == noise),
         examples=tuple(own - own.mean(axis=0) for own in errors),
         scale=rng.choice([1e-3, 1, 1e3]),
@@ -109,8 +110,9 @@ def generated():
     for domain, size in itertools.product(DOMAINS, (2, 6, 20)):
         games = random_games(domain, size, option("--seed", 1))
         found.append([distances(domain, games), tuned_distances(domain, games), start_distances(domain, games)])
-        print(f"  {domain}, {size} × {size}: {np.round(found[-1][0] / found[-1][1], 2)}", flush=True)
-    ours, tuned, start = np.hstack(found)
+        ours, tuned, start = np.maximum(found[-1], ROUNDING)
+        print(f"  {domain}, {size} × {size}: {np.round(ours / tuned, 2)}", flush=True)
+    ours, tuned, start = np.maximum(np.hstack(found), ROUNDING)
     report(f"{len(ours)} games: at least as near as tuned extragradient", 100 * np.mean(ours <= tuned), 80, unit="%")
     report("  median distance over its distance", np.median(ours / tuned))
     report("  the largest", np.max(ours / tuned), 3, at_most=True, detail=f"{np.sum(ours > 3 * tuned)} are above 3x")

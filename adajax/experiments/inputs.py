@@ -126,6 +126,10 @@ def _by_name(points: Sequence[Any]) -> dict[str, list[Any]]:
             'A `grid` that is a list must hold dicts with the same names, as in [{"a": 1, "b": 2}, {"a": 3, "b": 5}], '
             f"got {reprlib.repr(points)}."
         )
+    if any(np.ndim(value) for point in points for value in point.values()):
+        raise ValueError(
+            "A listed point of `grid` holds one number for each name. For every combination, pass one dict."
+        )
     return {name: [point[name] for point in points] for name in points[0]}
 
 

@@ -25,8 +25,8 @@ def columns_of(comparison: Any) -> dict[str, list[str]]:
             row = {"method": comparison.label(name)}
             row |= {axis: f"{values[at]:.4g}" for (axis, values), at in zip(parameters.items(), index, strict=True)}
             row |= _summary(runs[name], (..., *index), error)
-            chosen = (f"{axis}={_spread(np.asarray(values)[..., *index])}" for axis, values in points[name].items())
-            row["hyperparameters"] = ", ".join(chosen) if "calls" in row else ""
+            chosen = {axis: np.asarray(values)[..., *index] for axis, values in points[name].items()}
+            row["hyperparameters"] = _settings(comparison[name], chosen) if "calls" in row else ""
             # One program runs a method's whole sweep, so its times stand once.
             for column, seconds in (("run time", cost.run_time), ("compile time", cost.compile_time)):
                 row[column] = "" if any(index) or not seconds else f"{seconds:.3g} s"
@@ -50,6 +50,15 @@ def comparison_table(comparison: Any) -> str:
     }
     lines = _aligned(columns_of(comparison))
     return "\n".join([*lines, *(note for note, applies in notes.items() if applies), *comparison.warnings()])
+
+
+def _settings(result: Any, chosen: dict[str, np.ndarray]) -> str:
+    """The best point, or those of the instances. A median of listed points is none of them, so the commonest stands."""
+    if set(chosen) <= set(result.axes) or not all(map(np.ndim, chosen.values())):
+        return ", ".join(f"{name}={_spread(values)}" for name, values in chosen.items())
+    winners, counts = np.unique(np.column_stack([*chosen.values()]), axis=0, return_counts=True)
+    commonest = ", ".join(f"{name}={value:.3g}" for name, value in zip(chosen, winners[counts.argmax()], strict=True))
+    return f"{commonest} for {counts.max()} of {counts.sum()}"
 
 
 def _summary(runs: Any, index: tuple[Any, ...], error: str | None) -> dict[str, str]:

@@ -26,7 +26,8 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
 
     A curve is the median over the instances and repeats, and a band around it spans the 10th to the 90th percentile.
     One sweep with two grid axes gets a heat map of the median. A run that became non-finite counts as an infinite
-    error, which leaves a blank. Listed points that differ in several names are drawn by their numbers.
+    error, which leaves a blank. Listed points that differ in several names are drawn by their numbers, or
+    beside other results as a dashed line at the lowest.
 
     Args:
         results: A sweep, a comparison, or a dict from labels to results. A result without a grid, such as that of
@@ -58,13 +59,18 @@ def step_sensitivity(results: Any, *, metric: str | None = None, optimum: Any = 
             )
         if not is_made.any():
             continue
+        # Numbers have no place on an axis of another result's values.
+        is_numbered = bool(grid) and not grid.keys() & getattr(result, "hyperparams", {}).keys()
+        if is_numbered and len(labelled) > 1:
+            best = np.nanargmin(np.where(is_made.any(axis=0), median_of(errors, is_made), np.nan))
+            grid, errors, is_made, label = {}, errors[:, best], is_made[:, best], f"{label}, at its lowest point"
         if not grid:
             for_the_legend(ax.axhline(median_of(errors, is_made), label=label, linestyle="--", color=f"C{number}"))
         for name, values in grid.items():
             order = np.argsort(values)
-            draw_median(
-                ax, values[order], errors[:, order], is_made[:, order], label=label, marker=".", color=f"C{number}"
-            )
+            style: dict[str, Any] = dict(label=label, marker=".", color=f"C{number}")
+            style |= dict(linestyle="", marker="o", with_band=False) if is_numbered else {}
+            draw_median(ax, values[order], errors[:, order], is_made[:, order], **style)
             for index in np.flatnonzero(np.isinf(values) & is_made.any(axis=0)):  # they have no place on the axis
                 level = median_of(errors[:, index], is_made[:, index])
                 text = f"{label} {name}={values[index]}".strip()

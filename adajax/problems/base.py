@@ -21,7 +21,7 @@ from adajax._base.trees import PyTree, Scalar
 from adajax.penalties.composite import geometry_of
 from adajax.penalties.custom import as_penalty
 from adajax.problems.constraints import checked_constraints, without_far_bounds
-from adajax.problems.samples import stepped
+from adajax.problems.samples import check_step_is_keyword_only, stepped
 from adajax.sets import Box, Product
 from adajax.sets.base import Set
 from adajax.sets.custom import checked_set
@@ -90,6 +90,7 @@ class Problem(Node):
         if penalty is not None and self._overrides("value"):
             raise TypeError("A problem that overrides `value` cannot take a `penalty`. Pass the loss as `fun` instead.")
         self._args = as_static_leaves(as_data(args if isinstance(args, tuple) else (args,), "args"))
+        check_step_is_keyword_only(estimate, 2 + isinstance(self, MinMax) + len(self._args))
         estimate = stepped(estimate)
         self._fun, self._estimate = as_static_leaves(fun), as_static_leaves(estimate)
         self._aux = None

@@ -22,7 +22,7 @@ class Sample(NamedTuple):
 
 
 class Stepped(Node):
-    """A user's estimate, as a function of a `Sample`."""
+    """A user's estimate, as a function of a `Sample`. In a `Game` it may be one that asks for no step."""
 
     _data = ("estimate",)
 
@@ -39,6 +39,13 @@ def asks_for_step(estimate: Any) -> bool:
     """Whether it has a keyword-only `step` with no default. Any other `step` is the user's own."""
     step = required_parameters(estimate).get("step") if callable(estimate) else None
     return step is not None and step.kind is step.KEYWORD_ONLY
+
+
+def check_step_is_keyword_only(estimate: Any, arguments: int) -> None:
+    """`arguments` is the number that the estimate will get by position."""
+    required = required_parameters(estimate) if callable(estimate) else {}
+    if list(required)[arguments:] == ["step"] and not asks_for_step(estimate):
+        raise TypeError("`estimate` gets the `step` only if that is keyword-only. End its parameters with `*, step`.")
 
 
 def stepped(estimate: Any) -> Any:

@@ -3,28 +3,36 @@
 import numpy as np
 
 _MARGIN = 20  # an error is clear of the floor if it is so many times as large
-_AS_STEEP = 0.95
+_AS_STEEP = 0.95  # a tail with this share of the earlier slope is no floor
 
 
-def measured_rate(steps: np.ndarray, errors: np.ndarray, sizes: np.ndarray, epsilon: float) -> float:
-    """The exponent p of a fit of c·stepsᵖ to the later rows, or NaN if there are fewer than two.
+def highest_floor(values: np.ndarray, residual: float, x_size: float, epsilon: float) -> float:
+    """The most that rounding may explain. An error that ends with half of its digits left has truly stalled.
 
     Args:
-        sizes: Those of the numbers that each row is known to come from.
+        values: The recorded numbers from which the errors come. If all rows are late, they hide how large those were,
+            and only the final `residual` beside the size of x shows that the run has arrived.
+        epsilon: The machine epsilon.
     """
+    if residual <= epsilon**0.75 * x_size:
+        return np.inf
+    return epsilon**0.5 * np.abs(values[np.isfinite(values)]).max(initial=0)
+
+
+def measured_rate(steps: np.ndarray, errors: np.ndarray, highest_floor: float) -> float:
+    """The exponent p of a fit of c·stepsᵖ to the later rows above the floor, or NaN if there are fewer than two."""
     steps, first = np.unique(steps, return_index=True)  # after an early stop the last row repeats
     is_usable = (steps > 0) & np.isfinite(errors[first])
     steps, errors = steps[is_usable], errors[first][is_usable]
     if len(steps) < 2:
         return np.nan
-    # An error that ends with half of its digits left has not reached the floor, even if it has stalled.
     last_level = np.median(np.abs(errors[2 * steps >= steps[-1]]))
-    may_be_floor = last_level <= epsilon**0.5 * sizes[np.isfinite(sizes)].max(initial=0)
     is_positive, is_clear = errors > 0, np.logical_and.accumulate(errors > _MARGIN * last_level)
-    overall, before = (_slope(steps[rows], errors[rows]) for rows in (is_positive, is_clear))
-    # An error that has fallen as fast to the very end has not reached it either.
-    is_falling = is_positive.all() and _slope(steps[~is_clear], errors[~is_clear]) < _AS_STEEP * before
-    return before if may_be_floor and not is_falling else overall
+    of_all_rows, of_clear_rows = (_slope(steps[rows], errors[rows]) for rows in (is_positive, is_clear))
+    # With no earlier slope to compare, the tail must fall at half of the slowest convex rate.
+    steep = -0.25 if np.isnan(of_clear_rows) else _AS_STEEP * of_clear_rows
+    still_falls = is_positive.all() and _slope(steps[~is_clear], errors[~is_clear]) < steep
+    return of_all_rows if still_falls or last_level > highest_floor else of_clear_rows
 
 
 def _slope(steps: np.ndarray, errors: np.ndarray) -> float:

@@ -58,8 +58,10 @@ def checked_settings(
     tol = None if tol is None else as_number(tol, "tol")
     rtol = None if rtol is None else as_number(rtol, "rtol", strict=True)
     record_at = None if record_at is None else _distinct_steps(record_at)
-    last_row = max(record_at or [0])
-    max_steps = as_count(max(DEFAULT_MAX_STEPS, last_row) if max_steps is None else max_steps, "max_steps", minimum=0)
+    last_row, takes_all_steps = max(record_at or [0]), rtol is None and not is_traced(tol) and tol == 0
+    if max_steps is None:
+        max_steps = last_row if takes_all_steps and record_at else max(DEFAULT_MAX_STEPS, last_row)
+    max_steps = as_count(max_steps, "max_steps", minimum=0)
     if last_row > max_steps:
         raise ValueError(f"`record_at` goes to {last_row}, beyond `max_steps`. Raise `max_steps`, or leave it out.")
     if record_at is not None and record_every is not None:
@@ -69,7 +71,7 @@ def checked_settings(
     if check_choice(record_params, "record_params", (False, True)) and not rows:
         raise ValueError("`record_params` needs `record_every` or `record_at`. Pass one, such as `record_every=1`.")
     static = StaticSettings(
-        fixed_steps=max_steps if rtol is None and not is_traced(tol) and tol == 0 else None,
+        fixed_steps=max_steps if takes_all_steps else None,
         record_every=record_every,
         record_at=record_at,
         rows=rows,

@@ -13,7 +13,7 @@ from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
 from adajax.certificates import messages
 from adajax.certificates.status import Reason, Status
-from adajax.solving.rates import measured_rate
+from adajax.solving.rates import highest_floor, measured_rate
 from adajax.solving.state import SolverState
 
 Runs = TypeVar("Runs", bound="Solution")
@@ -159,10 +159,15 @@ class Solution:
             raise ValueError("The problem has only an `estimate`, so pass `metric=` with a name from your `metrics`.")
         steps, values = np.asarray(self.history.steps), quantity(self.history, name or error_name([self.history]))
         errors = values - np.reshape(optimum, np.shape(optimum) + (1,) * (values.ndim - np.ndim(optimum)))
-        sizes = np.fmax(np.abs(values), np.abs(quantity(self.history, "value")))
-        rates = np.empty(steps.shape[:-1])
+        rates, epsilon = np.empty(steps.shape[:-1]), np.finfo(self.gap.dtype).eps
+        recorded, (residual, params) = (
+            np.stack([values, self.history.value], axis=-1),
+            jax.device_get((self.residual, self.params)),
+        )
         for run in np.ndindex(rates.shape):
-            rates[run] = measured_rate(steps[run], errors[run], sizes[run], np.finfo(self.gap.dtype).eps)
+            x_size = max(np.abs(leaf[run]).max(initial=0) for leaf in jax.tree.leaves(params))
+            floor = highest_floor(recorded[run], residual[run], x_size, epsilon)
+            rates[run] = measured_rate(steps[run], errors[run], floor)
         return rates[()]
 
     def __repr__(self) -> str:

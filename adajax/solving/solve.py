@@ -13,7 +13,7 @@ from adajax._base.pytrees import Static
 from adajax._base.trees import Scalar
 from adajax._base.varying import is_in_shard_map, varying_axes
 from adajax.certificates.status import Status
-from adajax.methods.core.protocol import asked_for
+from adajax.methods.core.protocol import for_problem
 from adajax.problems.base import Problem, check_problem
 from adajax.problems.oracle import Oracle
 from adajax.problems.packing import packed
@@ -62,7 +62,7 @@ def solve(
             and 1e-7 in float64, or a tenth of that for an inequality, and a point at the limit of rounding counts
             too. If both are given, either stops the run.
         max_steps: The most updates that this call makes. An update is one call of the operator, unless its method
-            makes an inner solve. By default it is 20,000, or the last of `record_at` if that is more.
+            makes an inner solve. By default it is 20,000, or the last of `record_at` if that is more, or if `tol=0`.
         record_every: Keep a row of `history` after every so many steps.
         record_params: Whether each row of `history` holds the answer itself.
         check_every: The number of steps between two checks of the tolerance. By default it is 10, rising to 40 in a
@@ -90,8 +90,7 @@ def solve(
         >>> print(solution.converged, solution.value.round(4))
         True 1.5
     """
-    check_problem(problem)
-    method = method(problem=problem) if asked_for(method, ["problem"]) else method
+    method = for_problem(method, check_problem(problem))
     settings = checked_settings(
         tol, rtol, max_steps, record_every, record_params, check_every, key, same_sample, record_at
     )

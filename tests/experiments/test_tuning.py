@@ -136,6 +136,7 @@ def test_a_checkpoint_keeps_both_and_knows_a_list_from_a_product(tmp_path):
     table, lines = made.table(), str(made).splitlines()
     for line, cells in zip(lines, [table.columns, *table.to_numpy()], strict=False):
         assert " ".join(cells).split() == line.split()
+    assert table.hyperparameters[0] == "a=1.25, b=5 for 1 of 3"
     assert table.method.tolist() == ["GD", "fixed"] and "hyperparameters of its own" in str(made)
 
 
@@ -149,6 +150,8 @@ def test_figures_of_listed_points_and_bounds(listed):
     ax = plot.step_sensitivity(listed)
     assert ax.get_xlabel() == "point"
     assert_close(ax.lines[0].get_ydata(), np.median(listed.residual, axis=0))
+    ax = plot.step_sensitivity({"listed": listed, "one": listed[:, 1]})
+    assert_close([line.get_ydata()[0] for line in ax.lines], np.median(listed.residual, axis=0)[:2])
     for bound in 0.1, lambda steps: [1, 2]:
         with pytest.raises((TypeError, ValueError), match="`bound`"):
             plot.convergence(listed, bound=bound)
@@ -160,6 +163,7 @@ def test_figures_of_listed_points_and_bounds(listed):
         (descent, [], "list must hold dicts"),
         (descent, [0.1, 0.2], "list must hold dicts"),
         (descent, [dict(a=1, b=2), dict(a=1)], "the same names"),
+        (descent, [dict(a=[1, 2], b=[3, 4])], "one number for each name"),
         (descent, [dict(a=1, c=2)], "does not fit"),
         (descent, [dict(a=1, b=2), dict(a=-1, b=2)], "`learning_rate`"),
         (lambda point: descent(point, 1), [dict(point=1)], 'the name "point"'),

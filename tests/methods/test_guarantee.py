@@ -28,6 +28,8 @@ G, SMOOTH = dict(gradient_bound=2), dict(lipschitz=4, free_minimum=True)
         (adajax.adagrad_norm(diameter=10.0), FIT, 100, {}, 4.5),
         (adajax.adagrad_diagonal(), TYPED, 200, G, 3.2),
         (adajax.adagrad_diagonal(), TYPED, 100, SMOOTH, 10.24),
+        (adajax.adagrad_diagonal(), TYPED, 200, dict(lipschitz=1, diameter=8), 1.6 * 9 * 2**0.5),
+        (lambda problem: adajax.extragradient(1 / problem.known.lipschitz), GAME, 200, {}, 0.08),
         (adajax.agd_plus(0.25), FIT, 4, {}, 10),
         (adajax.agd_plus(0.25), TYPED, 4, dict(lipschitz=4), 40),
         (adajax.nesterov(0.25), FIT, 9, {}, 2),

@@ -52,6 +52,14 @@ def test_dual_averaging_stays_where_it_is_once_the_scale_is_0():
     assert_close(found, -0.1 * np.outer(np.cumsum(SCALES * np.arange(1, 7) / 2), [2, -3]), 1e-9)
 
 
+def test_the_answer_of_dual_averaging_has_the_scaled_weights_too():
+    """Under noise z swings widely. If its weight went on growing, the answer would drift to wherever z had stopped."""
+    weights = SCALES * np.arange(1, 7) / 2
+    z = -0.1 * np.outer(np.cumsum(weights), SLOPE)
+    found = scanned(adajax.ada_agd_plus(step_scale=schedule, **FIRST), lambda _: SLOPE, jnp.zeros(2), 6, domain=BOX)[1]
+    assert_close(found[1:], np.cumsum(weights[:, None] * z, axis=0)[1:] / np.cumsum(weights)[1:, None], 1e-9)
+
+
 def test_a_constant_schedule_is_a_number():
     problem = problems.lasso(np.eye(3) + 0.5, [1, 2, -3], 0.1)
     found = [

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import adajax
-from adajax.solving.rates import measured_rate
+from adajax.solving.rates import highest_floor, measured_rate
 
 from helpers import assert_close
 
@@ -78,8 +78,15 @@ def test_traced_steps_and_a_rate_without_a_history():
         adajax.solve(adajax.problems.nesterov_worst(2), adajax.gda(0.1), max_steps=0, tol=0).rate()
 
 
+def test_without_a_tolerance_a_run_ends_at_its_last_row_and_rows_on_the_floor_have_no_rate():
+    matrix = np.random.default_rng(0).normal(size=(30, 10))
+    fit = adajax.problems.least_squares(matrix, matrix.sum(axis=1) / 7)
+    found = adajax.solve(fit, adajax.gradient_descent(1 / fit.known.lipschitz), tol=0, record_at=[500, 700, 900])
+    assert found.steps == 900 and found.residual > 0 and np.isnan(found.rate())
+
+
 def rate_of(steps, errors):
-    return measured_rate(steps, errors, np.abs(errors), EPSILON)
+    return measured_rate(steps, errors, highest_floor(errors, 1, 1, EPSILON))
 
 
 @pytest.mark.parametrize("steps", [np.unique(np.geomspace(1, 1e6, 60).round()), np.arange(0, 10**6, 5.0)])

@@ -60,6 +60,11 @@ def test_any_other_step_is_the_users_own(estimate, args):
     assert moved(adajax.Minimization(None, 0.0, args=args, estimate=estimate)).params == -20
 
 
+def test_a_step_that_nothing_would_fill_must_be_keyword_only():
+    with pytest.raises(TypeError, match=r"`\*, step`"):
+        adajax.Minimization(None, 0.0, estimate=lambda x, key, step: step * x)
+
+
 def test_the_step_leaves_the_noise_as_it_is():
     def noisy(x, key):
         return jax.random.normal(key) * x

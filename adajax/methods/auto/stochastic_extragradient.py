@@ -10,6 +10,7 @@ import optax
 from adajax._base import trees
 from adajax._base.flattening import Unchanged
 from adajax._base.players import owners_of, parts_of
+from adajax._base.pytrees import Static
 from adajax._base.trees import Point
 from adajax.methods.auto.moments import running_size
 from adajax.methods.core import averaging
@@ -26,7 +27,8 @@ from adajax.sets.geometry import Geometry
 _UPDATE_FACTOR, _UPDATE_POWER = 2.0, 0.1
 _LOOK_FACTOR, _LOOK_POWER = 4.0, -0.5
 _FIRST_DISTANCE = 0.01  # of the size of the start
-_LEAP = 10  # if the first step multiplies the operator by this, it was too long by about as much
+# If the first step multiplies the operator by this, it was too long by about as much. A later leap counts as no more.
+_LEAP = 10
 
 
 def auto_stochastic_extragradient(*, domain: Any = None, penalty: Any = None) -> Method:
@@ -37,9 +39,9 @@ def auto_stochastic_extragradient(*, domain: Any = None, penalty: Any = None) ->
     driving an outward spiral (Hsieh, Iutzeler, Malick and Mertikopoulos, 2020).
 
     Each coordinate has its own a and b, of the form r/√Σ(tᵖF)². As in distance over gradients (Ivgi, Hinder and Carmon,
-    2023), r is how far that player's answer has come from its start. It is shorter for a coordinate whose operator is
-    larger than the player's usual one. The answer is a mean of the y, with the weight √t over the recent mean of
-    ‖F‖². No proof covers this rule. From a query that is not finite it goes half way back to the answer.
+    2023), r is how far that player's answer has come from its start. It is longer for a player that lags behind the
+    others, and shorter for a coordinate whose operator is large. The answer is a mean of the y, with the weight √t over
+    the recent mean of ‖F‖². No proof covers this rule. From a query that is not finite it goes half way to the answer.
 
     Args:
         domain: A set to stay in. Under `solve` and `sweep`, give it to the problem instead.
@@ -71,11 +73,16 @@ class StochasticExtragradientState(NamedTuple):
 
 
 class StochasticExtragradient(OracleRule):
+    has_several_losses: bool = False
+
     name = "auto_stochastic_extragradient"
 
     def bind(self, oracle: Oracle) -> Rule:
-        """It needs the problem only to tell apart the players of a `Game`, if a default has joined them."""
-        return super().bind(oracle) if oracle.players is not None and oracle.x_layout != Unchanged() else self
+        """A default packs the players of a `Game` into one vector, and only the oracle can then tell them apart."""
+        if oracle.players is None:
+            return self
+        rule = self if oracle.x_layout == Unchanged() else super().bind(oracle)
+        return rule.with_options(has_several_losses=Static(True))
 
     def init(self, x: Point) -> StochasticExtragradientState:
         zeros, zero = optax.tree.zeros_like(x), trees.scalar(0, x)
@@ -102,7 +109,7 @@ class StochasticExtragradient(OracleRule):
         t, counted = trees.scalar(state.count, y) + 1, first_gradient(g, y, geometry, state.count == 0)
         update_sums = jax.tree.map(trees.hypot, state.update_sums, optax.tree.scale(t**_UPDATE_POWER, counted))
         look_sums = jax.tree.map(trees.hypot, state.look_ahead_sums, optax.tree.scale(t**_LOOK_POWER, counted))
-        lengths = self._lengths(state.distances, update_sums)
+        lengths = self._lengths(state.start, state.distances, update_sums, t)
         a = _step_sizes(optax.tree.scale(_UPDATE_FACTOR, lengths), update_sums, geometry)
         b = _step_sizes(optax.tree.scale(_LOOK_FACTOR, lengths), look_sums, geometry)
         m = jax.tree.map(lambda m, g, a, b: m + jnp.minimum(a / b, 1) * (g - m), state.smoothed, g, a, b)
@@ -124,7 +131,7 @@ class StochasticExtragradient(OracleRule):
         )
 
     def _first_distances(self, x: Point, geometry: Geometry) -> Point:
-        """A start of 0 has no size, so there this is a guess. The first step tests it, and the distance corrects it."""
+        """A start of 0 has no size, so there this is a guess. The first step shows whether it is too long."""
         sizes = self._of_players(x)
         sizes = self._for_entries(jnp.where(sizes > 0, sizes, 1), x)
         return optax.tree.scale(_FIRST_DISTANCE, jax.tree.map(jnp.minimum, sizes, _widths(x, geometry)))
@@ -134,12 +141,21 @@ class StochasticExtragradient(OracleRule):
         before, after = self._of_players(first), self._of_players(second)
         return 2 * jnp.sum((before > 0) & ~(after <= _LEAP * before)) >= len(before)
 
-    def _lengths(self, distances: Point, sums: Point) -> Point:
-        """r. A coordinate whose operator is larger than along its player's way so far has larger units."""
-        distance = self._of_players(distances)
-        usual = self._of_players(optax.tree.mul(sums, distances)) / jnp.where(distance > 0, distance, 1)
-        by_entry = self._for_entries(2**0.5 * distance, sums), self._for_entries(usual, sums)
-        return jax.tree.map(lambda r, u, s: r * trees.divide(u, trees.hypot(u, s), 1.0), *by_entry, sums)
+    def _lengths(self, start: Point, distances: Point, sums: Point, t: jax.Array) -> Point:
+        """r, for each entry. With s for the size of the operator, a player's distance times s is in units of payoff.
+
+        A player that has come less far in those units gets a longer r, or the others would run away while it stood
+        still. The limit t³ lets its operator respond before it overshoots. Within a player, an entry whose s is above
+        the usual one gets a shorter r in proportion, as it would if it were in a larger unit.
+        """
+        plain, in_payoff = self._of_players(distances), self._of_players(optax.tree.mul(sums, distances))
+        catching_up = jnp.minimum(trees.divide(in_payoff.max(), in_payoff, 1.0), t**3)
+        if self.has_several_losses:
+            # Their units may differ, so a player must also have outgrown its start, and lag in plain distance.
+            most = jnp.where(plain > self._of_players(start), trees.divide(plain.max(), plain, 1.0), 1)
+            catching_up = jnp.minimum(catching_up, most)
+        lengths, usual = (self._for_entries(own, sums) for own in (catching_up * plain, trees.divide(in_payoff, plain)))
+        return jax.tree.map(lambda r, u, s: 2**0.5 * r * trees.divide(u, trees.hypot(u, s), 1.0), lengths, usual, sums)
 
     def _of_players(self, vector: Point) -> jax.Array:
         """The root mean square of each player's entries. Unless the players were joined, each leaf counts as one."""

@@ -109,8 +109,7 @@ class AdaptiveRule(Rule):
         """The R of the steps, if the other options are those that the theorems cover."""
         constants.require_average(self.average, "uniform")
         constants.require(not callable(self.step_scale) and self.step_scale == 1, "`step_scale=1`")
-        ord = np.inf if self.per_coordinate else 2
-        radius = constants.geometry.diameter(constants.start, ord) if self.diameter is None else self.diameter
+        radius = constants.geometry.diameter(constants.start, constants.ord) if self.diameter is None else self.diameter
         constants.require(radius < np.inf, "a bounded domain, or a `diameter` in the method itself")
-        constants.require_at_most(constants.diameter(ord, radius), float(radius), "R", "the method's `diameter`")
+        constants.require_at_most(constants.diameter(otherwise=radius), float(radius), "R", "the method's `diameter`")
         return float(radius)

@@ -14,10 +14,13 @@ _ROUNDING = 1e-5  # a step size of 1/β still passes if either was computed in f
 
 
 class Constants:
-    """Those of one problem, for the method `name`. `given` holds the user's, under the keywords of `guarantee`."""
+    """Those of one problem, for the method `name`. `given` holds the user's, under the keywords of `guarantee`.
 
-    def __init__(self, problem: Problem, name: str, given: dict[str, Any]) -> None:
-        self.problem, self.name, self.given = problem, name, given
+    A given diameter is in the norm `ord`.
+    """
+
+    def __init__(self, problem: Problem, name: str, given: dict[str, Any], ord: float) -> None:
+        self.problem, self.name, self.given, self.ord = problem, name, given, ord
         self.known, self.geometry = problem.known, problem._geometry()
         self.start: Point = self.geometry.project(problem.x0)
         self.is_minimization, self.is_noisy = isinstance(problem, Minimization), problem._estimate is not None
@@ -52,7 +55,7 @@ class Constants:
         return eta
 
     @property
-    def is_smooth(self) -> bool:
+    def prefers_smoothness(self) -> bool:
         """Whether to take the theorem for a Lipschitz F, of a method that also has one for a bounded F."""
         return "gradient_bound" not in self.given and self._found("lipschitz", self.known.lipschitz) is not None
 
@@ -66,16 +69,22 @@ class Constants:
         meaning = "μ > 0, the operator's strong monotonicity"
         return self._needed("strong_monotonicity", self.known.strong_monotonicity or None, meaning)
 
-    def diameter(self, ord: float = 2, otherwise: Any = None) -> float:
-        own = float(self.geometry.diameter(self.start, ord))
-        meaning = f"R{'∞' * (ord != 2)}, the diameter of a set that holds the run and a solution"
+    def diameter(self, otherwise: Any = None) -> float:
+        own = float(self.geometry.diameter(self.start, self.ord))
+        meaning = f"R{'∞' * (self.ord != 2)}, the diameter of a set that holds the run and a solution"
         return self._needed("diameter", own if own < np.inf else otherwise, meaning)
+
+    @property
+    def _euclidean_diameter(self) -> float:
+        if "diameter" not in self.given:
+            return float(self.geometry.diameter(self.start))
+        return self.given["diameter"] * (1 if self.ord == 2 else self.size**0.5)
 
     @property
     def distance(self) -> float:
         """From the start to a solution. The diameter bounds it."""
-        solution, diameter = self.known.solution, self._found("diameter", self.geometry.diameter(self.start))
-        own = diameter if solution is None else trees.distance(self.start, solution)
+        solution = self.known.solution
+        own = self._euclidean_diameter if solution is None else trees.distance(self.start, solution)
         return self._needed("distance", own, "the distance from the start to a solution")
 
     @property
@@ -83,7 +92,11 @@ class Constants:
         """G. On a bounded set, ‖F(x₀)‖ + βR is one."""
         self.require(not self.geometry.has_penalty, "a problem with no `penalty`")
         self.require(self.is_minimization or not self.is_noisy, "exact calls in a game, but this has an `estimate`")
-        own = self.first_slope + self.lipschitz * self.diameter() if self.is_smooth and not self.is_noisy else None
+        own = (
+            self.first_slope + self.lipschitz * self._euclidean_diameter
+            if self.prefers_smoothness and not self.is_noisy
+            else None
+        )
         return self._needed("gradient_bound", own, "G, a bound on the norm of the operator")
 
     @property
@@ -101,7 +114,7 @@ class Constants:
     @property
     def has_free_minimum(self) -> bool:
         """Whether it is smooth with ∇f(x*) = 0, as far as the user has said or the problem knows."""
-        if not self.is_smooth or self.is_noisy or not self.is_minimization or self.geometry.has_penalty:
+        if not self.prefers_smoothness or self.is_noisy or not self.is_minimization or self.geometry.has_penalty:
             return False
         if "free_minimum" in self.given or self.known.solution is None:
             return self.given.get("free_minimum", False)
@@ -109,7 +122,10 @@ class Constants:
         return bool(trees.norm(self.problem.operator(self.known.solution)) <= rounding)
 
     def largest_payoff(self, keyword: str) -> float | None:
-        """max|Aᵢⱼ| of a matrix game, which on simplices serves as β and as G. None if the `keyword` was given."""
+        """max|Aᵢⱼ| of a bilinear game plus its largest offset, which on simplices serves as β and as G.
+
+        It is None for any other problem, or if the `keyword` was given.
+        """
         is_matrix_game = self.problem._kind == "bilinear game" and self.problem._facts is not None
         if keyword in self.given or not is_matrix_game:
             return None

@@ -7,7 +7,7 @@ import numpy as np
 from adajax._base.inputs import as_number, check_choice, is_traced
 from adajax._base.pytrees import restore_static_leaves
 from adajax.methods.core.constants import Constants
-from adajax.methods.core.protocol import as_method, rule_of
+from adajax.methods.core.protocol import as_method, for_problem, rule_of
 from adajax.problems.base import Problem, check_problem
 
 
@@ -30,7 +30,8 @@ def guarantee(
     domain, unless you give them.
 
     Args:
-        method: One of adajax's methods whose theorem has explicit constants, with no wrapper around it.
+        method: One of adajax's methods whose theorem has explicit constants, with no wrapper around it. As in
+            `solve`, it may be a function that builds one from the `problem`.
         problem: A convex or monotone problem.
         steps: A number of calls, or an array of them. They are converted to the theorem's iterations.
         lipschitz: β, the Lipschitz constant of the operator.
@@ -52,7 +53,7 @@ def guarantee(
         >>> print(adajax.guarantee(adajax.extragradient(1.0), game, [2, 200]).round(3))
         [2.   0.02]
     """
-    rule, problem = rule_of(as_method(method)), check_problem(problem)
+    rule = rule_of(as_method(for_problem(method, check_problem(problem))))
     numbers = dict(lipschitz=lipschitz, gradient_bound=gradient_bound, diameter=diameter, distance=distance)
     numbers["strong_monotonicity"] = strong_monotonicity
     if is_traced((rule, problem, steps, numbers)):
@@ -68,7 +69,8 @@ def guarantee(
     given = {name: as_number(value, name) for name, value in numbers.items() if value is not None}
     if check_choice(free_minimum, "free_minimum", (None, False, True)) is not None:
         given["free_minimum"] = free_minimum
-    rule, constants = restore_static_leaves(rule), Constants(problem, rule.name, given)
+    rule = restore_static_leaves(rule)
+    constants = Constants(problem, rule.name, given, np.inf if getattr(rule, "per_coordinate", False) else 2)
     constants.require(
         rule.solves is None or problem._kind in rule.solves or constants.is_minimization, "a minimisation"
     )

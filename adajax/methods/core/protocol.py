@@ -84,6 +84,11 @@ def asked_for(builder: Any, offered: Collection[str]) -> list[str]:
     return [name for name in required_parameters(builder) if name in offered] if is_builder else []
 
 
+def for_problem(method: Any, problem: Any) -> Any:
+    """The method, which is first built if it is a function that asks for the `problem`."""
+    return method(problem=problem) if asked_for(method, ["problem"]) else method
+
+
 def rule_of(method: Method) -> Rule | None:
     """The rule of a method that came straight from `build`, with no optax wrapper around it."""
     is_built = getattr(method.update, "func", None) is _update

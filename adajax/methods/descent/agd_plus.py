@@ -64,8 +64,8 @@ def ada_agd_plus(
         average: Which mean of the points z is the answer. The default, `"linear"`, is z̄.
         per_coordinate: Whether each coordinate gets its own step size. `diameter` is then R∞.
         penalty: A penalty to add to the objective. Under `solve` and `sweep`, give it to the problem instead.
-        step_scale: A number, or a schedule that counts iterations, by which each gradient is multiplied as it enters
-            S. For a number that is the same as scaling η. A decay of η itself would draw z back to its start.
+        step_scale: A number, or a schedule that counts iterations, by which each weight a is multiplied. For a number
+            that is the same as scaling η, and at 0 the method rests. A decay of η would draw z back to its start.
 
     Examples:
         >>> problem = adajax.Minimization(lambda x: jnp.sum(x**2), [1.0, 0.0], sets.Simplex())
@@ -88,7 +88,7 @@ def ada_agd_plus(
 class AGDPlusState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     z0: Point
-    gradient_sum: Sum  # under a schedule of scales, a pair of that and the sum of their weights
+    gradient_sum: Sum  # under a schedule of scales, the pair of S and A
     z_bar: Sum
     mean: Mean | None  # only for an `average` other than z̄'s own
     z: Point = None  # this field and the next only for the adaptive step
@@ -105,19 +105,25 @@ class _DualAveraging(Rule):
     def accelerate(
         self, g: Point, state: AGDPlusState, geometry: Geometry, eta: Scalar, metric: Point = None, scale: Any = 1.0
     ) -> tuple[Point, Point, AGDPlusState]:
-        """The next query point, the new z, and the state. The `scale` of the gradients is a number or a schedule."""
+        """The next query point, the new z, and the state. The `scale` of the weights is a number or a schedule."""
         t, mean, factor = trees.scalar(state.count, g) + 1, state.mean, self.rate(scale, state.count)
-        term = (g, 1.0) if callable(scale) else g
-        gradient_sum = add(state.gradient_sum, optax.tree.scale(factor * t / 2, term))
-        total, weight = gradient_sum.value if callable(scale) else (gradient_sum.value, factor * t * (t + 1) / 4)
+        if callable(scale):
+            a, a_next = factor * t / 2, self.rate(scale, optax.safe_increment(state.count)) * (t + 1) / 2
+            gradient_sum = add(state.gradient_sum, (optax.tree.scale(a, g), a))
+            total, weight = gradient_sum.value
+            share, next_share = trees.divide(a, weight), trees.divide(a_next, weight + a_next)
+        else:
+            gradient_sum = add(state.gradient_sum, optax.tree.scale(factor * t / 2, g))
+            total, weight = gradient_sum.value, factor * t * (t + 1) / 4
+            share, next_share = 2 / (t + 1), 2 / (t + 2)  # a/A
         z = geometry.weighted(weight).step(state.z0, total, eta, metric)
-        z_bar = update_running_mean(state.z_bar, z, 2 / (t + 1))  # a/A = 2/(t + 1)
+        z_bar = update_running_mean(state.z_bar, z, share)
         if mean is not None:
             mean = averaging.update_mean(mean, self.average or "last", state.count, factor * eta, z, z)
         state = state._replace(
             count=optax.safe_increment(state.count), gradient_sum=gradient_sum, z_bar=z_bar, mean=mean
         )
-        return trees.lerp(z_bar.value, z, 2 / (t + 2)), z, state
+        return trees.lerp(z_bar.value, z, next_share), z, state
 
 
 class AGDPlus(_DualAveraging):
