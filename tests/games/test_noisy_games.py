@@ -72,6 +72,8 @@ def in_units(data, is_game):
 def test_units_matter_little_even_from_a_start_of_0(is_game):
     rng = np.random.default_rng(0)
     data = 10 ** rng.uniform(-4, 4, (16, 2)), 10 ** rng.uniform(-6, 6, (16, 2)), np.tile([0.0, 3.0], 8)
+    if is_game:  # its players may differ in either kind of unit, but not in both
+        data[0][:8, 1], data[1][8:, 1] = data[0][:8, 0], data[1][8:, 0]
     found = adajax.sweep(lambda own: in_units(own, is_game), instances=data, key=KEY, tol=0, max_steps=10_000)
     assert np.abs(np.stack(found.params, axis=1) / data[0][..., None] - 1).max() < 0.05
 

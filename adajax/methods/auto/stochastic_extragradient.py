@@ -109,7 +109,7 @@ class StochasticExtragradient(OracleRule):
         t, counted = trees.scalar(state.count, y) + 1, first_gradient(g, y, geometry, state.count == 0)
         update_sums = jax.tree.map(trees.hypot, state.update_sums, optax.tree.scale(t**_UPDATE_POWER, counted))
         look_sums = jax.tree.map(trees.hypot, state.look_ahead_sums, optax.tree.scale(t**_LOOK_POWER, counted))
-        lengths = self._lengths(state.start, state.distances, update_sums, t)
+        lengths = self._lengths(state.distances, update_sums, t)
         a = _step_sizes(optax.tree.scale(_UPDATE_FACTOR, lengths), update_sums, geometry)
         b = _step_sizes(optax.tree.scale(_LOOK_FACTOR, lengths), look_sums, geometry)
         m = jax.tree.map(lambda m, g, a, b: m + jnp.minimum(a / b, 1) * (g - m), state.smoothed, g, a, b)
@@ -141,7 +141,7 @@ class StochasticExtragradient(OracleRule):
         before, after = self._of_players(first), self._of_players(second)
         return 2 * jnp.sum((before > 0) & ~(after <= _LEAP * before)) >= len(before)
 
-    def _lengths(self, start: Point, distances: Point, sums: Point, t: jax.Array) -> Point:
+    def _lengths(self, distances: Point, sums: Point, t: jax.Array) -> Point:
         """r, for each entry. With s for the size of the operator, a player's distance times s is in units of payoff.
 
         A player that has come less far in those units gets a longer r, or the others would run away while it stood
@@ -150,10 +150,8 @@ class StochasticExtragradient(OracleRule):
         """
         plain, in_payoff = self._of_players(distances), self._of_players(optax.tree.mul(sums, distances))
         catching_up = jnp.minimum(trees.divide(in_payoff.max(), in_payoff, 1.0), t**3)
-        if self.has_several_losses:
-            # Their units may differ, so a player must also have outgrown its start, and lag in plain distance.
-            most = jnp.where(plain > self._of_players(start), trees.divide(plain.max(), plain, 1.0), 1)
-            catching_up = jnp.minimum(catching_up, most)
+        if self.has_several_losses:  # their units may differ, so the plain distance must show the lag too
+            catching_up = jnp.minimum(catching_up, trees.divide(plain.max(), plain, 1.0))
         lengths, usual = (self._for_entries(own, sums) for own in (catching_up * plain, trees.divide(in_payoff, plain)))
         return jax.tree.map(lambda r, u, s: 2**0.5 * r * trees.divide(u, trees.hypot(u, s), 1.0), lengths, usual, sums)
 
