@@ -8,10 +8,10 @@ import numpy as np
 import optax
 
 from adajax._base import trees
-from adajax._base.inputs import as_axis, as_float_tree, as_number, is_traced, require, require_finite
+from adajax._base.inputs import as_axis, as_float_tree, is_traced, require, require_finite
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, check_axis, fit
-from adajax.sets.pieces import Pieces, row_max, rows_of
+from adajax.sets.pieces import Pieces, checked_total, row_max, rows_of, totals_of
 from adajax.sets.simplex import project_row, relative_by_row, simplex_gap
 
 _TOO_HIGH = "The set is empty: the entries of `floor` add up to more than `total`. Lower `floor` or raise `total`."
@@ -22,7 +22,7 @@ class FlooredSimplex(Set):
 
     Args:
         floor: A number, an array, or a pytree of them that matches the point.
-        total: The sum.
+        total: The sum. With an `axis` it may be an array with one for each slice, or a pytree of those.
         axis: If given, every slice of every leaf along this axis has that sum.
 
     Examples:
@@ -34,10 +34,10 @@ class FlooredSimplex(Set):
     _static = ("axis",)
     _bounded = True
 
-    def __init__(self, floor: PyTree, total: float | jax.Array = 1.0, axis: int | None = None) -> None:
+    def __init__(self, floor: PyTree, total: PyTree = 1.0, axis: int | None = None) -> None:
         self.floor = require_finite(as_float_tree(floor, "floor"), "floor")
-        self.total = as_number(total, "total", minimum=-np.inf)
         self.axis = None if axis is None else as_axis(axis)
+        self.total = checked_total(total, self.axis, -np.inf)
 
     def _check_fits(self, x: PyTree) -> list[Any]:
         """For each array of rows, what is left of the total above the floor."""
@@ -49,11 +49,11 @@ class FlooredSimplex(Set):
             check_axis(x, self.axis)
             sums = [(floor.sum(self.axis)[..., None], abs(floor).sum(self.axis)[..., None]) for floor in floors]
 
-        def rest(least: Any, size: Any) -> Any:
-            left, rounding = xp.asarray(self.total, least.dtype) - least, 4 * eps * size
+        def rest(total: Any, least: Any, size: Any) -> Any:
+            left, rounding = total - least, 4 * eps * size
             return xp.maximum(require(left, lambda _, left, rounding: left >= -rounding, _TOO_HIGH, rounding), 0)
 
-        return [rest(least, size) for least, size in sums]
+        return [rest(total, *own) for total, own in zip(totals_of(self.total, self.axis, x, xp), sums, strict=True)]
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         floor, rests = fit(self.floor, x, "floor"), map(jnp.asarray, self._check_fits(x))

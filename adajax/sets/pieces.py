@@ -12,12 +12,14 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.flattening import is_cheap_to_join
+from adajax._base.inputs import as_float_tree, as_number, require
 from adajax._base.trees import PyTree
-from adajax.sets.base import as_rows
+from adajax.sets.base import all_leaves, as_rows, check_axis, fit, is_array
 
 
 def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -110,6 +112,38 @@ def rows_of(axis: int | None, x: PyTree, *others: PyTree) -> tuple[list[tuple[Ro
     rows, restore = split(x)
     others_rows = ([None] * len(rows) if tree is None else split(tree)[0] for tree in others)
     return list(zip(rows, *others_rows, strict=True)), restore
+
+
+def checked_total(total: PyTree, axis: int | None, minimum: float = 0) -> PyTree:
+    """One number, or with an `axis` one for each slice."""
+    if not isinstance(total, list | tuple | dict) and np.ndim(total) == 0:
+        return as_number(total, "total", minimum=minimum)
+    if axis is None:
+        raise ValueError(
+            "`total` must be one number, unless you give the `axis` along which each slice has its own. To try "
+            "several, use `adajax.sweep`."
+        )
+    return require(
+        as_float_tree(total, "total"),
+        lambda xp, tree: all_leaves(xp, lambda leaf: xp.isfinite(leaf) & (leaf >= minimum), tree),
+        f"`total` must be finite{' and at least 0' * (minimum == 0)} in every entry.",
+    )
+
+
+def totals_of(total: PyTree, axis: int | None, x: PyTree, xp: Any = jnp) -> list[Any]:
+    """The `total` of each array of rows from `rows_of`, in a shape that broadcasts against it."""
+    leaves, dtype = [leaf for leaf in jax.tree.leaves(x) if leaf.size], trees.working_dtype(x)
+    if axis is None or (is_array(total) and np.ndim(total) == 0):
+        return [xp.asarray(total, dtype)] * (min(len(leaves), 1) if axis is None else len(leaves))
+    check_axis(x, axis)
+    slices = jax.tree.map(lambda leaf: np.empty(np.delete(leaf.shape, axis) if leaf.size else 0, dtype), x)
+    try:
+        return [leaf[..., None] for leaf in jax.tree.leaves(fit(total, slices, "total", xp)) if leaf.size]
+    except ValueError:
+        raise ValueError(
+            f"`total` has shapes {trees.describe(total)}, which do not fit the slices along `axis={axis}` of a point "
+            f"of shapes {trees.describe(x)}. Give one number, or the shapes {trees.describe(slices)}."
+        ) from None
 
 
 def _as_pieces(x: PyTree) -> tuple[list[Pieces], Callable[[list[Pieces]], PyTree]]:

@@ -1,5 +1,7 @@
 """A box cut by one hyperplane."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,12 +11,25 @@ import optax
 
 from adajax._base import trees
 from adajax._base.bits import bisect_floats
-from adajax._base.inputs import as_float_tree, as_number, is_traced, require, require_finite
+from adajax._base.inputs import as_axis, as_float_tree, is_traced, require, require_finite
 from adajax._base.trees import PyTree
 from adajax._base.varying import vary_alike
-from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, fit_together, relative_metric, rounded_gap
+from adajax.sets.base import BoxAndRow, Set, all_leaves, check_axis, fit, fit_together, relative_metric, rounded_gap
 from adajax.sets.box import checked_bounds, interval_support
-from adajax.sets.pieces import Pieces, Row, divide, entrywise, maximum, row_count, row_max, row_min, rows_of, where
+from adajax.sets.pieces import (
+    Pieces,
+    Row,
+    checked_total,
+    divide,
+    entrywise,
+    maximum,
+    row_count,
+    row_max,
+    row_min,
+    rows_of,
+    totals_of,
+    where,
+)
 from adajax.sets.threshold import project_section
 
 _UNREACHABLE = (
@@ -33,7 +48,8 @@ class BoxSection(Set):
         lower: A number, an array, or a pytree of them that matches the point. `None` or `-inf` means no bound.
         upper: The same for the upper bounds, where `None` or `inf` means no bound.
         weights: The same for the weights, which are finite and may have any sign.
-        total: The value that the weighted sum must have.
+        total: The value that the weighted sum must have. With an `axis` it may be an array with one for each slice.
+        axis: If given, every slice of every leaf along this axis is a section of its own.
 
     Examples:
         >>> print(sets.BoxSection(0, 0.5, 1, 1).project([2.0, 0.5, 0.25]))
@@ -42,23 +58,44 @@ class BoxSection(Set):
 
     _data = ("lower", "upper", "weights", "total")
     _static = ("_bounded",)
-    _per_entry = ("lower", "upper", "weights")
+    axis: int | None = None  # an instance has its own only if it is given, so that earlier ones keep their checksums
 
-    def __init__(self, lower: PyTree, upper: PyTree, weights: PyTree, total: float | jax.Array) -> None:
+    def __init__(self, lower: PyTree, upper: PyTree, weights: PyTree, total: PyTree, axis: int | None = None) -> None:
         self.lower, self.upper = bounds = checked_bounds(lower, upper)
         self.weights = require_finite(as_float_tree(weights, "weights"), "weights")
-        self.total = as_number(total, "total", minimum=-np.inf)
+        if axis is not None:
+            self.axis = as_axis(axis)
+        self.total = checked_total(total, self.axis, -np.inf)
         self._bounded = True if not is_traced(bounds) and all_leaves(np, np.isfinite, bounds) else None
-        if not is_traced(self):
+        if not is_traced(self) and axis is None:
             model = fit_together(np, lower=self.lower, upper=self.upper, weights=self.weights)[0]
             if hasattr(model, "shape") and model.size > 1:  # otherwise only the point will tell the size
                 self._check_fits(model)
+
+    @property
+    def _per_entry(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        return self._data[:3] if self.axis is None else None
+
+    def _by_slice(self, operation: Callable[..., Any], x: PyTree, *others: PyTree) -> tuple[list[Any], Any]:
+        """`operation(section, x, *others)` on each slice along the axis, and the way back from rows."""
+
+        def on_a_slice(total: jax.Array, row: jax.Array, *parts: Any) -> Any:
+            return operation(BoxSection.tree_unflatten((self._bounded,), (*parts[:3], total[0])), row, *parts[3:])
+
+        rows, restore = rows_of(self.axis, x, *self._parameters(x), *others)
+        found = []
+        for total, own in zip(totals_of(self.total, self.axis, x), rows, strict=True):
+            mapped = functools.reduce(lambda function, _: jax.vmap(function), own[0].shape[:-1], on_a_slice)
+            found.append(mapped(jnp.broadcast_to(total, (*own[0].shape[:-1], 1)), *own))
+        return found, restore
 
     def _parameters(self, x: PyTree, xp: Any = jnp) -> list[PyTree]:
         """`lower`, `upper` and `weights`, each shaped like x."""
         return [fit(getattr(self, name), x, name, xp) for name in self._data[:3]]
 
-    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
+    def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
+        if self.axis is not None:
+            return None
         lower, upper, weights = (trees.ravel(tree)[0] for tree in self._parameters(x))
         return BoxAndRow(lower, upper, weights, self.total, self.total)
 
@@ -66,16 +103,26 @@ class BoxSection(Set):
         """`total`, checked for a point shaped like `x`."""
         xp = jnp if is_traced(self) else np
 
-        def reachable(xp: Any, total: Any, lower: Any, upper: Any, weights: Any) -> Any:
-            low, high = _term_ranges(xp, lower, upper, weights)
-            rounding = 4 * trees.epsilon(x)
-            least, most = low.sum() - rounding * abs(low).sum(), high.sum() + rounding * abs(high).sum()
-            return (least <= total) & (total <= most)
+        def reachable(xp: Any, totals: Any, *parameters: PyTree) -> Any:
+            def sums(ends: Pieces) -> list[Any]:
+                filled = [leaf for leaf in ends.leaves if leaf.size]
+                return [ends.sum()] if self.axis is None else [leaf.sum(self.axis)[..., None] for leaf in filled]
 
-        rows = (Pieces(jax.tree.leaves(tree)) for tree in self._parameters(x, xp))
-        return require(self.total, reachable, _UNREACHABLE, *rows)
+            low, high = _term_ranges(xp, *(Pieces(jax.tree.leaves(tree)) for tree in parameters))
+            rounding = 4 * trees.epsilon(x)
+            ranges = sums(low - rounding * abs(low)), sums(high + rounding * abs(high))
+            totals = totals_of(totals, self.axis, x, xp) or [totals] * len(ranges[0])
+            return all_leaves(xp, lambda total, least, most: (least <= total) & (total <= most), totals, *ranges)
+
+        if self.axis is not None:
+            check_axis(x, self.axis)
+        return require(self.total, reachable, _UNREACHABLE, *self._parameters(x, xp))
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
+        if self.axis is not None:
+            self._check_fits(x)
+            rows, restore = self._by_slice(BoxSection._project, x, metric)
+            return restore(rows)
         metric = optax.tree.ones_like(x) if metric is None else relative_metric(metric)
         [(row, lower, upper, weights, metric)], restore = rows_of(None, x, *self._parameters(x), metric)
         unit = jax.lax.stop_gradient(trees.divide(1.0, trees.max_abs(weights), 1.0))
@@ -106,6 +153,9 @@ class BoxSection(Set):
         return rounded_gap(x, g, support) + rounding
 
     def _support_and_rounding(self, g: PyTree) -> tuple[jax.Array, jax.Array]:
+        if self.axis is not None:
+            found = self._by_slice(BoxSection._support_and_rounding, g)[0]
+            return trees.total([own[0] for own in found]), trees.total([own[1] for own in found])
         [(slopes, lower, upper, weights)], _ = rows_of(None, g, *self._parameters(g))
         tight, total = self._tight_bounds(g, lower, upper, weights), trees.scalar(self.total, g)
         lower, upper = where(_is_infinite(lower), tight[0], lower), where(_is_infinite(upper), tight[1], upper)
@@ -137,6 +187,9 @@ class BoxSection(Set):
         return trees.select(left[0] <= right[0], left, right)
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
+        if self.axis is not None:
+            diameters = self._by_slice(lambda section, row: section._diameter(row, ord), x)[0]
+            return trees.norm(diameters) if ord == 2 else trees.max_abs(diameters)
         [(_, lower, upper, weights)], _ = rows_of(None, x, *self._parameters(x))
         lower, upper = self._tight_bounds(x, lower, upper, weights)
         widths = maximum(upper - lower, 0)

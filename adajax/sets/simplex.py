@@ -1,14 +1,30 @@
 """The simplex and the l1 ball."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
-from adajax._base.inputs import as_axis, as_number
+from adajax._base.inputs import as_axis, as_number, is_traced
 from adajax._base.trees import PyTree
-from adajax.sets.base import BoxAndRow, Set
-from adajax.sets.pieces import Row, divide, entrywise, maximum, row_length, row_max, row_min, row_sum, rows_of
+from adajax.sets.base import BoxAndRow, Set, is_array
+from adajax.sets.pieces import (
+    Row,
+    checked_total,
+    divide,
+    entrywise,
+    maximum,
+    row_length,
+    row_max,
+    row_min,
+    row_sum,
+    rows_of,
+    totals_of,
+)
 from adajax.sets.threshold import project_simplex, project_simplex_in_metric
 
 
@@ -34,7 +50,7 @@ class Simplex(Set):
     """x ≥ 0 and Σx = total.
 
     Args:
-        total: A number, at least 0.
+        total: A number, at least 0. With an `axis` it may be an array with one for each slice, or a pytree of those.
         axis: If given, every slice of every leaf along this axis is a simplex of its own.
 
     Examples:
@@ -47,9 +63,17 @@ class Simplex(Set):
     _has_entropy = _has_regrets = True
     _bounded = True
 
-    def __init__(self, total: float | jax.Array = 1.0, axis: int | None = None) -> None:
-        self.total = as_number(total, "total")
+    def __init__(self, total: PyTree = 1.0, axis: int | None = None) -> None:
         self.axis = None if axis is None else as_axis(axis)
+        self.total = checked_total(total, self.axis)
+
+    def _rows(self, x: PyTree, *others: PyTree) -> tuple[list[tuple[Row, ...]], Callable[[Any], PyTree]]:
+        """`rows_of`, with the total first in each item."""
+        rows, restore = rows_of(self.axis, x, *others)
+        return [(total, *own) for total, own in zip(totals_of(self.total, self.axis, x), rows, strict=True)], restore
+
+    def _check_fits(self, x: PyTree) -> None:
+        totals_of(self.total, self.axis, x, jnp if is_traced(self) else np)
 
     @property
     def _per_entry(self) -> tuple[str, ...] | None:  # type: ignore[override]
@@ -57,43 +81,49 @@ class Simplex(Set):
 
     def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
         is_single = sum(optax.tree.size(row) // row_length(row) for (row,) in rows_of(self.axis, x)[0]) == 1
-        return BoxAndRow(lower=0.0, weights=1.0, least=self.total, most=self.total) if is_single else None
+        total = self.total if isinstance(self.total, float) else trees.total(self.total)
+        return BoxAndRow(lower=0.0, weights=1.0, least=total, most=total) if is_single else None
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
-        (rows, restore), total = rows_of(self.axis, x, metric, near), trees.scalar(self.total, x)
-        return restore([project_row(row, total, relative_by_row(weights), guess) for row, weights, guess in rows])
+        rows, restore = self._rows(x, metric, near)
+        return restore(
+            [project_row(row, total, relative_by_row(weights), guess) for total, row, weights, guess in rows]
+        )
 
     def _project_in_usable_metric(self, x: PyTree, metric: PyTree, near: PyTree) -> PyTree:
-        (rows, restore), total = rows_of(self.axis, x, metric, near), trees.scalar(self.total, x)
-        return restore([project_row(row, total, weights, guess) for row, weights, guess in rows])
+        rows, restore = self._rows(x, metric, near)
+        return restore([project_row(row, total, weights, guess) for total, row, weights, guess in rows])
 
     def _softmax(self, logits: PyTree) -> tuple[PyTree, PyTree]:
-        (rows, restore), total = rows_of(self.axis, logits), trees.scalar(self.total, logits)
-        weights = [entrywise(jnp.exp)(row - jax.lax.stop_gradient(row_max(row))) for (row,) in rows]
-        tops = [optax.tree.zeros_like(row) + row_max(row) for (row,) in rows]
-        return restore([total * (row / row_sum(row)) for row in weights]), restore(tops)
+        rows, restore = self._rows(logits)
+        weights = [(total, entrywise(jnp.exp)(row - jax.lax.stop_gradient(row_max(row)))) for total, row in rows]
+        tops = [optax.tree.zeros_like(row) + row_max(row) for _, row in rows]
+        return restore([total * (row / row_sum(row)) for total, row in weights]), restore(tops)
 
     def _local_strategy(self, weights: PyTree) -> PyTree:
         rows, restore = rows_of(self.axis, jax.tree.map(jax.nn.relu, weights))
         return restore([divide(row, row_sum(row), 1 / row_length(row)) for (row,) in rows])
 
     def _realized(self, strategy: PyTree) -> PyTree:
-        return optax.tree.scale(trees.scalar(self.total, strategy), strategy)
+        rows, restore = self._rows(strategy)
+        return restore([total * row for total, row in rows])
 
     def _advantages(self, strategy: PyTree, utilities: PyTree) -> PyTree:
         rows, restore = rows_of(self.axis, utilities, strategy)
         return restore([row - row_sum(shares * row) for row, shares in rows])
 
     def _support(self, g: PyTree) -> jax.Array:
-        return trees.scalar(self.total, g) * trees.total([row_max(row) for (row,) in rows_of(self.axis, g)[0]])
+        return sum((jnp.sum(total * row_max(row)) for total, row in self._rows(g)[0]), trees.scalar(0, g))
 
     def _gap(self, x: PyTree, g: PyTree) -> jax.Array:
-        total = trees.scalar(self.total, x)
-        return sum((simplex_gap(row, slopes, total) for row, slopes in rows_of(self.axis, x, g)[0]), trees.scalar(0, x))
+        return sum((simplex_gap(row, slopes, total) for total, row, slopes in self._rows(x, g)[0]), trees.scalar(0, x))
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
-        rows = (row for (row,) in rows_of(self.axis, x)[0] if row_length(row) > 1)
-        simplices = sum(optax.tree.size(row) // row_length(row) for row in rows)
+        rows = [(total, row) for total, row in self._rows(x)[0] if row_length(row) > 1]
+        if not is_array(self.total) or np.ndim(self.total):
+            totals = [trees.scalar(0, x), *(total for total, _ in rows)]
+            return 2**0.5 * trees.norm(totals) if ord == 2 else trees.max_abs(totals)
+        simplices = sum(optax.tree.size(row) // row_length(row) for _, row in rows)
         return trees.scalar(self.total, x) * ((2 * simplices) ** 0.5 if ord == 2 else min(simplices, 1))
 
 
