@@ -14,6 +14,7 @@ from adajax._base.pytrees import find_all
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax.penalties.base import Penalty, positive
 from adajax.penalties.custom import Custom, as_penalty
+from adajax.penalties.entropy import Entropy
 from adajax.penalties.pairs import Pair
 from adajax.penalties.parts import is_pair, pairs_for, split_penalty
 from adajax.penalties.product import Zero
@@ -121,7 +122,9 @@ class Composite(Geometry):
         if loss is None or self.loss_bound is None:
             return False
         bound = trees.scalar(self.loss_bound, x)
-        return loss < bound - trees.epsilon(x) ** 0.5 * (jnp.abs(bound) + trees.abs_vdot(g, x) + self.penalty_at(x))
+        return loss < bound - trees.epsilon(x) ** 0.5 * (
+            jnp.abs(bound) + trees.abs_vdot(g, x) + jnp.abs(self.penalty_at(x))
+        )
 
     def _gap(self, x: Point, g: Point, level: Any) -> jax.Array:
         """The loss is at least level + ⟨g, y − x⟩, and so at least s times that plus (1 − s)·loss_bound, for every s
@@ -163,7 +166,7 @@ class Composite(Geometry):
     def gap_of_noise(self, x: Point, g: Point, loss: Any, noise: Point) -> jax.Array:
         slopes = jax.tree.map(lambda g, noise: jnp.stack([g, g + noise, g - noise]), g, noise)
         gaps = jax.vmap(lambda slope: self._gap(x, slope, loss))(slopes)
-        rounding = 4 * trees.epsilon(x) * (self.penalty_at(x) + trees.abs_vdot(g, x))
+        rounding = 4 * trees.epsilon(x) * (jnp.abs(self.penalty_at(x)) + trees.abs_vdot(g, x))
         return jnp.abs(gaps[1:] - gaps[0]).mean() + rounding
 
     def residual(self, x: Point, g: Point) -> jax.Array:
@@ -173,7 +176,7 @@ class Composite(Geometry):
     def separates(self, part: PyTree) -> bool:
         def is_separate(pair: Pair, part: PyTree) -> bool:
             is_whole = not any(map(is_masked, jax.tree.leaves(part, is_leaf=is_masked)))
-            return pair.set.separates(part) and (is_whole or isinstance(pair.penalty, Separable))
+            return pair.set.separates(part) and (is_whole or isinstance(pair.penalty, Separable | Entropy))
 
         return all(jax.tree.leaves(self._map(is_separate, part)))
 
@@ -188,7 +191,7 @@ class Composite(Geometry):
         ]
 
     def on_one_vector(self, x: Point) -> Geometry | None:
-        if not isinstance(self.penalty, Separable) or (flat := super().on_one_vector(x)) is None:
+        if not isinstance(self.penalty, Separable | Entropy) or (flat := super().on_one_vector(x)) is None:
             return None
         penalty = with_flat_parameters(self.penalty, self.penalty._data, x)
         return self.tree_unflatten((), (flat.domain, penalty, self.loss_bound, self.strength))

@@ -8,23 +8,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adajax._base import trees
-from adajax._base.inputs import require
+from adajax._base.inputs import is_traced, require
 from adajax._base.trees import Point
 from adajax.penalties.base import NO_METRIC, Penalty, dual_ratio
+from adajax.penalties.entropy import Entropy, gap_on_simplices, gap_terms, prox_on_simplices
 from adajax.penalties.product import Zero
 from adajax.penalties.separable import Separable, soft_threshold
 from adajax.sets import Ball, Box, FlooredSimplex, L1Ball, Simplex
-from adajax.sets.base import all_leaves, fit, rounded_gap, uniform_metric
+from adajax.sets.base import all_leaves, as_rows, fit, rounded_gap, uniform_metric
 from adajax.sets.box import clip
 from adajax.sets.geometry import Geometry
+from adajax.sets.pieces import totals_of
 
 _NO_JOINT_STEP = (
     "There is no exact step for the `penalty` {} on the `domain` {}, and applying one map after the other would be "
     "wrong. Leave the `domain` out, and state it as `constraints=[adajax.Constraint(lambda x: x, within=domain)]`."
 )
+_NEGATIVE_BOX = "The `penalty` Entropy needs x ≥ 0, but the `domain` has a negative upper bound. Raise that."
 
 
 class Pair:
@@ -32,6 +36,10 @@ class Pair:
 
     def __init__(self, domain: Any, penalty: Any) -> None:
         self.domain, self.set, self.penalty = domain, Geometry(domain), penalty
+
+    def where_finite(self) -> Any:
+        """The part of the set on which the penalty is finite."""
+        return self.domain
 
     def usable_metric(self, metric: Point) -> Point:
         return self.penalty._usable_metric(metric)
@@ -199,11 +207,63 @@ class _NormOnBall(_NoPenalty):
         return rounded_gap(x, g, self.penalty._value(x) + radius * trees.norm(excess))
 
 
+class _EntropyOnBox(Pair):
+    """The entropy bounds every entry on which it has weight."""
+
+    def where_finite(self) -> Any:
+        box = self.domain if isinstance(self.domain, Box) else Box(None, None)
+        xp = jnp if is_traced(box.lower) else np
+        if xp is np and all_leaves(np, lambda lower: lower >= 0, box.lower):
+            return box
+        upper = require(box.upper, lambda xp, upper: all_leaves(xp, lambda top: top >= 0, upper), _NEGATIVE_BOX)
+        return Box(jax.tree.map(lambda lower: xp.maximum(lower, 0), box.lower), upper)
+
+    def _bounds(self, x: Point) -> tuple[Point, Point]:
+        lower, upper = self.set.bounds(x)  # type: ignore[misc]
+        return jax.tree.map(lambda bound: jnp.maximum(bound, 0), lower), upper
+
+    def _backward(self, x: Point, step: jax.Array, metric: Point, near: Point) -> Point:
+        return self.set.project(self.penalty._prox(x, step, metric))
+
+    def has_gap(self, x: Point, may_scale: bool) -> Any:
+        bounded = jax.tree.map(
+            lambda weight, top: (weight > 0) | (top < jnp.inf), self.penalty._fitted(x), self._bounds(x)[1]
+        )
+        return self.set.is_bounded or all_leaves(jnp, jnp.all, bounded)
+
+    dual_scale = _NoPenalty.dual_scale
+
+    def gap(self, x: Point, g: Point) -> jax.Array:
+        return jnp.maximum(trees.total(jax.tree.map(gap_terms, x, g, self.penalty._fitted(x), *self._bounds(x))), 0)
+
+
+class _EntropyOnSimplex(_NoPenalty):
+    residual = Pair.residual
+
+    def _rows(self, x: Point, *others: Point) -> tuple[list[Any], Any]:
+        """For each array of rows, those of x, of the others and of the weights, and then their total."""
+        (rows, restore), axis = as_rows(x, self.domain.axis), self.domain.axis
+        columns = (as_rows(tree, axis)[0] for tree in (*others, self.penalty._fitted(x)))
+        return list(zip(rows, *columns, totals_of(self.domain.total, axis, x), strict=True)), restore
+
+    def backward(self, x: Point, step: jax.Array, metric: Point, near: Point, is_usable: bool) -> Point:
+        return self._backward(x, step, metric, near)
+
+    def _backward(self, x: Point, step: jax.Array, metric: Point, near: Point) -> Point:
+        rows, restore = self._rows(x, optax.tree.ones_like(x) if metric is None else metric)
+        return restore([prox_on_simplices(row, step * weight, own, total) for row, own, weight, total in rows])
+
+    def gap(self, x: Point, g: Point) -> jax.Array:
+        return jnp.maximum(trees.total([gap_on_simplices(*own) for own in self._rows(x, g)[0]]), 0)
+
+
 def pair_of(domain: Any, penalty: Penalty) -> Pair:
     """For a set and a penalty that are no products."""
     refusal = _NO_JOINT_STEP.format(type(penalty).__name__, type(domain).__name__)
     if isinstance(penalty, Zero):
         return _NoPenalty(domain, penalty)
+    if isinstance(penalty, Entropy) and (isinstance(domain, Box | Simplex) or Geometry(domain).is_everything):
+        return (_EntropyOnSimplex if isinstance(domain, Simplex) else _EntropyOnBox)(domain, penalty)
     if isinstance(penalty, Separable) and (isinstance(domain, Box) or Geometry(domain).is_everything):
         return _OnBox(domain, penalty)
     if Geometry(domain).is_everything:

@@ -8,6 +8,7 @@ from adajax import sets
 from adajax._base.players import joined_like, parts_of
 from adajax._base.trees import PyTree
 from adajax.penalties.base import Penalty
+from adajax.penalties.entropy import Entropy
 from adajax.penalties.pairs import Pair, pair_of
 from adajax.penalties.product import Product, Zero, is_factor
 from adajax.penalties.separable import ElasticNet, Separable
@@ -31,6 +32,15 @@ def pairs_for(domain: Any, penalty: Penalty, x: PyTree) -> PyTree:
     return joined_like(x, map(pairs_for, (own.domain for own in domains), penalties, parts_of(x).values()))
 
 
+def where_finite(domain: Any, penalty: Penalty, x: PyTree) -> Any:
+    """The domain, without the points at which the penalty is infinite."""
+    pairs = pairs_for(domain, penalty, x)
+    domains = jax.tree.map(lambda pair: pair.where_finite(), pairs, is_leaf=is_pair)
+    if all(jax.tree.leaves(jax.tree.map(lambda pair, own: pair.domain is own, pairs, domains, is_leaf=is_pair))):
+        return domain
+    return domains if is_pair(pairs) else sets.Product(domains)
+
+
 def is_pair(node: Any) -> bool:
     return isinstance(node, Pair)
 
@@ -44,6 +54,8 @@ def split_penalty(penalty: Penalty, x: PyTree) -> list[Penalty] | None:
         if is_factor(factors):
             return split_penalty(factors, x)
         return [own if is_factor(own) else Product.tree_unflatten((), [own]) for own in parts_of(factors).values()]
+    if isinstance(penalty, Entropy):
+        return [Entropy.tree_unflatten((), [weight]) for weight in split_parameter(penalty.weight, x, "weight")]
     if isinstance(penalty, Separable):
         weights = zip(*(split_parameter(weight, x, "weight") for weight in penalty._weights()), strict=True)
         return [ElasticNet.tree_unflatten((), part) for part in weights]

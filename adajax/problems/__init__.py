@@ -7,6 +7,7 @@ a PRNG key as their first argument, so you can pass one to `sweep` with an array
 from adajax.problems.gallery.bilinear import bilinear_game, matrix_game, random_matrix_game
 from adajax.problems.gallery.classification import logistic_regression, svm
 from adajax.problems.gallery.equilibria import braess, nash_cournot
+from adajax.problems.gallery.normal_form import normal_form_game
 from adajax.problems.gallery.penalized import lasso, matrix_completion, total_variation_denoising
 from adajax.problems.gallery.programs import linear_program, quadratic_program
 from adajax.problems.gallery.quadratic import (
@@ -35,6 +36,7 @@ __all__ = [
     "matrix_game",
     "nash_cournot",
     "nesterov_worst",
+    "normal_form_game",
     "quadratic",
     "quadratic_game",
     "quadratic_program",

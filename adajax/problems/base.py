@@ -20,6 +20,7 @@ from adajax._base.tracing import is_library_object
 from adajax._base.trees import PyTree, Scalar
 from adajax.penalties.composite import geometry_of
 from adajax.penalties.custom import as_penalty
+from adajax.penalties.parts import where_finite
 from adajax.problems.constraints import checked_constraints, without_far_bounds
 from adajax.problems.samples import check_step_is_keyword_only, stepped
 from adajax.sets import Box, Product
@@ -87,6 +88,7 @@ class Problem(Node):
         self._lower_bound = None if lower_bound is None else as_number(lower_bound, "lower_bound", minimum=-np.inf)
         self._constraints = None if constraints is None else checked_constraints(constraints, self.x0)
         self._geometry().check_fits(self.x0)
+        self.domain = domain if self._penalty is None else where_finite(domain, self._penalty, self.x0)
         if penalty is not None and self._overrides("value"):
             raise TypeError("A problem that overrides `value` cannot take a `penalty`. Pass the loss as `fun` instead.")
         self._args = as_static_leaves(as_data(args if isinstance(args, tuple) else (args,), "args"))

@@ -106,6 +106,7 @@ CHANGES = [
     ("rtol", dict(tol=None, rtol=0.1), dict(rtol=0.2)),
     ("check_every", dict(tol=None, rtol=0.1), dict(check_every=3)),
     ("record_every", {}, dict(record_every=6)),
+    ("record_at", dict(record_every=None, record_at=[1, 4]), dict(record_at=[2, 4])),
     ("record_params", {}, dict(record_params=True)),
     ("metrics", {}, dict(metrics=lambda x: {"first": x[0]})),
     ("problem", {}, dict(problem=lambda key: bowl(key, 1.0))),

@@ -31,6 +31,7 @@ PENALTIES = {
     ),
     "variation": (lambda: penalties.TotalVariation(W[:5] / 2), lambda y: W[:5] / 2 @ cp.abs(cp.diff(y))),
     "column variation": (lambda: penalties.TotalVariation(0.4, 0), lambda y: 0.4 * cp.sum(cp.abs(cp.diff(y)))),
+    "entropy": (lambda: penalties.Entropy(W * (W != 0.2)), lambda y: -(W * (W != 0.2)) @ cp.entr(y)),
     "nuclear": (lambda: penalties.Nuclear(1.1), lambda y: 1.1 * cp.normNuc(y)),
 }
 DOMAINS = {
@@ -57,6 +58,7 @@ CASES = [
     *(("nuclear", None, shape, False) for shape in (WIDE, TALL)),
     *(("net", name, VECTOR, True) for name in ("box", "simplex", "ball", "l1 ball", "floor")),
     *(("l1", name, VECTOR, True) for name in ("positive", "ball")),
+    *(("entropy", name, VECTOR, True) for name in ("box", "simplex")),
     ("ridge", "halfspace", VECTOR, True),
     ("one ridge", "psd", SQUARE, False),
     ("group", "ball", VECTOR, False),
