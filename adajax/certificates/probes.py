@@ -82,6 +82,8 @@ def objection(
         seen = _Prober(oracle, measures, query, tol, set(kinds)).run(probes)
         # A value near 0 may be the difference of larger ones, whose size shows only from further away.
         wide = jnp.where((kinds == _Kind.WIDE) & jnp.isfinite(seen.rise), jnp.abs(seen.rise), 0).max()
+        if oracle.is_game:  # a slope of 0 is there a difference of prices, whose rounding grows with the move
+            wide *= jnp.maximum(jnp.abs(probes.distance), 1)
         noise = rounding.OF_A_FUNCTION * trees.epsilon(measures.x) * (seen.terms + wide)
         is_lower = (seen.rise + seen.penalty_rise < -allowed - noise) & (seen.rise < seen.least_rise - noise)
         is_stepped = seen.is_flat & (jnp.abs(seen.rise) > allowed + noise)

@@ -82,7 +82,7 @@ def plan_for(oracle: Oracle, method: Any, is_batch: bool) -> Plan:
         return for_bilinear_game(oracle)
     if oracle.has_rows or oracle.players is not None:
         return for_equilibrium(oracle, is_batch)
-    return for_monotone_operator(oracle)
+    return for_monotone_operator(oracle, is_batch)
 
 
 def for_minimization(oracle: Oracle, is_batch: bool) -> Plan:
@@ -143,24 +143,21 @@ def for_bilinear_game(oracle: Oracle) -> Plan:
     )
 
 
-def for_monotone_operator(oracle: Oracle) -> Plan:
+def for_monotone_operator(oracle: Oracle, is_batch: bool) -> Plan:
     """For a `MinMax` or a `VariationalInequality`. On an unbounded set the subgradient method can spiral away."""
-    smooth = _extragradient(oracle)
-    return then(smooth) if oracle.geometry.is_bounded is False else _with_subgradient_turns(smooth)
+    smooth, opening = _extragradient(oracle), _opening_with_newton(oracle, is_batch)
+    if oracle.geometry.is_bounded is False:
+        return then(*opening, smooth._replace(starts_afresh=bool(opening)))
+    if opening:  # a stage that takes turns cannot start afresh each time
+        opening += [Stage("extragradient after Newton", smooth.name, until=next_check, starts_afresh=True)]
+    return then(*opening, _with_subgradient_turns(smooth))
 
 
 def for_equilibrium(oracle: Oracle, is_batch: bool) -> Plan:
     """For a `Game`, or a game with rows. A mean of subgradient steps need not be an equilibrium, so it has none."""
-    cheap, side = _extragradient(oracle), dense_side(oracle)
+    cheap, stages = _extragradient(oracle), _opening_with_newton(oracle, is_batch)
     if oracle.steps_are_differentiated:
         return then(cheap)
-    stages = []
-    if 0 < side <= (_SMALL_PROGRAM if is_batch else _LARGE_GAME):
-        is_slow = either(stalled, after(max(_GAME_PATIENCE, side**2 // _ENTRIES_FOR_A_STEP)))
-        stages += [
-            Stage("opening extragradient", cheap.name, until=is_slow, is_provisional=True),
-            Stage("Newton", build(JosephyNewton()), until=gives_up, starts_afresh=True),
-        ]
     if oracle.has_rows:  # a conflict among them shows far sooner to a minimiser that has nothing else to do
         search = Stage(FEASIBILITY_SEARCH, build(AugmentedLagrangian()), until=either(feasible, after(_PATIENCE)))
         stages += [
@@ -235,6 +232,18 @@ def _extragradient(oracle: Oracle) -> Stage:
     is_accelerated = variables(oracle) <= _MOST_FOR_ANDERSON
     method = build(Anderson(average="step")) if is_accelerated else auto_extragradient(average="step")
     return Stage("extragradient", equilibrated(restarted(method)))
+
+
+def _opening_with_newton(oracle: Oracle, is_batch: bool) -> list[Stage]:
+    """A small game or inequality gets a turn of Newton's method if the stage "extragradient" is slow."""
+    side = dense_side(oracle)
+    if oracle.steps_are_differentiated or not 0 < side <= (_SMALL_PROGRAM if is_batch else _LARGE_GAME):
+        return []
+    is_slow = either(stalled, after(max(_GAME_PATIENCE, side**2 // _ENTRIES_FOR_A_STEP)))
+    return [
+        Stage("opening extragradient", "extragradient", until=is_slow, is_provisional=True),
+        Stage("Newton", build(JosephyNewton()), until=gives_up, starts_afresh=True),
+    ]
 
 
 def _with_subgradient_turns(smooth: Stage) -> Plan:

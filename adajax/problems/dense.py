@@ -37,7 +37,10 @@ class _Domain(NamedTuple):
 def dense_side(oracle: Oracle) -> int:
     """The number of variables and rows, if the problem is made of bounds on those and has no penalty. Otherwise 0."""
     geometry = oracle.primal_geometry
-    if not (oracle.has_rows or oracle.players) or geometry.has_penalty or oracle.is_stochastic:
+    # Without rows, a minimisation and a bilinear game have methods of their own.
+    if oracle.is_gradient or oracle.played_kind == oracle.kind == "bilinear game":
+        return 0
+    if geometry.has_penalty or oracle.is_stochastic:
         return 0
     are_bounds = all(isinstance(rows.allowed.domain, Box) for (rows,) in oracle.constraints.listed())
     form = geometry.as_box_and_row if oracle.is_minimization else functools.partial(_domain, geometry)

@@ -51,7 +51,7 @@ BUDGETS = {
     "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6400),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7900),
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6200),
-    "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 6700),
+    "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 9100),
     "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 8800),
     "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5450),
     "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (70, 1)), upper=1), 3800),

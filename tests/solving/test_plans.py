@@ -146,6 +146,7 @@ def saddle(domain):
 
 
 SEARCH, LAGRANGIAN = "feasibility search", "augmented Lagrangian"
+OPENING = "opening extragradient", "Newton"
 PLANS = {
     "small": (lambda: fit(200), ["quasi-Newton", "r-algorithm", "quasi-Newton again", "Newton"]),
     "large": (lambda: fit(201), ["quasi-Newton", "subgradient", "Newton"]),
@@ -165,13 +166,18 @@ PLANS = {
         [f"{turn}{name}" for turn in ("", "second ", "third ") for name in ("PDHG", "small program")] + ["last PDHG"],
     ),
     "poker": (problems.kuhn_poker, ["regret matching", "PDHG"]),
-    "free saddle": (lambda: saddle(None), ["extragradient"]),
-    "bounded saddle": (lambda: saddle(sets.Box(-1, 1)), ["extragradient", "subgradient"]),
+    "free saddle": (lambda: saddle(None), [*OPENING, "extragradient"]),
+    "bounded saddle": (
+        lambda: saddle(sets.Box(-1, 1)),
+        [*OPENING, "extragradient after Newton", "extragradient", "subgradient"],
+    ),
+    "saddle on balls": (lambda: saddle(sets.Ball(1)), ["extragradient", "subgradient"]),
+    "inequality": (problems.nash_cournot, [*OPENING, "extragradient"]),
     "noisy game": (
         lambda: adajax.MinMax(None, 0.0, 0.0, estimate=lambda x, y, key: x * y),
         ["stochastic extragradient"],
     ),
-    "game": (lambda: adajax.Game([sum, sum], [0.0, 0.0]), ["opening extragradient", "Newton", "extragradient"]),
+    "game": (lambda: adajax.Game([sum, sum], [0.0, 0.0]), [*OPENING, "extragradient"]),
 }
 
 
