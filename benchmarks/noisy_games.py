@@ -147,7 +147,7 @@ def adam_for_each(weights_rate, shares_rate):
 
 
 def robust_learning():
-    """The default's constants were chosen on the breast-cancer data, among other games."""
+    """The default's constants were chosen on these fits, among other games."""
     loaders = {"breast cancer": datasets.load_breast_cancer, "wine": datasets.load_wine, "iris": datasets.load_iris}
     rates = {"weights_rate": np.geomspace(1e-4, 1, 5), "shares_rate": np.geomspace(1e-6, 1e-2, 5)}
     for (name, load), price in itertools.product(loaders.items(), (0.1, 1)):
