@@ -39,6 +39,8 @@ def check_goes_on(name, saved):
     assert resumed.status == ended.status
     if name == "poker":  # it has many equilibria, and a warm start finds another
         assert abs(resumed.value + 1 / 18) <= resumed.gap <= 2 * ended.gap
+    elif name == "stochastic-game":  # the earlier default ended far from the solution
+        assert resumed.residual < ended.residual / 10
     elif ended.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         assert_close(resumed.params, ended.params, 5e-3)
 
@@ -81,11 +83,19 @@ def test_a_float64_result_goes_on(release, x64):
     check_goes_on("constrained-penalty", unpickled("float64", release))
 
 
-@pytest.mark.parametrize("release, name", [("0.2.0", "stochastic-game"), ("0.3.0", "stochastic"), ("0.3.0", "game")])
+@pytest.mark.parametrize("release, name", [("0.3.0", "stochastic"), ("0.3.0", "stochastic-penalty")])
 def test_a_default_that_has_not_changed_goes_on_where_it_was(release, name):
     saved = unpickled(name, release)
     resumed = released.result(name, 2000 - released.PAUSE, resume=saved["paused"])
     assert resumed.state.method.count == saved["ended"].state.method.count
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_an_earlier_default_goes_on_where_it_was_if_it_is_named(release):
+    saved, problem = unpickled("stochastic-game", release), released.PROBLEMS["stochastic-game"]()
+    resumed = adajax.solve(problem, adajax.adaprox(), max_steps=2000 - released.PAUSE, resume=saved["paused"])
+    assert resumed.state.method.count == saved["ended"].state.method.count
+    assert_close(resumed.params, saved["ended"].params, 1e-4)
 
 
 @pytest.mark.parametrize("name", released.NAMED_SINCE_0_3)

@@ -15,8 +15,8 @@ import optax
 from adajax._base import trees
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax.methods.core.averaging import Sum, add, start_sum
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.rule import Rule, check_rate
+from adajax.problems.constants import Constants
 from adajax.sets.geometry import Geometry
 
 # The first step of a coordinate is at most this many times that of the steepest one.

@@ -6,9 +6,10 @@ import numpy as np
 
 from adajax._base.inputs import as_number, check_choice, is_traced
 from adajax._base.pytrees import restore_static_leaves
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import as_method, for_problem, rule_of
+from adajax.methods.core.rule import MINIMIZATION
 from adajax.problems.base import Problem, check_problem
+from adajax.problems.constants import Constants
 
 
 def guarantee(
@@ -60,8 +61,6 @@ def guarantee(
         raise TypeError("`guarantee` checks its theorem's conditions, so call it outside `jit`, `vmap` and `grad`.")
     if rule is None:
         raise ValueError("`method` has no known theorem. Pass one of adajax's own methods, with no optax wrapper.")
-    if problem._constraints:
-        raise ValueError("No theorem here covers `constraints`. Pass `adajax.lagrangian(problem)`, and its constants.")
     calls = np.asarray(steps)
     if calls.dtype.kind not in "iuf" or not np.all((calls >= 0) & np.isfinite(calls)):
         raise ValueError(f"`steps` must be a number of calls, at least 0, or an array of them, got {steps!r}.")
@@ -71,9 +70,7 @@ def guarantee(
         given["free_minimum"] = free_minimum
     rule = restore_static_leaves(rule)
     constants = Constants(problem, rule.name, given, np.inf if getattr(rule, "per_coordinate", False) else 2)
-    constants.require(
-        rule.solves is None or problem._kind in rule.solves or constants.is_minimization, "a minimisation"
-    )
+    constants.require(rule.solves != MINIMIZATION or constants.is_minimization, "a minimisation")
     with np.errstate(divide="ignore", invalid="ignore"):
         iterations = rule.iterations_in(np.rint(calls.astype(float)))
         return np.where(iterations > 0, rule.error_bound(iterations, constants), np.inf)[()]

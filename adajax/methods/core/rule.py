@@ -17,8 +17,8 @@ from adajax._base.trees import Point, Scalar
 from adajax._base.varying import vary_alike
 from adajax.methods.core import averaging
 from adajax.methods.core.averaging import Average, Mean
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.extras import Extras
+from adajax.problems.constants import Constants
 from adajax.problems.oracle import Oracle
 from adajax.sets.custom import as_set
 from adajax.sets.geometry import Geometry

@@ -9,10 +9,10 @@ import optax
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.adaptive_step import AdaptiveRule, accumulate, first_gradient
 from adajax.methods.core.averaging import Average, Mean, Sum
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.states import method_state, zero_count
 from adajax.penalties.composite import penalized
+from adajax.problems.constants import Constants
 from adajax.sets.geometry import Geometry
 
 

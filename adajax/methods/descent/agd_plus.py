@@ -11,11 +11,11 @@ from adajax._base.trees import Point, Scalar
 from adajax.methods.core import averaging
 from adajax.methods.core.adaptive_step import AdaptiveRule
 from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum, update_running_mean
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import MINIMIZATION, Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.penalties.composite import penalized
+from adajax.problems.constants import Constants
 from adajax.sets.geometry import Geometry
 
 

@@ -8,11 +8,11 @@ import optax
 
 from adajax._base.trees import Point
 from adajax.methods.core.averaging import Average, Mean
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.penalties.composite import penalized
+from adajax.problems.constants import Constants
 from adajax.sets.geometry import Geometry
 
 

@@ -11,12 +11,12 @@ from adajax._base import trees
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.adaptive_step import AdaptiveRule, accumulate
 from adajax.methods.core.averaging import Average, Mean, Sum
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.states import count_if, method_state, zero_count
 from adajax.methods.core.two_calls import next_phase
 from adajax.methods.monotone.extragradient import ExtragradientState
 from adajax.penalties.composite import penalized
+from adajax.problems.constants import Constants
 from adajax.sets.geometry import Geometry
 
 

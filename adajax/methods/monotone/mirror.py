@@ -13,12 +13,12 @@ from adajax._base.players import joined_like, parts_of
 from adajax._base.pytrees import find_all
 from adajax._base.trees import Point, Scalar
 from adajax.methods.core.averaging import Average, Mean, Sum, add, start_sum
-from adajax.methods.core.constants import Constants
 from adajax.methods.core.protocol import Method, build
 from adajax.methods.core.rule import Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.methods.core.two_calls import base_point, next_phase
 from adajax.penalties.composite import geometry_of, penalized
+from adajax.problems.constants import Constants
 from adajax.sets import Product, Simplex
 from adajax.sets.base import Set
 from adajax.sets.geometry import Geometry

@@ -20,6 +20,8 @@ class Constants:
     """
 
     def __init__(self, problem: Problem, name: str, given: dict[str, Any], ord: float) -> None:
+        if problem._constraints:
+            raise ValueError("No theorem here covers `constraints`. Pass `adajax.lagrangian(problem)` instead.")
         self.problem, self.name, self.given, self.ord = problem, name, given, ord
         self.known, self.geometry = problem.known, problem._geometry()
         self.start: Point = self.geometry.project(problem.x0)
