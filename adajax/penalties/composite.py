@@ -14,11 +14,10 @@ from adajax._base.pytrees import find_all
 from adajax._base.trees import Point, PyTree, Scalar
 from adajax.penalties.base import Penalty, positive
 from adajax.penalties.custom import Custom, as_penalty
-from adajax.penalties.entropy import Entropy
 from adajax.penalties.pairs import Pair
 from adajax.penalties.parts import is_pair, pairs_for, split_penalty
 from adajax.penalties.product import Zero
-from adajax.penalties.separable import Separable
+from adajax.penalties.separable import Entrywise, Separable
 from adajax.sets.base import is_masked, with_flat_parameters
 from adajax.sets.custom import as_set
 from adajax.sets.geometry import Geometry
@@ -176,7 +175,7 @@ class Composite(Geometry):
     def separates(self, part: PyTree) -> bool:
         def is_separate(pair: Pair, part: PyTree) -> bool:
             is_whole = not any(map(is_masked, jax.tree.leaves(part, is_leaf=is_masked)))
-            return pair.set.separates(part) and (is_whole or isinstance(pair.penalty, Separable | Entropy))
+            return pair.set.separates(part) and (is_whole or isinstance(pair.penalty, Entrywise))
 
         return all(jax.tree.leaves(self._map(is_separate, part)))
 
@@ -191,7 +190,7 @@ class Composite(Geometry):
         ]
 
     def on_one_vector(self, x: Point) -> Geometry | None:
-        if not isinstance(self.penalty, Separable | Entropy) or (flat := super().on_one_vector(x)) is None:
+        if not isinstance(self.penalty, Entrywise) or (flat := super().on_one_vector(x)) is None:
             return None
         penalty = with_flat_parameters(self.penalty, self.penalty._data, x)
         return self.tree_unflatten((), (flat.domain, penalty, self.loss_bound, self.strength))

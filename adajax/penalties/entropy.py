@@ -9,23 +9,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from adajax._base import trees
 from adajax._base.bits import bisect_floats
 from adajax._base.control import any_run, while_loop
-from adajax._base.inputs import is_traced
 from adajax._base.trees import PyTree
 from adajax._base.varying import vary_alike
-from adajax.penalties.base import Penalty, checked_weight
+from adajax.penalties.base import checked_weight
+from adajax.penalties.separable import Entrywise
 from adajax.sets.base import fit
 from adajax.sets.pieces import row_max, row_sum
 
 _MOST_PASSES = 100
 
 
-class Entropy(Penalty):
+class Entropy(Entrywise):
     """Σ weightᵢ·xᵢ·log xᵢ, the negative entropy. Logit equilibria, entropic transport and maximum entropy have it.
 
     Its slope is infinite at 0, which defeats a method if it is part of the function. As a penalty it works on simplices
@@ -48,9 +47,6 @@ class Entropy(Penalty):
 
     def _fitted(self, x: PyTree) -> PyTree:
         return fit(self.weight, x, "weight")
-
-    def _check_fits(self, x: PyTree) -> None:
-        fit(self.weight, x, "weight", jnp if is_traced(self.weight) else np)
 
     def _value(self, x: PyTree) -> jax.Array:
         return trees.total(jax.tree.map(lambda w, x: jnp.where(x < 0, jnp.inf, w * x * _log(x)), self._fitted(x), x))

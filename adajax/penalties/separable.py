@@ -18,7 +18,16 @@ def soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:
     return jnp.where((jnp.abs(x) <= threshold) & (threshold > 0), 0, x - jnp.sign(x) * threshold)
 
 
-class Separable(Penalty):
+class Entrywise(Penalty):
+    """A sum with a term for each entry. Each of its `_data` is a weight that broadcasts to the point."""
+
+    def _check_fits(self, x: PyTree) -> None:
+        for name in self._data:
+            weight = getattr(self, name)
+            fit(weight, x, name, jnp if is_traced(weight) else np)
+
+
+class Separable(Entrywise):
     """Σ l1ᵢ·|xᵢ| + l2ᵢ·xᵢ²/2, where a weight of None is absent."""
 
     def _weights(self) -> tuple[PyTree, PyTree]:
@@ -26,11 +35,6 @@ class Separable(Penalty):
 
     def _fitted(self, x: PyTree) -> list[PyTree]:
         return [fit(0.0 if weight is None else weight, x, "weight") for weight in self._weights()]
-
-    def _check_fits(self, x: PyTree) -> None:
-        for name in self._data:
-            weight = getattr(self, name)
-            fit(weight, x, name, jnp if is_traced(weight) else np)
 
     def _value(self, x: PyTree) -> jax.Array:
         return trees.total(jax.tree.map(lambda l1, l2, x: l1 * jnp.abs(x) + l2 * x * x / 2, *self._fitted(x), x))
