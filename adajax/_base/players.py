@@ -1,6 +1,5 @@
 """A point whose parts belong to players: a tuple, a dict, or any other container that JAX knows."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adajax._base import trees
+from adajax._base.flattening import Flattening
 from adajax._base.trees import Point, PyTree
 
 
@@ -33,7 +33,7 @@ def map_players(function: Callable[..., Any], point: PyTree, *others: PyTree) ->
 
 def owners_of(point: Point) -> np.ndarray:
     """For each entry of the flattened point, the number of its player."""
-    sizes = [sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(part)) for part in parts_of(point).values()]
+    sizes = [Flattening.of(part).size for part in parts_of(point).values()]
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
 

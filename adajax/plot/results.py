@@ -9,7 +9,7 @@ from adajax._base.inputs import check_choice
 from adajax.experiments import ranking
 from adajax.experiments.comparison import Comparison
 from adajax.experiments.selection import axis_values, grid_axes, method_axes, names_along
-from adajax.solving.solution import AnyHistory, Solution, error_name, has_only_estimates, own_numbers, quantity
+from adajax.solving.solution import AnyHistory, Solution, error_name, excess, has_only_estimates, own_numbers, quantity
 
 
 def by_label(results: Any) -> dict[str, Solution]:
@@ -70,8 +70,7 @@ class Metric:
         self.scale = "log" if is_error or (not np.any(values < 0) and spans(values[values > 0], 30)) else "linear"
 
     def of(self, source: Any) -> np.ndarray:
-        values, optimum = quantity(source, self.name), np.asarray(self.optimum)
-        return values - np.reshape(optimum, np.shape(optimum) + (1,) * (values.ndim - np.ndim(optimum)))
+        return excess(quantity(source, self.name), self.optimum)
 
 
 def spans(values: np.ndarray, factor: float = 5) -> bool:

@@ -158,7 +158,7 @@ class Solution:
         if has_only_estimates(self) and name not in own_numbers(self.history):
             raise ValueError("The problem has only an `estimate`, so pass `metric=` with a name from your `metrics`.")
         steps, values = np.asarray(self.history.steps), quantity(self.history, name or error_name([self.history]))
-        errors = values - np.reshape(optimum, np.shape(optimum) + (1,) * (values.ndim - np.ndim(optimum)))
+        errors = excess(values, optimum)
         rates, epsilon = np.empty(steps.shape[:-1]), np.finfo(self.gap.dtype).eps
         recorded, (residual, params) = (
             np.stack([values, self.history.value], axis=-1),
@@ -259,6 +259,12 @@ def quantity(source: Any, name: str) -> np.ndarray:
     """A field of a solution or a history, or one of the user's own numbers."""
     is_field = name in ("gap", "residual", "value", "steps")
     return np.asarray(getattr(source, name) if is_field else own_numbers(source)[name], float)
+
+
+def excess(values: np.ndarray, optimum: Any) -> np.ndarray:
+    """The values less the optimum, whose axes are their leading ones."""
+    optimum = np.asarray(optimum)
+    return values - optimum.reshape(optimum.shape + (1,) * (values.ndim - optimum.ndim))
 
 
 def error_name(sources: Iterable[Any]) -> str:
