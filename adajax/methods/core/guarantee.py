@@ -27,8 +27,8 @@ def guarantee(
     """Returns the bound that a method's theorem puts on its error after so many calls of the operator.
 
     The error is f − f* in a convex minimisation, and the duality gap in a convex-concave game. The manual's page on
-    methods lists the theorems, and the few that bound something else. The constants come from `problem.known` and the
-    domain, unless you give them.
+    rates and bounds lists the theorems, and the few that bound something else. The constants come from
+    `problem.known` and the domain, unless you give them.
 
     Args:
         method: One of adajax's methods whose theorem has explicit constants, with no wrapper around it. As in
