@@ -5,6 +5,9 @@ f + Σ(y² − ȳ²)/2ρ, and its gradient is ∇f + Jᵀy. So a query at (x, y(
 until what is left to gain is small beside the gain of the update ȳ ← y (Rockafellar, 1976). Then, as in ALPAQA, a
 row whose violation has not fallen enough gets up to ten times its penalty. If f outgrows the penalties, a round
 runs away from the rows. It then starts again, with ten times the penalties.
+
+Penalties that are far too high make a round very slow, and f may be far steeper where they were chosen than it is near
+the solution. So a long round chooses them again.
 """
 
 import functools
@@ -30,14 +33,18 @@ _MOST_BACKTRACKS, _STIFFEST = 12, 0.01
 _FAR, _CLEAR_VIOLATION = 1e3, 1e-3  # times the size of x at the start of a round; a share of a row's terms
 
 
-def _first_penalties(oracle: Oracle) -> PyTree:
-    """Each row is scaled by its slope, as in Algencan. Then a violation as large as x outweighs the objective."""
-    geometry, constraints, (x, y) = oracle.primal_geometry, oracle.constraints, trees.widen(oracle.x0)
+def _natural_penalties(oracle: Oracle, x: Point, is_start: Any) -> PyTree:
+    """Each row is scaled by its slope, as in Algencan. Then a violation as large as x outweighs the objective.
+
+    f may be nearly flat at x, so its slope is also taken aside: as far as the constraints are likely to push x, and
+    after the start also as far as each entry is from 0.
+    """
+    geometry, constraints, y = oracle.primal_geometry, oracle.constraints, trees.widen(oracle.x0)[1]
     x = geometry.project(x)
     slopes, violations = constraints.slopes(x, y), constraints.violations(constraints.evaluate(x, y)[0])
     to_the_rows = trees.scalar(trees.max_abs(jax.tree.map(trees.divide, violations, slopes)), x)
-    # The start may be where f is nearly flat, so its slope is also taken where the constraints are likely to push x.
-    aside = geometry.project(optax.tree.add_scale(x, to_the_rows, trees.irregular_like(x)))
+    reach = jax.tree.map(lambda x: to_the_rows + jnp.where(is_start, 0, jnp.abs(x)), x)
+    aside = geometry.project(optax.tree.add(x, optax.tree.mul(reach, trees.irregular_like(x))))
     sizes = jax.lax.map(lambda x: geometry.slope(x, oracle.objective(x)[1]), trees.stack([x, aside]))
     gradient_size = jnp.nan_to_num(sizes, posinf=0).max() / optax.tree.size(x) ** 0.5
     distance = jnp.maximum(trees.max_abs(x), to_the_rows)
@@ -59,7 +66,7 @@ class AugmentedLagrangianState(NamedTuple):
     inner: AutoQuasiNewtonState
     multipliers: PyTree  # y at the minimiser's answer
     round: Round
-    first_penalties: PyTree = None
+    first_penalties: PyTree = None  # the natural ones, from which the rounds have raised theirs
 
 
 class AugmentedLagrangian(OracleRule):
@@ -68,7 +75,7 @@ class AugmentedLagrangian(OracleRule):
     name = "augmented_lagrangian"
 
     def init(self, z: Point) -> AugmentedLagrangianState:
-        (x, y), penalties = z, _first_penalties(jax.lax.stop_gradient(self.oracle))
+        (x, y), penalties = z, optax.tree.ones_like(z[1])  # the first step chooses them
         first = Round(y, penalties, trees.scalar(jnp.inf, z), trees.scalar(0, z), x)
         return AugmentedLagrangianState(zero_count(), auto_quasi_newton().init(x), y, first, penalties)  # type: ignore[arg-type]
 
@@ -91,10 +98,11 @@ class AugmentedLagrangian(OracleRule):
         dual_gain = trees.scalar(trees.vdot(update, optax.tree.div(update, round_.penalties)), x)
         is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
         is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
-        # Stiff penalties magnify the rounding of c, and the gain then falls no further. The next round softens them.
-        is_over |= is_step & (inner.count >= _LONG_ROUND) & (round_.gain < trees.epsilon(x) * jnp.abs(value))
         # After an overflow, the rows may have become far steeper than they were when their penalties were set.
         is_over |= is_step & (inner.failures > 0)
+        # Stiff penalties magnify the rounding of c, and the gain then falls no further. Raising them would not help.
+        is_stuck = ~is_over & is_step & (inner.count >= _LONG_ROUND) & (round_.gain < trees.epsilon(x) * jnp.abs(value))
+        is_over, round_ = is_over | is_stuck, round_._replace(violation=jnp.where(is_stuck, jnp.inf, round_.violation))
 
         # The first query had the start's y, and not y(x), so the minimiser begins after it.
         start = trees.select(is_first, x, kept.point)
@@ -109,7 +117,12 @@ class AugmentedLagrangian(OracleRule):
         round_ = when(
             is_over & ~has_run_away, lambda: _next_round(oracle, round_, first_penalties, start, multipliers), round_
         )
-        x_next, inner = trees.select(is_over | is_first | has_run_away, (start, fresh), (x_next, inner))
+        round_, first_penalties, is_chosen = when(
+            is_first | ((inner.count % _LONG_ROUND == 0) & ~has_run_away),
+            lambda: _with_penalties_chosen(oracle, round_, first_penalties, start, is_first),
+            (round_, first_penalties, jnp.asarray(False)),
+        )
+        x_next, inner = trees.select(is_over | is_chosen | has_run_away, (start, fresh), (x_next, inner))
 
         absent, metric = optax.MaskedNode(), jax.tree.map(jnp.reciprocal, round_.penalties)
         moved = optax.tree.sub(round_.estimates, optax.tree.mul(round_.penalties, self.extras.operator((x_next, y))[1]))
@@ -117,6 +130,18 @@ class AugmentedLagrangian(OracleRule):
         y_next = jax.tree.map(jnp.nan_to_num, y_next)  # where c overflows, the next update rejects the query
         count = optax.safe_increment(state.count)
         return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_, first_penalties)
+
+
+def _with_penalties_chosen(
+    oracle: Oracle, round_: Round, earlier: PyTree, x: Point, is_first: jax.Array
+) -> tuple[Round, PyTree, jax.Array]:
+    """The round, the natural penalties, and whether those are new. They are if all have fallen far below `earlier`."""
+    at = jax.lax.stop_gradient(trees.select(is_first, trees.widen(oracle.x0)[0], x))
+    natural = _natural_penalties(oracle, at, is_first)
+    ratios = optax.tree.div(natural, earlier)
+    is_new = is_first | (trees.max_abs(ratios) < 1 / _MOST_GROWTH)
+    rescaled = round_._replace(penalties=optax.tree.mul(round_.penalties, ratios), violation=trees.scalar(jnp.inf, x))
+    return *trees.select(is_new, (rescaled, natural), (round_, earlier)), is_new
 
 
 def _has_strayed(oracle: Oracle, round_: Round, first_penalties: PyTree, x: Point) -> jax.Array:
