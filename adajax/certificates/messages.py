@@ -52,6 +52,12 @@ _OF_REASON = {
         "as a penalty."
     ),
     Reason.PROGRESSING: "{ending} while the run was still making progress. " + _GO_ON,
+    Reason.NEAR: (
+        "{ending} short of the tolerance. The point violates the constraints by {violation:.3g}, and meets each "
+        "optimality condition to within {latest.relative_error:.1e} of the size of its terms. If that is near "
+        "enough, give a larger `rtol`. Otherwise raise `max_steps`, or go on with `resume=`. A violation that never "
+        "falls is a conflict among the constraints."
+    ),
     Reason.NOISY: (
         "{ending}. With noisy gradients the error falls only as 1/√steps, so give a `tol` or an `rtol` that is within "
         "reach, or use larger batches."
@@ -134,6 +140,7 @@ def message(solution: Any, reason: Reason) -> str:
     return text.format(
         ending="The answer had stopped moving" if state.ending.has_stopped else "The steps ran out",
         unless_a_kink="" if reason is Reason.STALLED_THOUGH_CONVEX else _UNLESS_A_KINK,
+        latest=state.ending,
         since=state.monitor.progress.step,
         violation=solution.violation,
         or_float64="." if solution.gap.dtype == np.float64 else _FLOAT64,

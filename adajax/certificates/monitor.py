@@ -27,6 +27,7 @@ _PERIODS = (120, 10), (600, 20), (None, 40)
 _PERIODS_WITH_ROWS = (200, 20), (1000, 40), (4000, 100), (None, 200)
 _LEAST_SWING, _LEAST_TURNS = 1e-3, 3  # a fraction of the point, far above its rounding
 _LONG_RUN = 100
+_NEAR = 1e-3  # a relative error. It only chooses the message
 _LEAST_STILL_STEPS = 500  # a method may pause for hundreds of steps while it measures or backtracks
 
 
@@ -170,14 +171,16 @@ def review(
     is_still = steps - state.moved_at > jnp.maximum(state.moved_at, _LEAST_STILL_STEPS)
     is_resting = is_idle & is_still & ~measures.looks_non_smooth
     cannot_move = (verdict.reason == Reason.REFUTED.value) & (error_of(oracle, measures) == 0) & (steps > 0)
+    has_stopped = check.is_new & (is_resting | cannot_move) & (not oracle.is_stochastic)
     return state, Trend(
         has_failed=has_failed,
         is_monitored=True,
         is_stalled=is_stalled,
         is_exhausted=check.is_scheduled & is_exhausted,
-        has_stopped=check.is_new & (is_resting | cannot_move) & (not oracle.is_stochastic),
+        has_stopped=has_stopped,
         is_cycling=state.swing is not None and is_stalled & (state.swing.turns >= _LEAST_TURNS),
         looks_non_smooth=measures.looks_non_smooth,
+        is_near=rays is not None and (verdict.relative_error <= _NEAR) & ~rays.has_descent_ray & ~has_stopped,
     )
 
 

@@ -62,6 +62,7 @@ class Reason(enum.IntEnum):
     RAY = 17
     COLLINEAR = 18
     UNRESOLVED = 19
+    NEAR = 20
 
 
 class Verdict(NamedTuple):
@@ -107,6 +108,7 @@ class Trend(NamedTuple):
     has_stopped: Any = False  # its answer no longer moves, so more steps cannot help
     is_cycling: Any = False
     looks_non_smooth: Any = False
+    is_near: Any = False  # under constraints, it still moves and nearly meets the optimality conditions
 
 
 class Outcome(NamedTuple):
@@ -134,6 +136,7 @@ def outcome(oracle: Oracle, verdict: Verdict, trend: Trend, is_last_resort: Any,
         Reason.NOISY: oracle.is_stochastic,
         Reason.CYCLING: trend.is_cycling & ~verdict.is_near_floor & (not is_convex),
         Reason.NON_SMOOTH: trend.looks_non_smooth,
+        Reason.NEAR: trend.is_near,
         violates: trend.is_stalled & ~verdict.is_nearly_feasible,
         Reason.STALLED_THOUGH_CONVEX if is_convex else Reason.STALLED: trend.is_stalled,
     }

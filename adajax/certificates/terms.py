@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     """Those of each entry, roughly."""
 
     operator: Point  # of the problem's function
-    row_gradient: Point  # Σ Jᵀy
+    row_gradient: Point  # Σ Jᵀy, and what the domain lends
     rows: PyTree  # c(x)
     past_row_gradient: Point  # if x and y had their largest sizes so far
     past_rows: PyTree
@@ -39,10 +39,14 @@ def terms_at(oracle: Oracle, measures: Measures, sizes: Point) -> Terms:
     own = _terms_of_operator(oracle, x, measures.operator, oracle.split(magnitudes)[0])
     if not oracle.has_rows:
         return Terms(own, optax.tree.zeros_like(x), (), optax.tree.zeros_like(x), ())
+
+    def of_rows(sizes: Point) -> tuple[PyTree, Point]:
+        (x_sizes, y_sizes), lent = sizes, oracle.primal_geometry.lent_sizes
+        rows, gradient = oracle.constraints.term_sizes(x, y, (optax.tree.add(x_sizes, lent(x_sizes)), y_sizes))
+        return rows, optax.tree.add(gradient, lent(optax.tree.add(own, gradient)))
+
     # A loop, since a constraint's function may have no rule for `vmap`.
-    rows, gradients = jax.lax.map(
-        lambda sizes: oracle.constraints.term_sizes(x, y, sizes), trees.stack([magnitudes, sizes])
-    )
+    rows, gradients = jax.lax.map(of_rows, trees.stack([magnitudes, sizes]))
     return Terms(own, trees.take(gradients, 0), trees.take(rows, 0), trees.take(gradients, 1), trees.take(rows, 1))
 
 

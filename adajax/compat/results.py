@@ -81,6 +81,7 @@ def _from_format_3(saved: Leaves, blank: Leaves) -> Leaves:
         f"state.stage.{'earlier default' if _is_of_a_default(saved) else GIVEN_METHOD}": ~is_searching,
         f"state.stage.{FEASIBILITY_SEARCH}": is_searching,
         "state.is_entering": np.zeros(shape, bool),
+        "state.ending.relative_error": np.zeros(shape, saved["state.default_tol"].dtype),
         "state.format": np.full(shape, 4, np.int32),
     }
     if "state.trail.next_step" not in saved:  # zeros mean that nothing is known

@@ -50,7 +50,7 @@ from adajax.problems.oracle import Oracle
 from adajax.problems.structure import is_sequential_game, may_have_kinks, shape_of_matrix_game, variables
 
 # Variables and rows together. Up to the first, dense steps are the faster. Beyond the second they take minutes.
-_SMALL_PROGRAM, _LARGE_PROGRAM = 300, 2500
+_SMALL_PROGRAM, _LARGE_PROGRAM, _LARGE_PROGRAM_IN_A_BATCH = 300, 5000, 2500
 _FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
 _LARGE_GAME = 1000
 # Of the player with fewer. Up to the first, PDHG ends long before a dense step is compiled. Beyond the second, one
@@ -63,6 +63,7 @@ _MOST_FOR_ANDERSON = 100_000  # variables. Its acceleration keeps 22 more vector
 # The iterations that a cheap method gets before a costly one takes over.
 _PATIENCE, _NONLINEAR_PATIENCE, _GAME_PATIENCE = 2000, 1000, 300
 _ENTRIES_FOR_A_STEP = 100  # of a dense matrix. The cheap method may take about as long as the dense one would
+_MOST_PATIENCE = 15_000  # so that the dense one has its turn within the default `max_steps`
 _CALLS_FOR_A_VARIABLE = 200  # `r_algorithm` rarely needs half as many
 _STEPS_TO_A_SUPPORT = 240  # of PDHG. On most matrix games of any size, few actions are then misjudged
 _REGRET_ITERATIONS = 2000  # Leduc poker and Liar's dice reach a gap of 1e-4 within them
@@ -117,9 +118,9 @@ def for_program(oracle: Oracle, is_batch: bool) -> Plan:
         if is_batch and oracle.data[0] is not None:  # it needs a Hessian, and only a batch repays compiling it
             return then(Stage("ADMM", build(ADMM()), until=after(1), takes_one_step=True), dense)
         return then(Stage("opening PDHG", pdhg.name, until=after(_PATIENCE), only_if=asks_for_few_digits), dense)
-    if 0 < side <= _LARGE_PROGRAM and not oracle.steps_are_differentiated:
+    if 0 < side <= (_LARGE_PROGRAM_IN_A_BATCH if is_batch else _LARGE_PROGRAM) and not oracle.steps_are_differentiated:
         rescue = Stage("interior point", build(InteriorPoint(is_rescue=True)))
-        return _with_rescue(pdhg, rescue, max(_PATIENCE, side**2 // _ENTRIES_FOR_A_STEP))
+        return _with_rescue(pdhg, rescue, _patience(_PATIENCE, side))
     return then(pdhg)
 
 
@@ -239,7 +240,7 @@ def _opening_with_newton(oracle: Oracle, is_batch: bool) -> list[Stage]:
     side = dense_side(oracle)
     if oracle.steps_are_differentiated or not 0 < side <= (_SMALL_PROGRAM if is_batch else _LARGE_GAME):
         return []
-    is_slow = either(stalled, after(max(_GAME_PATIENCE, side**2 // _ENTRIES_FOR_A_STEP)))
+    is_slow = either(stalled, after(_patience(_GAME_PATIENCE, side)))
     return [
         Stage("opening extragradient", "extragradient", until=is_slow, is_provisional=True),
         Stage("Newton", build(JosephyNewton()), until=gives_up, starts_afresh=True),
@@ -250,6 +251,11 @@ def _with_subgradient_turns(smooth: Stage) -> Plan:
     """A smooth method that stalls may be at a kink, or only slow. So it takes turns with the subgradient method."""
     subgradient = Stage("subgradient", auto_subgradient(), until=next_check, keeps_bundle=True)
     return alternate(smooth._replace(until=stalled), subgradient)
+
+
+def _patience(least: int, side: int) -> int:
+    """The iterations that a cheap method gets before one that factorises matrices with this side."""
+    return min(max(least, side**2 // _ENTRIES_FOR_A_STEP), _MOST_PATIENCE)
 
 
 def _with_rescue(cheap: Stage, dense: Stage, patience: int) -> Plan:

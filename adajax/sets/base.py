@@ -124,6 +124,13 @@ class Set(Node):
             return uniform_metric(metric)
         return jax.tree.map(lambda leaf: jnp.maximum(leaf, trees.max_abs(metric) * trees.epsilon(metric) ** 2), metric)
 
+    def _lent_sizes(self, sizes: PyTree) -> PyTree:
+        """What each entry of a point, or of a normal, gains in size from the others. Most sets lend nothing.
+
+        The projection on a cone or a set of matrices mixes entries, so that none can be judged by its own size alone.
+        """
+        return optax.tree.zeros_like(sizes)
+
     def _residual(self, x: PyTree, g: PyTree) -> jax.Array:
         """‖x − P(x − g)‖, for x in the set."""
         computed = trees.distance(x, self._project(optax.tree.sub(x, g), near=x))

@@ -34,6 +34,10 @@ class SecondOrderCone(Set):
     def _support(self, g: PyTree) -> jax.Array:
         return cone_support(self, g)
 
+    def _lent_sizes(self, sizes: PyTree) -> PyTree:
+        rows, restore = as_rows(sizes, self.axis)
+        return restore([jnp.broadcast_to(row[..., :1], row.shape).at[..., 0].set(0) for row in rows])
+
 
 def _project_row(x: jax.Array) -> jax.Array:
     direction, length = trees.normalize(x[1:])

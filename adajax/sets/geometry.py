@@ -163,6 +163,10 @@ class Geometry(Node):
         """‖x − P(x − g)‖."""
         return self.domain._residual(x, g)
 
+    def lent_sizes(self, sizes: Point) -> Point:
+        """What the domain adds to the size of each entry, from those of the others."""
+        return self.domain._lent_sizes(sizes)
+
     def lowest(self, g: Point) -> jax.Array:
         """The least ⟨g, y⟩ over the domain."""
         return -self.domain._support(optax.tree.scale(-1, g))

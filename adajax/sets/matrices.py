@@ -30,8 +30,21 @@ class _MatrixSet(Set):
     def _usable_metric(self, metric: PyTree) -> PyTree:
         return jax.tree.map(uniform_metric, metric)
 
+    def _lent_sizes(self, sizes: PyTree) -> PyTree:
+        return jax.tree.map(_from_the_diagonal if self._is_square else _from_rows_and_columns, sizes)
+
     def _separates(self, part: PyTree) -> bool:
         return True
+
+
+def _from_the_diagonal(sizes: jax.Array) -> jax.Array:
+    """√(dᵢ·dⱼ) bounds the other entries of a semidefinite matrix with the diagonal d."""
+    roots = jnp.sqrt(jnp.diagonal(sizes, axis1=-2, axis2=-1))
+    return jnp.where(jnp.identity(roots.shape[-1], bool), 0, roots[..., None] * roots[..., None, :])
+
+
+def _from_rows_and_columns(sizes: jax.Array) -> jax.Array:
+    return jnp.sqrt(sizes.max(axis=-1, keepdims=True)) * jnp.sqrt(sizes.max(axis=-2, keepdims=True))
 
 
 def _count(x: PyTree) -> int:

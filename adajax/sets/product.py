@@ -104,6 +104,9 @@ class Product(Set):
     def _usable_metric(self, metric: PyTree) -> PyTree:
         return self._map(lambda factor, part: factor._usable_metric(part), metric)
 
+    def _lent_sizes(self, sizes: PyTree) -> PyTree:
+        return self._map_filled("_lent_sizes", sizes)
+
     def _snapshot(self, x: PyTree) -> Set:
         if not any(isinstance(factor, Custom | Product) for factor in self._listed()):
             return self

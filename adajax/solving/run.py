@@ -78,7 +78,7 @@ class Run:
             is_entering=is_entering,
             monitor=monitor.start_monitor(oracle, z, steps),
             bundle=start_bundle(z, with_point=not oracle.is_gradient) if has_bundle else None,
-            ending=Ending(no, states.zero_count(), no),
+            ending=Ending(no, states.zero_count(), no, trees.scalar(0, z)),
             seed=jax.random.bits(key, (2,), jnp.uint32) if oracle.is_stochastic and key is not None else None,
             method_id=jnp.asarray(self.method_id(method), jnp.uint32),
             problem_id=oracle.checksum(),
@@ -185,8 +185,9 @@ class Run:
             is_stalled = trend.is_stalled & (stays | verdict.is_near_floor)
             is_last_resort &= stays | jnp.logical_not(has_lower_point)  # a run that moves there is not at its limit
             trend = trend._replace(has_stopped=trend.has_stopped & stays, is_stalled=is_stalled)
+        failed_constraint = monitor.failed_constraint(oracle, check)
         ending = Ending(
-            jnp.asarray(trend.has_stopped), monitor.failed_constraint(oracle, check), trend.looks_non_smooth
+            jnp.asarray(trend.has_stopped), failed_constraint, trend.looks_non_smooth, verdict.relative_error
         )
 
         failures = sum((solves.failures for solves in inner_solves_in(state.method)), states.zero_count())

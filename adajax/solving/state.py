@@ -25,6 +25,7 @@ class Ending(NamedTuple):
     has_stopped: Any  # whether the answer had stopped moving
     failed_constraint: Any  # which one was not finite, counting from 1
     looks_non_smooth: Any
+    relative_error: Any  # that of the verdict, under constraints
 
 
 class SolverState(NamedTuple):
