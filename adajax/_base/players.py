@@ -37,6 +37,13 @@ def owners_of(point: Point) -> np.ndarray:
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
 
+def numbers_by_player(numbers: PyTree) -> dict[str, Any]:
+    """A result's losses or regrets by name. Those of players along an axis are one array, in which they come last."""
+    if hasattr(numbers, "shape"):
+        return {str(player): own for player, own in enumerate(np.moveaxis(np.asarray(numbers), -1, 0))}
+    return {} if numbers is None else parts_of(numbers)
+
+
 def by_player(value: Any, name: str) -> tuple[Any, ...] | dict[Any, Any]:
     """An argument that has one entry for each player, as a tuple or a plain dict."""
     if not isinstance(value, tuple | list | Mapping) or not len(value):

@@ -154,7 +154,7 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
     is_near_floor = (rows.is_near_floor & test.is_near_floor & jnp.logical_not(seeks_a_point)) | is_near_kink
 
     # 4. What speaks against it. Far along a ray, the gradient can drown in its rounding.
-    against = objection(oracle, measures, is_met, evidence.query, tol, allowed)
+    against = objection(oracle, measures, is_met, ~is_met & evidence.is_long, evidence.query, tol, allowed)
     is_accepted, is_near_floor, probed = is_met & (against == Reason.UNKNOWN.value), is_near_floor & ~is_met, {}
     if collinear.is_probed(oracle, tolerance):
         is_unproved = is_accepted & (grounds != Reason.GAP.value) & (grounds != Reason.RESIDUAL.value)
@@ -199,7 +199,7 @@ def _certify(oracle: Oracle, given: Measures, tolerance: Tolerance, evidence: Ev
 def _certify_exactly(oracle: Oracle, measures: Measures, tolerance: Tolerance) -> Verdict:
     """With `tol=0`, only an error of exactly 0 counts."""
     is_met, zero = error_of(oracle, measures) == 0, tolerance.absolute
-    against = objection(oracle, measures, is_met, None, zero, zero)
+    against = objection(oracle, measures, is_met, False, None, zero, zero)
     is_refuted = against == Reason.REFUTED.value
     reasons = {
         Reason.REFUTED: is_refuted,

@@ -99,7 +99,12 @@ _OF_REASON = {
 }
 
 # These say more than the status does, whichever it is.
-_OF_COLLINEARITY = {
+_OF_A_PROBE = {
+    Reason.INFINITE_SLOPE: (
+        "The run did not converge. Some entries are near 0, on the boundary of the domain, and the slope is not finite "
+        "there. If that comes from a term x·log x, take it out of the function and state it as `penalties.Entropy`. "
+        "Otherwise keep the domain away from 0, as `sets.FlooredSimplex` does."
+    ),
     Reason.COLLINEAR: (
         "Newton's method finds a lower value, though the gradient hardly shows it. Most likely some variables are "
         "nearly collinear. Use the default method with enough steps, centre the features{or_float64}"
@@ -131,7 +136,7 @@ def message(solution: Any, reason: Reason) -> str:
         return "NaN or infinity at the start. Check the data, and give an `x0` with finite values and gradients."
     if status is Status.MAX_STEPS and reason is Reason.UNKNOWN and solution.tol == 0:
         return "The run took all its steps, as `tol=0` asks. The gap and the residual say how near it has come."
-    text = _OF_COLLINEARITY.get(reason) if status in (Status.MAX_STEPS, Status.PRECISION_LIMIT) else None
+    text = _OF_A_PROBE.get(reason) if status in (Status.MAX_STEPS, Status.PRECISION_LIMIT) else None
     text = text or _OF_STATUS.get(status) or _OF_REASON[reason]
     if status is Status.CONVERGED and solution.losses is not None:
         text = f"This is a first-order equilibrium. {_OF_EQUILIBRIUM.get(reason, text)}"

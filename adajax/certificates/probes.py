@@ -1,7 +1,8 @@
 """Probes that must bear a small gradient out before a run may converge on it.
 
 The gradient may not be the slope, as behind `round` or `stop_gradient`. And a slope may fade without end, as that of
-−log x does. All probes share one loop, so that the problem's function is compiled only once for them.
+−log x does. One more probe explains why a run does not converge: the slope may be infinite on the boundary beside it,
+as that of x·log x is. All probes share one loop, so that the problem's function is compiled only once for them.
 """
 
 import enum
@@ -24,6 +25,7 @@ from adajax.problems.oracle import Oracle
 _FAR = 4.0  # times the size of x
 _NEAR_PROBES, _FARTHEST_NEAR = 4, 1 / 16  # a lower value further away may belong to another local minimum
 _FLAT_DISTANCES = 16.0 ** np.arange(-8, 9)
+_BESIDE_ZERO = 1e-3  # of the largest entry
 _STILL_FEASIBLE = 16  # times the tolerance, since a far probe magnifies the violation in its direction
 
 
@@ -32,6 +34,7 @@ class _Kind(enum.IntEnum):
     WIDE = 1  # as far as x is long, to see how large values are, and so how they round
     NEAR = 2  # by a small fraction of each entry
     FLAT = 3  # ever further, in the entries whose gradient is exactly 0 and stays so
+    EDGE = 4  # on to the boundary, in the entries that are just above 0
 
 
 class _Probe(NamedTuple):
@@ -47,6 +50,7 @@ class _Response(NamedTuple):
     terms: jax.Array
     is_flat: jax.Array
     still_falls: jax.Array
+    is_infinite_at_zero: jax.Array
 
 
 def _probes_for(oracle: Oracle, x: Point, looks_onward: bool) -> list[_Probe]:
@@ -59,15 +63,19 @@ def _probes_for(oracle: Oracle, x: Point, looks_onward: bool) -> list[_Probe]:
         for kind, distances in (_Kind.WIDE, [1.0]), (_Kind.NEAR, near), (_Kind.FLAT, _FLAT_DISTANCES):
             players = range(2 if oracle.is_game and kind != _Kind.WIDE else 1)
             probes += [_Probe(kind, sign * d, player) for d in distances for sign in (1, -1) for player in players]
+    if looks_onward and oracle.ready_made is None and not oracle.primal_geometry.without_penalty().is_everything:
+        probes += [_Probe(_Kind.EDGE, -1.0, 0)]
     return probes
 
 
 def objection(
-    oracle: Oracle, measures: Measures, is_due: Any, query: Point, tol: jax.Array, allowed: jax.Array
+    oracle: Oracle, measures: Measures, is_met: Any, is_slow: Any, query: Point, tol: jax.Array, allowed: jax.Array
 ) -> jax.Array:
-    """The `Reason` that speaks against convergence where it `is_due`: REFUTED, RUNNING_AWAY, or else UNKNOWN.
+    """The `Reason` that speaks against convergence, or else UNKNOWN.
 
     Args:
+        is_met: Whether the point meets the tolerance. The reason can then be REFUTED or RUNNING_AWAY.
+        is_slow: Whether it does not, after many steps. The reason can then be INFINITE_SLOPE.
         query: The method's next x. It is None if the error is exactly 0, so that there is no slope to follow.
         tol: The gap or residual that is about to be accepted.
         allowed: How much lower a value may be.
@@ -79,7 +87,7 @@ def objection(
     probes = _Probe(np.int32(kinds), trees.scalar(distances, measures.x), np.int32(choices))
 
     def probed() -> jax.Array:
-        seen = _Prober(oracle, measures, query, tol, set(kinds)).run(probes)
+        seen = _Prober(oracle, measures, query, tol, set(kinds)).run(probes, is_met)
         # A value near 0 may be the difference of larger ones, whose size shows only from further away.
         wide = jnp.where((kinds == _Kind.WIDE) & jnp.isfinite(seen.rise), jnp.abs(seen.rise), 0).max()
         if oracle.is_game:  # a slope of 0 is there a difference of prices, whose rounding grows with the move
@@ -92,11 +100,12 @@ def objection(
         would_overflow = trees.max_abs(measures.x) > float(jnp.finfo(trees.working_dtype(measures.x)).max) ** 0.8
         objections = {
             Reason.REFUTED: (refutes & jnp.isfinite(seen.rise)).any(),
-            Reason.RUNNING_AWAY: runs_away.any() | would_overflow,
+            Reason.RUNNING_AWAY: runs_away.any() | (would_overflow & is_met),
+            Reason.INFINITE_SLOPE: ((kinds == _Kind.EDGE) & seen.is_infinite_at_zero).any(),
         }
         return first_that_holds(objections, Reason.UNKNOWN)
 
-    return when(is_due, probed, code(Reason.UNKNOWN))
+    return when(is_met | (is_slow & (_Kind.EDGE in kinds)), probed, code(Reason.UNKNOWN))
 
 
 class _Prober:
@@ -120,12 +129,13 @@ class _Prober:
 
         return jax.vmap(toward)(ends)
 
-    def run(self, probes: _Probe) -> _Response:
+    def run(self, probes: _Probe, is_met: Any) -> _Response:
         zero, no = trees.scalar(0, self.at.x), jnp.asarray(False)
-        skipped = _Response(zero, zero, zero, zero, no, no)
+        skipped = _Response(zero, zero, zero, zero, no, no, no)
 
         def take(flat: Point, probe: _Probe) -> tuple[Point, _Response]:
             is_needed = (probe.kind != _Kind.FLAT) | (trees.max_abs(flat) > 0)
+            is_needed &= is_met ^ (probe.kind == _Kind.EDGE)
             return when(is_needed, lambda: self._take(probe, flat), (flat, skipped))
 
         flat = jax.tree.map(lambda g: (g == 0).astype(g.dtype), self.at.gradient)
@@ -139,6 +149,8 @@ class _Prober:
         if self.oracle.is_game:  # at a mixed equilibrium, only a move of both players shows how large values are
             moves = [(probe.choice == player) | (probe.kind == _Kind.WIDE) for player in range(2)]
             direction = tuple(map(optax.tree.scale, moves, direction))
+        if _Kind.EDGE in self.kinds:
+            direction = trees.select(probe.kind == _Kind.EDGE, _past_zero(x), direction)
         if self.onward is None:
             return direction
         onward = optax.tree.scale(self.length, trees.take(self.onward, probe.choice))
@@ -153,6 +165,7 @@ class _Prober:
         move = optax.tree.sub(x, at.x)
         first_slope, last_slope = trees.vdot(at.gradient, move), trees.vdot(g, move)
 
+        is_finite = trees.all_finite((loss, operator))
         rise = terms = trees.scalar(0, x)
         if loss is not None:
             maximizes = oracle.is_game and (probe.choice == 0) == oracle.first_player_maximizes
@@ -165,7 +178,8 @@ class _Prober:
             least_rise=first_slope if oracle.is_gradient else jnp.minimum(first_slope, 2 * last_slope),
             terms=terms + jnp.abs(geometry.penalty_at(at.x)),
             is_flat=trees.abs_vdot(g, move) + trees.abs_vdot(at.gradient, move) == 0,
-            still_falls=self._still_falls(x, g, c) & trees.all_finite((loss, operator)),
+            still_falls=self._still_falls(x, g, c) & is_finite,
+            is_infinite_at_zero=~is_finite & (trees.total(jax.tree.map(lambda a, b: (a > 0) & (b == 0), at.x, x)) > 0),
         )
         stays_flat = jax.tree.map(lambda flat, g: flat * ((g == 0) | (probe.kind != _Kind.FLAT)), flat, g)
         return jax.lax.stop_gradient((stays_flat, seen))
@@ -181,3 +195,10 @@ class _Prober:
         falls &= trees.max_abs(self.oracle.constraints.violations(c)) <= _STILL_FEASIBLE * self.tol
         # A rotation points onward along every line, but it also grows.
         return falls if self.oracle.is_minimization else falls & (geometry.residual(x, g) <= 2 * self.tol)
+
+
+def _past_zero(x: Point) -> Point:
+    """How far to lower the entries that are just above 0, so that a projection leaves them at exactly 0."""
+    top = trees.max_abs(x)
+    margin = trees.epsilon(x) ** 0.5 * top
+    return jax.tree.map(lambda x: jnp.where((x > 0) & (x < _BESIDE_ZERO * top), 16 * x + margin, 0), x)

@@ -63,6 +63,7 @@ class Reason(enum.IntEnum):
     COLLINEAR = 18
     UNRESOLVED = 19
     NEAR = 20
+    INFINITE_SLOPE = 21
 
 
 class Verdict(NamedTuple):
@@ -117,12 +118,15 @@ class Outcome(NamedTuple):
     is_final: jax.Array  # whether the run ends here, even if it has steps left
 
 
-def outcome(oracle: Oracle, verdict: Verdict, trend: Trend, is_last_resort: Any, inner_failures: Any) -> Outcome:
+def outcome(
+    oracle: Oracle, verdict: Verdict, trend: Trend, is_last_resort: Any, inner_failures: Any, earlier: Any = None
+) -> Outcome:
     """The status of a run that ends at this check. Only the verdict can claim anything about the problem.
 
     Args:
         is_last_resort: Whether no later stage could get past what looks like the limit of precision.
         inner_failures: How many of the method's inner solves have missed their tolerance.
+        earlier: The reason at the check before. What a probe found then stands until `certify` runs again.
     """
     has_claim = verdict.claim != UNDECIDED.value
     is_at_limit = verdict.is_near_floor & trend.is_exhausted & is_last_resort
@@ -134,6 +138,7 @@ def outcome(oracle: Oracle, verdict: Verdict, trend: Trend, is_last_resort: Any,
     violates = Reason.VIOLATES_LINEAR_ROWS if oracle.constraints.are_linear else Reason.VIOLATES_CURVED_ROWS
     obstacles = {
         Reason.NOISY: oracle.is_stochastic,
+        Reason.INFINITE_SLOPE: (earlier == Reason.INFINITE_SLOPE.value) & jnp.isnan(verdict.expected_error),
         Reason.CYCLING: trend.is_cycling & ~verdict.is_near_floor & (not is_convex),
         Reason.NON_SMOOTH: trend.looks_non_smooth,
         Reason.NEAR: trend.is_near,

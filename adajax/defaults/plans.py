@@ -51,8 +51,8 @@ from adajax.problems.structure import is_sequential_game, may_have_kinks, shape_
 
 # Variables and rows together. Up to the first, dense steps are the faster. Beyond the second they take minutes.
 _SMALL_PROGRAM, _LARGE_PROGRAM, _LARGE_PROGRAM_IN_A_BATCH = 300, 5000, 2500
-_FEW_VARIABLES, _LARGE_NONLINEAR = 16, 100  # each dense step there solves a whole program
-_LARGE_GAME = 1000
+# Each step of these two solves a whole program. SQP needs more steps, since it has to learn the Hessian.
+_FEW_VARIABLES, _LARGE_FOR_SQP, _LARGE_FOR_NEWTON = 16, 100, 1000
 # Of the player with fewer. Up to the first, PDHG ends long before a dense step is compiled. Beyond the second, one
 # such step takes seconds.
 _FEW_ACTIONS, _MANY_ACTIONS = 150, 4000
@@ -106,7 +106,7 @@ def for_minimization(oracle: Oracle, is_batch: bool) -> Plan:
 def for_minimization_with_rows(oracle: Oracle, is_batch: bool) -> Plan:
     if oracle.is_program:
         return with_feasibility_search(for_program(oracle, is_batch))
-    return with_newton(oracle, with_feasibility_search(for_nonlinear_program(oracle)), "augmented Lagrangian")
+    return with_newton(oracle, with_feasibility_search(for_nonlinear_program(oracle, is_batch)), "augmented Lagrangian")
 
 
 def for_program(oracle: Oracle, is_batch: bool) -> Plan:
@@ -124,10 +124,13 @@ def for_program(oracle: Oracle, is_batch: bool) -> Plan:
     return then(pdhg)
 
 
-def for_nonlinear_program(oracle: Oracle) -> Plan:
+def for_nonlinear_program(oracle: Oracle, is_batch: bool) -> Plan:
     lagrangian = Stage("augmented Lagrangian", build(AugmentedLagrangian()), starts_afresh=True)
-    if oracle.steps_are_differentiated or not 0 < dense_side(oracle) <= _LARGE_NONLINEAR:
+    if not (side := _side_for_newton(oracle, is_batch)):
         return then(lagrangian)
+    if side > _LARGE_FOR_SQP:
+        newton = Stage("Newton on the KKT conditions", build(JosephyNewton()))
+        return _with_rescue(lagrangian, newton, _patience(_PATIENCE, side))
     sqp = Stage("SQP", build(SequentialQuadratic()), until=gives_up)
     if variables(oracle) <= _FEW_VARIABLES:
         return then(sqp, lagrangian)
@@ -235,10 +238,15 @@ def _extragradient(oracle: Oracle) -> Stage:
     return Stage("extragradient", equilibrated(restarted(method)))
 
 
+def _side_for_newton(oracle: Oracle, is_batch: bool) -> int:
+    """That of the matrices of a nonlinear problem, of whatever class. It is 0 if they are not to be had."""
+    side, most = dense_side(oracle), _SMALL_PROGRAM if is_batch else _LARGE_FOR_NEWTON
+    return side if side <= most and not oracle.steps_are_differentiated else 0
+
+
 def _opening_with_newton(oracle: Oracle, is_batch: bool) -> list[Stage]:
     """A small game or inequality gets a turn of Newton's method if the stage "extragradient" is slow."""
-    side = dense_side(oracle)
-    if oracle.steps_are_differentiated or not 0 < side <= (_SMALL_PROGRAM if is_batch else _LARGE_GAME):
+    if not (side := _side_for_newton(oracle, is_batch)):
         return []
     is_slow = either(stalled, after(_patience(_GAME_PATIENCE, side)))
     return [

@@ -10,7 +10,7 @@ import numpy as np
 
 from adajax._base.inputs import import_extra
 from adajax._base.meshes import taken
-from adajax._base.players import parts_of
+from adajax._base.players import numbers_by_player
 from adajax.certificates.status import Status
 from adajax.experiments import ranking, selection
 from adajax.solving.debugging import without_nan_checks
@@ -98,7 +98,7 @@ class SweepResult(Solution):
             for name, values in own_numbers(self).items()
         }
         for prefix, numbers in ("loss", self.losses), ("regret", self.regrets):
-            columns |= {} if numbers is None else {f"{prefix}_{name}": own for name, own in parts_of(numbers).items()}
+            columns |= {f"{prefix}_{name}": own for name, own in numbers_by_player(numbers).items()}
         table = pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
         return table.assign(
             status=pandas.Categorical.from_codes(table.status, [status.name.lower() for status in Status])

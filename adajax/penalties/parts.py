@@ -11,9 +11,10 @@ from adajax.penalties.base import Penalty
 from adajax.penalties.entropy import Entropy
 from adajax.penalties.pairs import Pair, pair_of
 from adajax.penalties.product import Product, Zero, is_factor
-from adajax.penalties.separable import ElasticNet, Separable
+from adajax.penalties.separable import ElasticNet, Entrywise, Separable
 from adajax.sets.base import split_parameter
 from adajax.sets.geometry import Geometry
+from adajax.sets.slices import with_sliced_parameters
 
 
 def pairs_for(domain: Any, penalty: Penalty, x: PyTree) -> PyTree:
@@ -60,6 +61,19 @@ def split_penalty(penalty: Penalty, x: PyTree) -> list[Penalty] | None:
         weights = zip(*(split_parameter(weight, x, "weight") for weight in penalty._weights()), strict=True)
         return [ElasticNet.tree_unflatten((), part) for part in weights]
     return None
+
+
+def penalty_of_slice(penalty: Penalty | None, x: PyTree, index: jax.Array) -> Penalty | None:
+    """That of one slice x[i], if the penalty has a term for each entry."""
+    if isinstance(penalty, Product):
+        return Product.tree_unflatten((), [penalty._map(lambda own, part: penalty_of_slice(own, part, index), x)])
+    return None if penalty is None else with_sliced_parameters(penalty, x, index)
+
+
+def is_entrywise(penalty: Penalty) -> bool:
+    if isinstance(penalty, Product):
+        return all(map(is_entrywise, jax.tree.leaves(penalty.factors, is_leaf=is_factor)))
+    return isinstance(penalty, Entrywise)
 
 
 def _as_one(penalty: Penalty, x: PyTree) -> Penalty:

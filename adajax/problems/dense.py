@@ -11,7 +11,7 @@ import optax
 from jax.scipy.linalg import block_diag
 
 from adajax._base import trees
-from adajax._base.players import owners_of, parts_of
+from adajax._base.players import parts_of
 from adajax._base.trees import Point
 from adajax.problems.oracle import Oracle
 from adajax.sets import Box
@@ -43,17 +43,18 @@ def dense_side(oracle: Oracle) -> int:
     if geometry.has_penalty or oracle.is_stochastic:
         return 0
     are_bounds = all(isinstance(rows.allowed.domain, Box) for (rows,) in oracle.constraints.listed())
-    form = geometry.as_box_and_row if oracle.is_minimization else functools.partial(_domain, geometry)
-    has_form = jax.eval_shape(form, oracle.split(oracle.x0)[0]) is not None
+    has_form = jax.eval_shape(functools.partial(_domain, geometry), oracle.split(oracle.x0)[0]) is not None
     return optax.tree.size(oracle.x0) if are_bounds and has_form else 0
 
 
 def _domain(geometry: Geometry, x: Point) -> _Domain | None:
-    """One row for each factor of a product."""
-    if (own := geometry.as_box_and_row(x)) is not None:
-        own, size = trees.cast(own, trees.working_dtype(x)), optax.tree.size(x)
-        lower, upper, weights = (jnp.broadcast_to(side, size) for side in (own.lower, own.upper, own.weights))
-        return _Domain(jnp.stack([lower, upper]), weights[None], jnp.stack([own.least, own.most])[:, None])
+    """A row for each slice that has a total, and at least one for each factor of a product."""
+    if (own := geometry.as_box_and_rows(x)) is not None:
+        count, size = np.max(own.row_numbers) + 1, optax.tree.size(x)
+        lower, upper, weights = (jnp.broadcast_to(trees.scalar(side, x), size) for side in own[:3])
+        matrix = jnp.where(jnp.arange(count)[:, None] == np.atleast_2d(own.row_numbers), weights[None], 0)
+        ends = [jnp.broadcast_to(trees.scalar(end, x), count) for end in (own.least, own.most)]
+        return _Domain(jnp.stack([lower, upper]), matrix, jnp.stack(ends))
     factors = list(map(_domain, geometry.split(x) or (), parts_of(x).values()))
     if not factors or any(factor is None for factor in factors):
         return None
@@ -70,5 +71,5 @@ def dense_rows(oracle: Oracle) -> DenseRows:
     def jacobian(x: Point) -> jax.Array:
         return jnp.vstack([*(rows.jacobian(x, part, oracle.data) for rows, part in listed), domain.matrix])
 
-    owners = None if listed or oracle.players is None else owners_of(oracle.stated(oracle.x0))
+    owners = None if listed or oracle.players is None else oracle.players.owners(oracle.stated(oracle.x0))
     return DenseRows(jnp.hstack([*of_rows, domain.row_bounds, domain.bounds]), jacobian, owners)

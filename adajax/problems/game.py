@@ -1,6 +1,5 @@
 """A game of any number of players, each with a loss of its own."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,20 +10,23 @@ import numpy as np
 from adajax import penalties as penalty_types
 from adajax._base import players, trees
 from adajax._base.host_data import copied
-from adajax._base.inputs import is_readable
+from adajax._base.inputs import as_axis, is_readable
 from adajax._base.precision import highest_unless_set
 from adajax._base.pytrees import as_static_leaves, find_all, restore_static_leaves
 from adajax._base.sparse import is_sparse
 from adajax._base.trees import PyTree
 from adajax._base.warning import warn
 from adajax.penalties.custom import as_penalty
+from adajax.penalties.parts import is_entrywise
+from adajax.problems import axis as along_axis
 from adajax.problems.base import VariationalInequality, checked_start, part_of
 from adajax.problems.constraints import LinearConstraint
-from adajax.problems.players import where_defined
-from adajax.problems.regrets import standings
+from adajax.problems.players import Players, PlayersAlongAxis, where_defined
 from adajax.problems.samples import Stepped, asks_for_step
 from adajax.sets import Product
 from adajax.sets.custom import checked_set
+from adajax.sets.geometry import Geometry
+from adajax.sets.slices import on_each_slice
 
 
 class Game(VariationalInequality):
@@ -33,6 +35,10 @@ class Game(VariationalInequality):
     `losses`, `x0` and the other arguments by player are all tuples of one length, or all dicts with the same keys.
     A point x is such a tuple or dict too, and every loss receives all of it. The operator holds each player's
     gradient in its own variables.
+
+    With `axis=0`, `losses` is one function that returns an array of all the losses, and player i owns x[i]. The start
+    is then an array, or a pytree of them, with an entry for each player along the first axis. Any number of players
+    compile as fast as a few.
 
     Args:
         losses: For each player, a function that returns one number. It may be None if there is an `estimate`.
@@ -44,16 +50,23 @@ class Game(VariationalInequality):
         penalties: For each player, a convex term in its own variables that is added to its loss, or None.
         constraints: General constraints that all players share. The answer is then the variational equilibrium, in
             which all pay the same prices, and `solution.multipliers` holds those.
+        axis: None, or 0 for players along the first axis. `estimate` is then one function too, and `solution.losses`
+            and `solution.regrets` are arrays. A box, a set with an `axis` and a penalty then describe the whole
+            point, so their numbers may differ by player. The penalty must have a term for each entry.
 
     Examples:
         >>> losses = {"a": lambda q: q["a"] * (q["a"] + q["b"] - 9), "b": lambda q: q["b"] * (q["a"] + q["b"] - 6)}
         >>> solution = adajax.solve(adajax.Game(losses, {"a": 1, "b": 1}, sets.Box(0, 10)))
         >>> print(solution.params["a"].round(2), solution.params["b"].round(2), solution.losses["a"].round(1))
         4.0 1.0 -16.0
+        >>> market = adajax.Game(lambda q: q * (q.sum() - 10), jnp.ones(99), sets.Box(0, 10), axis=0)
+        >>> print(adajax.solve(market).params[:3].round(3))
+        [0.1 0.1 0.1]
     """
 
     _kind = "Game"
     _fun_name = "losses"
+    axis: int | None = None  # an instance has its own only if it is given, so that earlier ones keep their checksums
 
     def __init__(
         self,
@@ -66,19 +79,19 @@ class Game(VariationalInequality):
         has_aux: bool = False,
         penalties: Any = None,
         constraints: Any = None,
+        axis: int | None = None,
     ) -> None:
-        given = players.by_player(x0, "x0")
-        start = players.map_players(lambda part: checked_start(part, "x0"), given)
-        fun = None if losses is None and estimate is not None else _joined(losses, "losses", start)
-        noisy = None if estimate is None else _joined(_stepped_alike(estimate), "estimate", start)
-        domain = Product(_for_each(domains, "domains", start, checked_set, "project"))
-        by_player = _for_each(penalties, "penalties", start, _penalty_or_none, "prox")
-        is_penalized = any(own is not None for own in players.parts_of(by_player).values())
-        penalty = penalty_types.Product(by_player) if is_penalized else None
+        if axis is not None and as_axis(axis) != 0:
+            raise ValueError(f"`axis` must be None or 0, got {axis!r}. Put the players along the first axis.")
+        if axis is None:
+            fun, noisy, start, domain, penalty = _by_player(losses, estimate, x0, domains, penalties)
+        else:
+            fun, noisy, start, domain, penalty = _along_axis(losses, estimate, x0, domains, penalties)
+            self.axis = 0
         super().__init__(
             fun, start, domain, args, estimate=noisy, has_aux=has_aux, penalty=penalty, constraints=constraints
         )
-        _warn_of_column_order(given, self._constraints)
+        _warn_of_column_order(x0, self._constraints)
 
     @highest_unless_set()
     def losses_at(self, x: PyTree) -> PyTree:
@@ -87,10 +100,9 @@ class Game(VariationalInequality):
         Args:
             x: A point shaped like the start.
         """
-        x = self._as_point(x)
-        losses = players.joined_like(x, self._losses_of_replies(x, x, copied(self.args)))
-        geometries = players.joined_like(x, self._geometry().split(x) or ())
-        return players.map_players(lambda loss, own, part: loss + own.penalty_at(part), losses, geometries, x)
+        x, all_players = self._as_point(x), self._players(self._geometry())
+        penalties = all_players.map(lambda own, part: trees.scalar(own.penalty_at(part), x), x)
+        return all_players.reported(x, self._losses_of_replies(x, x, copied(self.args)) + penalties)
 
     @jax.default_matmul_precision("highest")
     def regrets(self, x: PyTree) -> PyTree:
@@ -104,12 +116,9 @@ class Game(VariationalInequality):
             x: A point of the domain.
         """
         self._refuse_constraints("regrets")
-        x, args = self._as_point(x), copied(self.args)
+        x, all_players = self._as_point(x), self._players(self._geometry(), self._losses_of_replies)
         gradient = self._as_point(self.operator(x))
-        found = standings(
-            functools.partial(self._losses_of_replies, args=args), self._geometry(), x, gradient, gradient
-        )
-        return players.joined_like(x, found.regrets)
+        return all_players.reported(x, all_players.standings(copied(self.args), x, gradient, gradient).regrets)
 
     def gap(self, x: PyTree) -> jax.Array:
         """The sum of the regrets.
@@ -120,30 +129,70 @@ class Game(VariationalInequality):
         self._refuse_constraints("gap")
         return trees.total(self.regrets(x))
 
+    def _players(self, geometry: Geometry, losses_of_replies: Any = None) -> Players:
+        if self.axis is None:
+            return Players(geometry, losses_of_replies, len(players.parts_of(self.x0)))
+        return PlayersAlongAxis(geometry, losses_of_replies, along_axis.count_of(self.x0))
+
     def _as_point(self, x: PyTree) -> PyTree:
-        return super()._as_point(players.by_player(x, "x") if isinstance(x, list | Mapping) else x)
+        is_by_player = self.axis is None and isinstance(x, list | Mapping)
+        return super()._as_point(players.by_player(x, "x") if is_by_player else x)
 
     def _losses_of_replies(self, x: PyTree, replies: PyTree, args: tuple[Any, ...]) -> jax.Array:
         if self._fun is None:
             raise ValueError("This needs the exact `losses`, but the problem has only an `estimate`.")
-        found = players.losses_of_replies(restore_static_leaves(self._fun).args[0], "losses", x, replies, *args)
+        function = restore_static_leaves(self._fun)
+        if self.axis is not None:
+            return along_axis.losses_of_replies(function, "losses", x, replies, *args)
+        found = players.losses_of_replies(function.args[0], "losses", x, replies, *args)
         return jnp.stack(trees.cast(found, trees.working_dtype(x)))
 
     @staticmethod
     def _call(function: Any, name: str, x: PyTree, args: tuple[Any, ...]) -> tuple[Any, PyTree]:
-        values, gradient = players.own_gradients(function.args[0], name, x, *args)
-        return None, where_defined(jnp.stack(trees.widen(values)), gradient)
+        if _is_joined(function):
+            values, gradient = players.own_gradients(function.args[0], name, x, *args)
+            return None, where_defined(jnp.stack(trees.widen(values)), gradient)
+        return None, where_defined(*along_axis.own_gradients(function, name, x, *args))
 
     @staticmethod
     def _part_of(name: str, function: Any, index: int) -> Any:
-        if function is None:
-            return None
+        if not _is_joined(function):
+            return part_of(name, function, index)
         parts = players.parts_of(function.args[0]).items()
         each = (part_of(f"{name}[{players.label(player)}]", own, index) for player, own in parts)
         return as_static_leaves(jax.tree_util.Partial(_each, players.joined_like(function.args[0], each)))
 
     def __repr__(self) -> str:
-        return f"Game of {len(self.x0)} players, with a point of shapes {trees.describe(self.x0)}"
+        count = self._players(self._geometry()).count
+        return f"Game of {count} players, with a point of shapes {trees.describe(self.x0)}"
+
+
+def _by_player(losses: Any, estimate: Any, x0: PyTree, domains: Any, penalties: Any) -> tuple[Any, ...]:
+    """The function, the estimate, the start, the domain and the penalty of the whole game."""
+    if callable(losses):
+        raise TypeError(
+            "`losses` is one function. Give a tuple or a dict with one for each player, or pass `axis=0` if it "
+            "returns all the losses."
+        )
+    start = players.map_players(lambda part: checked_start(part, "x0"), players.by_player(x0, "x0"))
+    fun = None if losses is None and estimate is not None else _joined(losses, "losses", start)
+    noisy = None if estimate is None else _joined(_stepped_alike(estimate), "estimate", start)
+    domain = Product(_for_each(domains, "domains", start, checked_set, "project"))
+    by_player = _for_each(penalties, "penalties", start, _penalty_or_none, "prox")
+    is_penalized = any(own is not None for own in players.parts_of(by_player).values())
+    return fun, noisy, start, domain, penalty_types.Product(by_player) if is_penalized else None
+
+
+def _along_axis(losses: Any, estimate: Any, x0: PyTree, domain: Any, penalty: Any) -> tuple[Any, ...]:
+    """The same, for players along the first axis."""
+    start, penalty = checked_start(x0, "x0"), _penalty_or_none(penalty, "penalties")
+    along_axis.count_of(start)
+    if penalty is not None and not is_entrywise(penalty):
+        raise ValueError(
+            "With `axis=0`, `penalties` must have a term for each entry, as L1, SquaredL2, ElasticNet and Entropy do. "
+            "For another penalty, leave `axis` out and give each player a loss of its own."
+        )
+    return losses, estimate, start, on_each_slice(domain, start), penalty
 
 
 def _each(functions: PyTree, *args: Any) -> PyTree:
@@ -154,6 +203,10 @@ def _joined(functions: Any, name: str, start: PyTree) -> Any:
     """One function that gives the results of all."""
     functions = players.checked_functions(functions, name)
     return jax.tree_util.Partial(_each, _in_order(functions, name, start))
+
+
+def _is_joined(function: Any) -> bool:
+    return getattr(function, "func", None) is _each
 
 
 def _stepped_alike(estimates: Any) -> PyTree:
@@ -186,7 +239,7 @@ def _penalty_or_none(penalty: Any, name: str) -> Any:
 
 
 def _warn_of_column_order(x0: Any, constraints: Any) -> None:
-    if not isinstance(x0, dict) or list(x0) == sorted(x0):
+    if not isinstance(x0, Mapping) or list(x0) == sorted(x0):
         return
     for constraint in find_all(constraints, lambda node: isinstance(node, LinearConstraint)):
         matrix = constraint.matrix

@@ -14,7 +14,7 @@ from adajax import penalties, sets
 from adajax._base import trees
 from adajax._base.checksum import checksum
 from adajax._base.flattening import Flattening, Grouping, Layout, Unchanged
-from adajax._base.players import joined_like, parts_of
+from adajax._base.players import parts_of
 from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Node
 from adajax._base.trees import Point, PyTree, Scalar
@@ -117,7 +117,7 @@ class Oracle(Node):
     def played_kind(self) -> str:
         """The kind of problem that a method sees."""
         if not self.has_rows:
-            return self.kind if self.players is None else f"Game of {self.players.count} players"
+            return self.kind if self.players is None else self.players.kind
         if not self.is_minimization:
             return "VariationalInequality"
         return "bilinear game" if self.kind == "linear program" else "MinMax"
@@ -255,7 +255,8 @@ class Oracle(Node):
         stated, operator, gradient = map(self.x_layout.to_tree, (x, operator, gradient))
         with jax.default_matmul_precision("highest"):
             losses, regrets, are_convex = self.players.standings(self.data, stated, operator, gradient)
-        return joined_like(stated, losses), joined_like(stated, jax.lax.stop_gradient(regrets)), are_convex
+        regrets = jax.lax.stop_gradient(regrets)
+        return self.players.reported(stated, losses), self.players.reported(stated, regrets), are_convex
 
     def output_shapes(self) -> PyTree:
         return jax.eval_shape(lambda: self.query(self.x0, self.example_sample()))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from adajax._base import trees
 from adajax._base.host_data import copied
-from adajax._base.players import parts_of
 from adajax._base.precision import matmul_precision
 from adajax._base.pytrees import Static, find_all, restore_static_leaves
 from adajax._base.tracing import Snapshot, snapshot
@@ -80,7 +79,7 @@ def _players_of(game: Game, x0: Point) -> Players:
 
     with matmul_precision(True):
         traced = None if game._fun is None else snapshot(losses, x0, x0, jax.tree.leaves(game._args))
-    return Players(game._geometry().snapshot(x0), traced, len(parts_of(x0)))
+    return game._players(game._geometry().snapshot(x0), traced)
 
 
 def args_from(problem: Problem, data: PyTree) -> tuple[Any, ...]:
@@ -123,8 +122,8 @@ def _snapshots(
             return snapshot(function, x0, key, arrays)
 
     found = {}
-    if players is not None and "exact" in functions and not is_overridden:
-        found["exact"] = players.operator()
+    if players is not None and "exact" in functions and not is_overridden and (derived := players.operator()):
+        found["exact"] = derived
     elif is_overridden or "exact" in functions:
         found["exact"] = traced("exact", None, is_precise=True)
     if "estimate" in functions:

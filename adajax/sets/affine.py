@@ -10,7 +10,7 @@ import optax
 from adajax._base import factorizations, trees
 from adajax._base.inputs import as_float_tree, as_floats, as_number, is_traced, require, require_finite
 from adajax._base.trees import PyTree
-from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, relative_metric
+from adajax.sets.base import BoxAndRows, Set, all_leaves, fit, relative_metric
 
 _CHEAP_INVERSE = 10**5  # operations; a default method projects in a metric only if a new inverse costs less
 
@@ -40,9 +40,9 @@ class _Plane(Set):
         offset = trees.scalar(self.offset, x)
         return normal, trees.divide(offset, length, 0 * offset)
 
-    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
+    def _as_box_and_rows(self, x: PyTree) -> BoxAndRows:
         least = -np.inf if self._least_multiplier == 0 else self.offset
-        return BoxAndRow(weights=trees.ravel(fit(self.normal, x, "normal"))[0], least=least, most=self.offset)
+        return BoxAndRows(weights=trees.ravel(fit(self.normal, x, "normal"))[0], least=least, most=self.offset)
 
     def _limit(self, multiplier: jax.Array) -> jax.Array:
         return jnp.where(multiplier <= self._least_multiplier, self._least_multiplier, multiplier)

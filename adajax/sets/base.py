@@ -16,14 +16,18 @@ from adajax._base.pytrees import Node
 from adajax._base.trees import PyTree
 
 
-class BoxAndRow(NamedTuple):
-    """The vectors between two bounds whose product with `weights` lies between two numbers."""
+class BoxAndRows(NamedTuple):
+    """The vectors between two bounds whose products with some rows lie between `least` and `most`.
+
+    Each entry has its weight in just one row, whose number is in `row_numbers`.
+    """
 
     lower: Any = -np.inf
     upper: Any = np.inf
     weights: Any = 0.0
     least: Any = -np.inf
     most: Any = np.inf
+    row_numbers: Any = 0
 
 
 class Set(Node):
@@ -166,7 +170,7 @@ class Set(Node):
         nodes = jax.tree.leaves(part, is_leaf=is_masked)
         return all(map(is_masked, nodes)) or not any(map(is_masked, nodes))
 
-    def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
+    def _as_box_and_rows(self, x: PyTree) -> BoxAndRows | None:
         """The set of flattened points like x in that form, if it has one."""
         return None
 

@@ -11,7 +11,7 @@ from adajax._base import trees
 from adajax._base.inputs import as_float_tree, is_number_list, is_traced, require
 from adajax._base.players import parts_of
 from adajax._base.trees import PyTree
-from adajax.sets.base import BoxAndRow, Set, all_leaves, fit, fit_together, split_parameter
+from adajax.sets.base import BoxAndRows, Set, all_leaves, fit, fit_together, split_parameter
 
 
 class Reals(Set):
@@ -36,8 +36,8 @@ class Reals(Set):
     def _usable_metric(self, metric: PyTree) -> PyTree:
         return metric
 
-    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
-        return BoxAndRow()
+    def _as_box_and_rows(self, x: PyTree) -> BoxAndRows:
+        return BoxAndRows()
 
     def _split(self, x: PyTree) -> list[Set]:
         return [self] * len(parts_of(x))
@@ -91,8 +91,8 @@ class Box(Set):
 
         return all_leaves(jnp, jnp.all, self._map(inside, x))
 
-    def _as_box_and_row(self, x: PyTree) -> BoxAndRow:
-        return BoxAndRow(trees.ravel(fit(self.lower, x, "lower"))[0], trees.ravel(fit(self.upper, x, "upper"))[0])
+    def _as_box_and_rows(self, x: PyTree) -> BoxAndRows:
+        return BoxAndRows(trees.ravel(fit(self.lower, x, "lower"))[0], trees.ravel(fit(self.upper, x, "upper"))[0])
 
     def _split(self, x: PyTree) -> list[Set]:
         bounds = zip(split_parameter(self.lower, x, "lower"), split_parameter(self.upper, x, "upper"), strict=True)

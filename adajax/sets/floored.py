@@ -10,8 +10,8 @@ import optax
 from adajax._base import trees
 from adajax._base.inputs import as_axis, as_float_tree, is_traced, require, require_finite
 from adajax._base.trees import PyTree
-from adajax.sets.base import Set, check_axis, fit
-from adajax.sets.pieces import Pieces, checked_total, row_max, rows_of, totals_of
+from adajax.sets.base import BoxAndRows, Set, check_axis, fit
+from adajax.sets.pieces import Pieces, checked_total, row_max, rows_of, totals_of, with_totals
 from adajax.sets.simplex import project_row, relative_by_row, simplex_gap
 
 _TOO_HIGH = "The set is empty: the entries of `floor` add up to more than `total`. Lower `floor` or raise `total`."
@@ -54,6 +54,9 @@ class FlooredSimplex(Set):
             return xp.maximum(require(left, lambda _, left, rounding: left >= -rounding, _TOO_HIGH, rounding), 0)
 
         return [rest(total, *own) for total, own in zip(totals_of(self.total, self.axis, x, xp), sums, strict=True)]
+
+    def _as_box_and_rows(self, x: PyTree) -> BoxAndRows:
+        return with_totals(self.floor, np.inf, 1.0, self.total, self.axis, x)
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         floor, rests = fit(self.floor, x, "floor"), map(jnp.asarray, self._check_fits(x))

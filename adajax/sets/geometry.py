@@ -10,7 +10,7 @@ from adajax._base import trees
 from adajax._base.players import joined_like, parts_of
 from adajax._base.pytrees import Node, find_all
 from adajax._base.trees import Point, PyTree, Scalar
-from adajax.sets.base import BoxAndRow, fit, is_array, is_masked, with_flat_parameters
+from adajax.sets.base import BoxAndRows, fit, is_array, is_masked, with_flat_parameters
 from adajax.sets.box import Box
 from adajax.sets.custom import Custom, as_set
 
@@ -207,8 +207,8 @@ class Geometry(Node):
         lower, upper = zip(*found, strict=True)
         return joined_like(x, lower), joined_like(x, upper)
 
-    def as_box_and_row(self, x: Point) -> BoxAndRow | None:
-        return self.domain._as_box_and_row(x)
+    def as_box_and_rows(self, x: Point) -> BoxAndRows | None:
+        return self.domain._as_box_and_rows(x)
 
     def check_fits(self, x: Point) -> None:
         """Raises if the domain is empty for points shaped like `x`."""

@@ -19,7 +19,7 @@ from adajax._base import trees
 from adajax._base.flattening import is_cheap_to_join
 from adajax._base.inputs import as_float_tree, as_number, require
 from adajax._base.trees import PyTree
-from adajax.sets.base import all_leaves, as_rows, check_axis, fit, is_array
+from adajax.sets.base import BoxAndRows, all_leaves, as_rows, check_axis, fit, is_array
 
 
 def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -144,6 +144,22 @@ def totals_of(total: PyTree, axis: int | None, x: PyTree, xp: Any = jnp) -> list
             f"`total` has shapes {trees.describe(total)}, which do not fit the slices along `axis={axis}` of a point "
             f"of shapes {trees.describe(x)}. Give one number, or the shapes {trees.describe(slices)}."
         ) from None
+
+
+def with_totals(
+    lower: PyTree, upper: PyTree, weights: PyTree, total: PyTree, axis: int | None, x: PyTree
+) -> BoxAndRows:
+    """The box in which each slice along the axis, or else the whole point, has its weighted sum."""
+    lower, upper, weights = (trees.ravel(fit(side, x, "bounds"))[0] for side in (lower, upper, weights))
+    if axis is None:
+        return BoxAndRows(lower, upper, weights, total, total)
+    totals, numbers = jnp.zeros(0, lower.dtype), []
+    for leaf, own in zip((leaf for leaf in jax.tree.leaves(x) if leaf.size), totals_of(total, axis, x), strict=True):
+        slices = np.delete(leaf.shape, axis)
+        places = len(totals) + np.arange(slices.prod()).reshape(slices)
+        numbers.append(np.broadcast_to(np.expand_dims(places, axis), leaf.shape).ravel())
+        totals = jnp.append(totals, jnp.broadcast_to(own, (*slices, 1)))
+    return BoxAndRows(lower, upper, weights, totals, totals, np.concatenate(numbers))
 
 
 def _as_pieces(x: PyTree) -> tuple[list[Pieces], Callable[[list[Pieces]], PyTree]]:

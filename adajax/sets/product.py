@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from adajax._base import trees
 from adajax._base.players import parts_of
+from adajax._base.pytrees import find_all
 from adajax._base.trees import PyTree
 from adajax.sets.base import Set, align
 from adajax.sets.box import Reals
@@ -108,7 +109,7 @@ class Product(Set):
         return self._map_filled("_lent_sizes", sizes)
 
     def _snapshot(self, x: PyTree) -> Set:
-        if not any(isinstance(factor, Custom | Product) for factor in self._listed()):
+        if not find_all(self, lambda node: isinstance(node, Custom)):
             return self
         return Product.tree_unflatten((), [self._map(lambda factor, part: factor._snapshot(part), x)])
 

@@ -14,7 +14,7 @@ from adajax._base.bits import bisect_floats
 from adajax._base.inputs import as_axis, as_float_tree, is_traced, require, require_finite
 from adajax._base.trees import PyTree
 from adajax._base.varying import vary_alike
-from adajax.sets.base import BoxAndRow, Set, all_leaves, check_axis, fit, fit_together, relative_metric, rounded_gap
+from adajax.sets.base import BoxAndRows, Set, all_leaves, check_axis, fit, fit_together, relative_metric, rounded_gap
 from adajax.sets.box import checked_bounds, interval_support
 from adajax.sets.pieces import (
     Pieces,
@@ -29,6 +29,7 @@ from adajax.sets.pieces import (
     rows_of,
     totals_of,
     where,
+    with_totals,
 )
 from adajax.sets.threshold import project_section
 
@@ -93,11 +94,8 @@ class BoxSection(Set):
         """`lower`, `upper` and `weights`, each shaped like x."""
         return [fit(getattr(self, name), x, name, xp) for name in self._data[:3]]
 
-    def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
-        if self.axis is not None:
-            return None
-        lower, upper, weights = (trees.ravel(tree)[0] for tree in self._parameters(x))
-        return BoxAndRow(lower, upper, weights, self.total, self.total)
+    def _as_box_and_rows(self, x: PyTree) -> BoxAndRows:
+        return with_totals(self.lower, self.upper, self.weights, self.total, self.axis, x)
 
     def _check_fits(self, x: PyTree) -> Any:
         """`total`, checked for a point shaped like `x`."""

@@ -11,7 +11,7 @@ import optax
 from adajax._base import trees
 from adajax._base.inputs import as_axis, as_number, is_traced
 from adajax._base.trees import PyTree
-from adajax.sets.base import BoxAndRow, Set, is_array
+from adajax.sets.base import BoxAndRows, Set, is_array
 from adajax.sets.pieces import (
     Row,
     checked_total,
@@ -24,6 +24,7 @@ from adajax.sets.pieces import (
     row_sum,
     rows_of,
     totals_of,
+    with_totals,
 )
 from adajax.sets.threshold import project_simplex, project_simplex_in_metric
 
@@ -79,10 +80,8 @@ class Simplex(Set):
     def _per_entry(self) -> tuple[str, ...] | None:  # type: ignore[override]
         return () if self.axis is None else None
 
-    def _as_box_and_row(self, x: PyTree) -> BoxAndRow | None:
-        is_single = sum(optax.tree.size(row) // row_length(row) for (row,) in rows_of(self.axis, x)[0]) == 1
-        total = self.total if isinstance(self.total, float) else trees.total(self.total)
-        return BoxAndRow(lower=0.0, weights=1.0, least=total, most=total) if is_single else None
+    def _as_box_and_rows(self, x: PyTree) -> BoxAndRows:
+        return with_totals(0.0, np.inf, 1.0, self.total, self.axis, x)
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         rows, restore = self._rows(x, metric, near)

@@ -191,7 +191,7 @@ class Run:
         )
 
         failures = sum((solves.failures for solves in inner_solves_in(state.method)), states.zero_count())
-        status, reason, is_final = outcome(oracle, verdict, trend, is_last_resort, failures)
+        status, reason, is_final = outcome(oracle, verdict, trend, is_last_resort, failures, last.reason)
         params, value, gap, residual = trees.select(
             trend.has_failed,
             (last.params, last.value, last.gap, last.residual),

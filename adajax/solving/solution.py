@@ -9,7 +9,7 @@ import numpy as np
 
 from adajax._base.inputs import check_choice, is_key, is_readable
 from adajax._base.meshes import ExplicitAxes
-from adajax._base.players import parts_of
+from adajax._base.players import numbers_by_player
 from adajax._base.trees import PyTree
 from adajax.certificates import messages
 from adajax.certificates.status import Reason, Status
@@ -206,10 +206,10 @@ class SolveInterrupted(KeyboardInterrupt):
 
 
 def _lines_of_players(solution: Solution) -> list[str]:
-    regrets = parts_of(solution.regrets)
+    regrets = numbers_by_player(solution.regrets)
     lines = [
         f"player {name}: loss {loss:.7g}, regret ≤ {regrets[name]:.3g}"
-        for name, loss in parts_of(solution.losses).items()
+        for name, loss in numbers_by_player(solution.losses).items()
     ]
     hidden = len(lines) - _MOST_PLAYERS_SHOWN
     return lines if hidden <= 1 else [*lines[:_MOST_PLAYERS_SHOWN], f"and {hidden} more, in `losses` and `regrets`"]

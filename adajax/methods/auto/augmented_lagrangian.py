@@ -141,7 +141,7 @@ def _with_penalties_chosen(
     ratios = optax.tree.div(natural, earlier)
     is_new = is_first | (trees.max_abs(ratios) < 1 / _MOST_GROWTH)
     rescaled = round_._replace(penalties=optax.tree.mul(round_.penalties, ratios), violation=trees.scalar(jnp.inf, x))
-    return *trees.select(is_new, (rescaled, natural), (round_, earlier)), is_new
+    return trees.select(is_new, rescaled, round_), trees.select(is_new, natural, earlier), is_new
 
 
 def _has_strayed(oracle: Oracle, round_: Round, first_penalties: PyTree, x: Point) -> jax.Array:

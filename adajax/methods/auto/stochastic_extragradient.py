@@ -9,7 +9,7 @@ import optax
 
 from adajax._base import trees
 from adajax._base.flattening import Unchanged
-from adajax._base.players import owners_of, parts_of
+from adajax._base.players import parts_of
 from adajax._base.pytrees import Static
 from adajax._base.trees import Point
 from adajax.methods.auto.moments import running_size
@@ -171,7 +171,8 @@ class StochasticExtragradient(OracleRule):
         return of_players[self._owners(like)]
 
     def _owners(self, vector: jax.Array) -> np.ndarray:
-        return owners_of(jax.eval_shape(self.oracle.x_layout.to_tree, vector))
+        assert self.oracle.players is not None
+        return self.oracle.players.owners(jax.eval_shape(self.oracle.x_layout.to_tree, vector))
 
 
 def _widths(x: Point, geometry: Geometry) -> Point:

@@ -72,7 +72,7 @@ class SequentialQuadratic(OracleRule):
 
     def init(self, z: Point) -> SequentialQuadraticState:
         x, zero = trees.ravel(z[0])[0], trees.scalar(0, z)
-        rows = jnp.zeros(optax.tree.size(z[1]) + 1, x.dtype)
+        rows = jnp.zeros(jax.eval_shape(lambda: dense_rows(self.oracle).bounds).shape[1] - len(x), x.dtype)
         base = Linearization(x, zero, jnp.zeros_like(x), rows, jnp.zeros((len(rows), len(x)), x.dtype))
         search = Search(base, Move(jnp.zeros_like(x), rows, zero), rows, zero, zero_count(), zero)
         hessian = jnp.zeros((len(x), len(x)), x.dtype)
@@ -103,9 +103,9 @@ def _advanced(
     state = when(is_kept, lambda: _with_new_move(moved, here, bounds), shortened)
 
     base, move = state.search.base, state.search.move
-    to_x, to_y = (trees.ravel(part)[1] for part in z)
-    answer = to_x(base.x), to_y(without_noise(move.multipliers, base, state.hessian)[:-1])
-    operator = to_x(base.gradient_with(move.multipliers.at[-1].set(0))), to_y(-base.rows[:-1])
+    (to_x, to_y), count = (trees.ravel(part)[1] for part in z), optax.tree.size(z[1])  # the other rows are the domain's
+    answer = to_x(base.x), to_y(without_noise(move.multipliers, base, state.hessian)[:count])
+    operator = to_x(base.gradient_with(move.multipliers[:count])), to_y(-base.rows[:count])
     target = base.x + state.search.share * move.direction
     has_failed = (is_first & ~is_kept) | (state.search.backtracks > _MOST_BACKTRACKS) | ~trees.all_finite(target)
     has_failed |= state.count >= _LEAST_UPDATES + _UPDATES_PER_VARIABLE * len(target)
