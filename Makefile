@@ -21,7 +21,7 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
-	for name in first_calls speed scale calls units noise noisy_games soundness statuses derivatives solvers penalized programs nonlinear kinks markets poker; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in first_calls speed scale calls units noise noisy_games soundness statuses derivatives solvers penalized programs nonlinear sizable kinks markets poker; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # A JAX that is already installed is the one that knows the accelerator, so this takes .venv only if there is none.
 accelerator:

@@ -16,6 +16,7 @@ import kinks as kinks_benchmark
 import known
 import numpy as np
 import programs as programs_benchmark
+import sizable
 
 import adajax
 from adajax import Status, problems
@@ -111,6 +112,13 @@ def poker():
                     note(f"poker: {name} to {tol:g} in {dtype.__name__}", found.status, found.steps, error, error < tol)
 
 
+def middle_sizes():
+    for kind in sizable.KINDS:
+        for seed, (found, error, _) in enumerate(sizable.runs(kind)):
+            note(f"{kind}: {seed}", found.status, found.steps, error, error < 1e-5)
+        jax.clear_caches()
+
+
 def compare(now, before):
     pairs = {name: (outcome, before[name]) for name, outcome in now.items() if name in before}
     for name, (new, old) in pairs.items():
@@ -141,7 +149,7 @@ if __name__ == "__main__":
     if "--from" in sys.argv:
         RECORD |= read(path_after("--from"))
     else:
-        main(swept, solved, markets, poker, kinks, programs)
+        main(swept, solved, markets, poker, kinks, middle_sizes, programs)
     if "--save" in sys.argv:
         path_after("--save").write_text(json.dumps(RECORD))
     if "--against" in sys.argv:

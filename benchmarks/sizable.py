@@ -1,8 +1,9 @@
-"""Generators of problems with some thousands of variables and rows: too many for a cheap dense step, and hard without.
+"""Problems with some thousands of variables and rows: too many for a cheap dense step, and hard without one.
 
-Each returns the problem, and a function that gives the relative error of an answer with NumPy or SciPy alone.
+Each generator returns the problem, and a function that gives the relative error of an answer with NumPy or SciPy alone.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -11,6 +12,8 @@ from scipy.sparse.csgraph import dijkstra
 
 import adajax
 from adajax import penalties, problems, sets
+
+from harness import main, seconds
 
 
 def travel_cost(flows, free_times, capacities):
@@ -86,10 +89,11 @@ def max_cut(seed, nodes=50, density=0.5):
     return adajax.Minimization(lambda x, c: -jnp.vdot(c, x), np.eye(nodes), domain, (quarter,), constraints=rows), error
 
 
-def entropic_transport(seed, bins=100, temperature=0.01, on_simplices=False):
-    """Between two histograms of two bumps each on [0, 1], at the squared distance. Their tails are tiny."""
+def entropic_transport(seed, bins=100, temperature=0.01, floor=0.0, on_simplices=False):
+    """Between two histograms of two bumps on [0, 1], at the squared distance. With no floor, their tails are tiny."""
     rng, places = np.random.default_rng(seed), np.linspace(0, 1, bins)
     bumps = np.exp(-0.5 * ((places - rng.uniform(0.1, 0.9, (2, 2, 1))) / rng.uniform(0.05, 0.15, (2, 2, 1))) ** 2)
+    bumps += floor
     (sources, sinks), costs = bumps.sum(axis=1) / bumps.sum(axis=(1, 2))[:, None], (places[:, None] - places) ** 2
 
     def error(plan):
@@ -105,3 +109,34 @@ def entropic_transport(seed, bins=100, temperature=0.01, on_simplices=False):
     given = np.outer(sources, sinks), sets.Simplex(sources, axis=1) if on_simplices else sets.NonNegative(), (costs,)
     entropy = penalties.Entropy(temperature)
     return adajax.Minimization(lambda plan, c: jnp.vdot(c, plan), *given, penalty=entropy, constraints=rows), error
+
+
+KINDS = {
+    "traffic": [lambda seed=seed: traffic(seed, congestion=2.0 ** (seed % 3 - 1)) for seed in range(9)],
+    "least CVaR": [lambda seed=seed: least_cvar(seed) for seed in range(2)],
+    "max-cut": [lambda seed=seed: max_cut(seed, density=0.1 + 0.2 * seed) for seed in range(5)],
+    "entropic transport": [lambda seed=seed: entropic_transport(seed) for seed in range(3)],
+}
+
+
+def runs(kind):
+    """For each problem of this kind: its solution by the default in float64, its error, and the time."""
+    for build in KINDS[kind]:
+        with jax.enable_x64():
+            problem, error = build()
+            time, found = seconds(lambda problem=problem: jax.device_get(adajax.solve(problem)))
+        yield found, error(found.params), time
+
+
+def middle_sizes():
+    for kind in KINDS:
+        found, errors, times = zip(*runs(kind), strict=True)
+        steps, converged = [int(own.steps) for own in found], sum(bool(own.converged) for own in found)
+        print(f"{kind}: {converged} of {len(found)} converged in {min(steps):,} to {max(steps):,} steps; ", end="")
+        print(
+            f"largest error {max(errors):.0e}; first call {times[0]:.0f} s; median later {np.median(times[1:]):.1f} s"
+        )
+
+
+if __name__ == "__main__":
+    main(middle_sizes)

@@ -156,6 +156,27 @@ def test_the_default_solves_games_with_uneven_payoffs_and_any_constant_sum(is_wi
             assert gain <= (1e-7 if is_wide else 1e-4) * max(abs(float(solution.value) - constant), 0.1)
 
 
+def unseen_choice(matrix):
+    """The first player picks a row, and the second a column without seeing it."""
+    return Written((0, "row", *((1, "column", *((float(v), -float(v)) for v in row)) for row in matrix)))
+
+
+@pytest.mark.parametrize("stake", [1e3, 1e6, 1e8, 1e10])
+def test_a_move_with_huge_payoffs_that_must_be_played_rarely(stake):
+    found = adajax.solve(problems.sequential_game(unseen_choice([[1, 0], [-stake, stake]])))
+    assert found.converged and abs(found.value - stake / (2 * stake + 1)) < 1e-4
+    for seed in range(8):
+        matrix = np.random.default_rng(seed).normal(size=(4, 4))
+        matrix[seed % 4] *= min(stake, 1e8)
+        with jax.enable_x64():
+            game = unseen_choice(matrix)
+            problem = problems.sequential_game(game)
+            found = adajax.solve(problem)
+            assert found.converged and gain_of_replies(game, problem.policy(found.params)) < 1e-6 * max(
+                abs(found.value), 1
+            )
+
+
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     "rules", ["goofspiel(num_cards=4,imp_info=True,points_order=descending)", "oshi_zumo(coins=5,size=1,min_bid=1)"]

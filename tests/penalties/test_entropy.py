@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import sizable
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax, wrightomega, xlogy
 
@@ -107,3 +108,27 @@ def test_other_domains():
     for domain, message in (sets.Ball(1), "no exact step"), (sets.Box(-2, -1), "negative upper bound"):
         with pytest.raises(ValueError, match=message):
             adajax.Minimization(jnp.sum, [1, 1], domain, penalty=Entropy(1))
+
+
+@pytest.mark.optimized
+def test_transport_converges_to_sinkhorns_plan_though_the_penalty_is_negative(x64):
+    for seed, floor in enumerate([0.1, 0.01, 0.0]):
+        problem, error = sizable.entropic_transport(seed, bins=20, floor=floor)
+        found = adajax.solve(problem)
+        assert found.converged and error(found.params) < 1e-8
+
+
+def test_a_run_that_stalls_on_a_typed_entropy_is_pointed_to_the_penalty():
+    def saddle(x, y, weight, kink):
+        smooth = x @ np.array([[4.0, 0, -3], [1, 2, -4], [5, 3, 1]]) @ y
+        logs = [jnp.sum(p * jnp.log(p + (weight == 0))) for p in (x, y)]
+        return smooth + weight * (logs[0] - logs[1]) + kink * (jnp.abs(x[0] - 0.3) - jnp.abs(y[0] - 0.3))
+
+    def message(*args, steps):
+        even = np.ones(3) / 3
+        found = adajax.solve(adajax.MinMax(saddle, even, even, *[sets.Simplex()] * 2, args), max_steps=steps)
+        assert not found.converged
+        return found.message
+
+    assert all("penalties.Entropy" in message(t, 0.0, steps=steps) for t in (0.1, 0.02) for steps in (3000, 3007))
+    assert "Entropy" not in message(0.0, 3.0, steps=3000)

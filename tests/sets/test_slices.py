@@ -7,6 +7,8 @@ import pytest
 
 import adajax
 from adajax import sets
+from adajax.problems.dense import dense_rows
+from adajax.problems.snapshots import oracle_for
 
 from helpers import assert_close
 
@@ -67,3 +69,14 @@ def test_bad_totals(name):
 
 def test_one_traced_total_that_is_out_of_reach_gives_nan():
     assert np.isnan(jax.jit(lambda totals: SETS["section"](totals, 1).project(X))(np.array([1.0, 99, 1]))[1]).all()
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_a_dense_method_sees_a_row_for_each_slice(axis):
+    x = {"a": np.arange(6.0).reshape(2, 3), "b": np.arange(4.0).reshape(2, 2) ** 2}
+    totals = jax.tree.map(lambda leaf: 1 + leaf.sum(axis), x)
+    problem = adajax.VariationalInequality(lambda x: x, x, sets.FlooredSimplex(0.1, totals, axis))
+    rows = dense_rows(oracle_for(problem))
+    sums = np.concatenate([leaf.sum(axis) for leaf in x.values()])
+    np.testing.assert_allclose(rows.jacobian(x) @ np.concatenate([leaf.ravel() for leaf in x.values()]), sums)
+    np.testing.assert_allclose(rows.bounds, [[*(1 + sums), *[0.1] * 10], [*(1 + sums), *[np.inf] * 10]], rtol=1e-6)

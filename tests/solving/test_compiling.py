@@ -44,17 +44,17 @@ def equations(jaxpr):
 
 # Each budget is at most a twentieth above the count. Raise one only for something that is worth a longer first call.
 BUDGETS = {
-    "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 7900),
+    "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 8000),
     "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 9400),
     "sixty leaves": (lambda: Minimization(lambda w: loss(jnp.hstack(w)[:14]), MANY_LEAVES, sets.Ball(1)), 9600),
     "sixty rows": (lambda: Minimization(loss, np.zeros(14), constraints=many_rows()), 13_100),
-    "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6400),
+    "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6450),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7900),
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6200),
     "a saddle": (lambda: adajax.MinMax(saddle, np.ones(14), np.ones(40), sets.Box(-1, 1), sets.Box(-1, 1)), 9100),
-    "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 8800),
+    "a row": (lambda: Minimization(loss, np.zeros(14), constraints=[LinearConstraint(np.ones(14), upper=-1)]), 8900),
     "a small program": (lambda: problems.linear_program(np.ones(14), MATRIX, upper=1), 5450),
-    "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (70, 1)), upper=1), 3800),
+    "a large program": (lambda: problems.linear_program(np.ones(14), np.tile(MATRIX, (130, 1)), upper=1), 3800),
     "noise": (lambda: problems.logistic_regression(MATRIX, TARGET > 0, batch_size=4), 3900),
 }
 
@@ -63,6 +63,14 @@ BUDGETS = {
 def test_each_default_keeps_to_its_budget_of_equations(name):
     build, budget = BUDGETS[name]
     assert equations(jax.make_jaxpr(lambda key: adajax.solve(build(), key=key))(jax.random.key(0)).jaxpr) <= budget
+
+
+def test_a_thousand_players_along_an_axis_compile_no_more_than_three():
+    def size(firms):
+        market = adajax.Game(lambda q: q * (q.sum() - 9), np.ones(firms), sets.Box(0, 9), axis=0)
+        return equations(jax.make_jaxpr(lambda: adajax.solve(market))().jaxpr)
+
+    assert size(1000) <= 1.02 * size(3)
 
 
 SWEEPS = {

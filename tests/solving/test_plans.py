@@ -12,9 +12,10 @@ import adajax
 from adajax import LinearConstraint, Minimization, extend, problems, sets
 from adajax._base import compiling
 from adajax.defaults import plans
-from adajax.defaults.stages import Stage, after, alternate, next_check, stalled, then
+from adajax.defaults.stages import Situation, Stage, after, alternate, next_check, stalled, then
 from adajax.problems.snapshots import oracle_for
 from adajax.solving import programs
+from adajax.solving.settings import DEFAULT_MAX_STEPS
 
 from helpers import assert_identical, compilations
 
@@ -156,10 +157,14 @@ PLANS = {
     ),
     "small program": (lambda: program(299), ["opening PDHG", "interior point", "PDHG", SEARCH]),
     "middling program": (lambda: program(300), ["PDHG", "interior point", "PDHG again", SEARCH]),
-    "large program": (lambda: program(2500), ["PDHG", SEARCH]),
+    "large program": (lambda: program(5000), ["PDHG", SEARCH]),
     "few variables": (lambda: fit(16, 1), ["SQP", LAGRANGIAN, SEARCH, "Newton"]),
     "more variables": (lambda: fit(17, 1), [LAGRANGIAN, "SQP", f"{LAGRANGIAN} again", SEARCH, "Newton"]),
-    "many variables": (lambda: fit(100, 1), [LAGRANGIAN, SEARCH, "Newton"]),
+    "many variables": (
+        lambda: fit(999, 1),
+        [LAGRANGIAN, "Newton on the KKT conditions", f"{LAGRANGIAN} again", SEARCH, "Newton"],
+    ),
+    "too many variables": (lambda: fit(1000, 1), [LAGRANGIAN, SEARCH, "Newton"]),
     "matrix game": (lambda: problems.matrix_game(np.eye(2)), ["PDHG"]),
     "large matrix game": (
         lambda: problems.matrix_game(np.eye(151, 200)),
@@ -185,6 +190,38 @@ PLANS = {
 def test_each_kind_of_problem_gets_the_plan_that_the_manual_gives(name):
     build, names = PLANS[name]
     assert [stage.name for stage in plans.plan_for(oracle_for(build()), None, is_batch=False)] == names
+
+
+@pytest.mark.parametrize(
+    ("domain", "size", "is_dense"),
+    [
+        (sets.NonNegative(), 6, True),
+        (sets.Simplex([1, 2], axis=1), 6, True),
+        (sets.BoxSection(0, 1, 1, 1, axis=1), 200, True),
+        (sets.FlooredSimplex(0, axis=1), 200, True),
+        (sets.NonNegative(), 600, False),
+        (sets.Ball(1), 6, False),
+    ],
+)
+def test_a_dense_stage_follows_from_size_and_structure_and_not_from_the_class(domain, size, is_dense):
+    x, rows = np.ones((2, size)), [LinearConstraint(np.ones(2 * size), upper=9)]
+    stated = (
+        Minimization(jnp.sum, x, domain, constraints=rows),
+        adajax.VariationalInequality(jnp.ones_like, x, domain, constraints=rows),
+        adajax.MinMax(
+            jnp.vdot, x[:1], x[:1], *[jax.tree.map(lambda leaf: leaf[:1] if np.ndim(leaf) else leaf, domain)] * 2
+        ),
+        adajax.Game(lambda x: x.sum(axis=1), x, domain, constraints=rows, axis=0),
+    )
+    dense = {"SQP", "Newton on the KKT conditions", "opening extragradient"}
+    for problem in stated:
+        assert any(stage.name in dense for stage in plans.plan_for(oracle_for(problem), None, False)) == is_dense
+
+
+def test_the_largest_program_that_has_a_dense_turn_gets_it_within_the_default_steps():
+    first, second, *_ = plans.plan_for(oracle_for(program(4999)), None, is_batch=False)
+    late = Situation(WalkState(DEFAULT_MAX_STEPS - 1000, None), False, False, False, False)
+    assert first.until(late) and second.name == "interior point"
 
 
 def test_only_a_batch_of_quadratic_programs_begins_with_admm():

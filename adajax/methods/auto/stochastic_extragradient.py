@@ -8,7 +8,6 @@ import numpy as np
 import optax
 
 from adajax._base import trees
-from adajax._base.flattening import Unchanged
 from adajax._base.players import parts_of
 from adajax._base.pytrees import Static
 from adajax._base.trees import Point
@@ -21,6 +20,7 @@ from adajax.methods.core.rule import OracleRule, Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.penalties.composite import penalized
 from adajax.problems.oracle import Oracle
+from adajax.problems.packing import is_one_vector
 from adajax.sets.geometry import Geometry
 
 # Each step size is factor·r/√Σ(tᵖ·g)². Under steady noise the first falls as t^−0.6, and the second hardly at all.
@@ -81,7 +81,7 @@ class StochasticExtragradient(OracleRule):
         """A default packs the players of a `Game` into one vector, and only the oracle can then tell them apart."""
         if oracle.players is None:
             return self
-        rule = self if oracle.x_layout == Unchanged() else super().bind(oracle)
+        rule = super().bind(oracle) if is_one_vector(oracle.x0) else self
         return rule.with_options(has_several_losses=Static(True))
 
     def init(self, x: Point) -> StochasticExtragradientState:

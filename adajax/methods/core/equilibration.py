@@ -108,9 +108,17 @@ def scale_of_strategies(x: Point, term_sums: Callable[[Point], Point]) -> Point:
     """A scale for probabilities x, where `term_sums(w)` is |J|·w for the Jacobian J.
 
     With s² = |J|·w / w, the scaled Jacobian has a norm of at most 1 for any w > 0, by Schur's test. Weights that grow
-    with x keep the payoffs of a move that is hardly played, however large, from shortening the steps of the others.
+    with x keep the payoffs of a move that is hardly played from shortening the steps of the others. If a move's payoffs
+    are above all that is at stake at x, it is played in inverse proportion to them, so its weight falls likewise.
     """
-    weights = jax.tree.map(lambda leaf: jnp.sqrt(jnp.maximum(leaf, 0) + _RARE * leaf.max()), x)
+    terms = term_sums(jax.tree.map(jnp.abs, x))
+    at_stake = trees.abs_vdot(terms, x)
+
+    def weight(x: jax.Array, terms: jax.Array) -> jax.Array:
+        is_large = (terms > at_stake) & (at_stake > 0)
+        return jnp.sqrt(jnp.maximum(x, 0) + _RARE * x.max()) * jnp.where(is_large, trees.divide(at_stake, terms), 1)
+
+    weights = jax.tree.map(weight, x, terms)
     squares = optax.tree.div(term_sums(weights), weights)
     # An entry with no terms only follows the others, so it should not hold them back.
     entries = trees.ravel(squares)[0]
