@@ -18,6 +18,7 @@ from adajax.penalties.composite import geometry_of
 from adajax.problems.oracle import Oracle
 from adajax.problems.rows import Rows, TracedRows
 from adajax.problems.stacking import with_stacked_rows
+from adajax.sets.base import is_array
 from adajax.sets.flat import Flat
 from adajax.sets.geometry import Geometry
 
@@ -29,17 +30,13 @@ def packed(oracle: Oracle) -> Oracle:
     x0 = oracle.split(oracle.x0)[0]
     # A ready-made problem reads its own structure off the stated point.
     has_many_leaves = len(jax.tree.leaves(x0)) > _FEW and oracle.ready_made is None
-    if can_be_flat(oracle) and (has_many_leaves or oracle.players is not None) and not is_one_vector(x0):
+    if can_be_flat(oracle) and (has_many_leaves or oracle.players is not None) and not is_array(x0):
         # The methods for games balance two players against each other, so those stay apart.
         is_pair = oracle.players is None and not oracle.is_minimization and type(x0) is tuple and len(x0) == 2
         pack: Compiled[Any] = _packed_pair if is_pair else _packed_point
         x0, geometry, layout = pack(x0, oracle.primal_geometry, is_rare=True)
         oracle = oracle if layout.value == Unchanged() else _in_layout(oracle, layout.value, x0, geometry)
     return with_stacked_rows(oracle) if len(oracle.constraints.listed()) > _FEW else oracle
-
-
-def is_one_vector(x: Point) -> bool:
-    return getattr(x, "ndim", None) == 1
 
 
 def can_be_flat(oracle: Oracle) -> bool:

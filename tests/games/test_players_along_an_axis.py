@@ -5,7 +5,6 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import adajax
@@ -49,6 +48,10 @@ PULL, TOTALS, WEIGHTS = RNG.normal(size=(4, 3)), RNG.uniform(1, 2, 4), RNG.unifo
 
 def crowding(x):
     return jnp.sum(x * (x.sum(axis=0) + PULL), axis=1)
+
+
+def crowding_in_any_shape(x):
+    return crowding(x.reshape(4, -1))
 
 
 class Cube:
@@ -126,24 +129,27 @@ def test_players_take_turns_where_memory_is_short(monkeypatch):
     assert_close(jax.jit(game.regrets)(q), slopes * q, 1e-3)
 
 
-def test_sweeps_derivatives_and_saved_runs():
+def test_sweeps_and_derivatives():
     costs = np.array([[10.0, 20, 30], [10, 10, 10]])
     table = adajax.sweep(market, instances=costs).to_pandas()
     assert_close(table.loss_2.to_numpy(), [-100, -(22.5**2)], 0.1)
     assert_close(jax.jacobian(lambda costs: adajax.solve(market(costs)).params)(costs[0]), 1 / 4 - np.eye(3), 1e-3)
-    game = pickle.loads(pickle.dumps(market(costs[0])))
+
+
+@pytest.mark.parametrize("start", [TOTALS, WEIGHTS])
+def test_a_saved_run_goes_on_where_it_was(start):
+    game = pickle.loads(pickle.dumps(Game(crowding_in_any_shape, start, sets.Box(-1, 1), axis=0)))
     paused = pickle.loads(pickle.dumps(adajax.solve(game, max_steps=3)))
     assert_identical(adajax.solve(game, resume=paused).params, adajax.solve(game).params)
 
 
 def test_noisy_losses():
     def estimate(q, key, costs, *, step):
-        return firms(q, costs + jax.random.normal(key, costs.shape) / (1 + step))
+        return firms(q[:, 0], costs + jax.random.normal(key, costs.shape) / (1 + step))
 
     costs = np.array([10.0, 20, 30])
-    found = adajax.solve(market(costs, estimate=estimate), key=jax.random.key(0), max_steps=3000)
-    assert_close(found.params, outputs(costs), 0.1)
-    assert optax.tree.size(found.regrets) == 3
+    game = Game(None, np.ones((3, 1)), sets.Box(0, 100), (costs,), estimate=estimate, axis=0)
+    assert_close(adajax.solve(game, key=jax.random.key(0), max_steps=3000).params, outputs(costs), 0.01)
 
 
 @pytest.mark.parametrize(

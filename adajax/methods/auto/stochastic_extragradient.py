@@ -20,7 +20,7 @@ from adajax.methods.core.rule import OracleRule, Rule
 from adajax.methods.core.states import method_state, zero_count
 from adajax.penalties.composite import penalized
 from adajax.problems.oracle import Oracle
-from adajax.problems.packing import is_one_vector
+from adajax.sets.base import is_array
 from adajax.sets.geometry import Geometry
 
 # Each step size is factor·r/√Σ(tᵖ·g)². Under steady noise the first falls as t^−0.6, and the second hardly at all.
@@ -78,10 +78,10 @@ class StochasticExtragradient(OracleRule):
     name = "auto_stochastic_extragradient"
 
     def bind(self, oracle: Oracle) -> Rule:
-        """A default packs the players of a `Game` into one vector, and only the oracle can then tell them apart."""
+        """If the players of a `Game` share one array, only the oracle can tell them apart."""
         if oracle.players is None:
             return self
-        rule = super().bind(oracle) if is_one_vector(oracle.x0) else self
+        rule = super().bind(oracle) if is_array(oracle.x0) else self
         return rule.with_options(has_several_losses=Static(True))
 
     def init(self, x: Point) -> StochasticExtragradientState:
@@ -159,7 +159,7 @@ class StochasticExtragradient(OracleRule):
         """The root mean square of each player's entries. Unless the players were joined, each leaf counts as one."""
         if self.get_oracle is None:
             return jnp.stack([trees.norm(leaf) / max(leaf.size, 1) ** 0.5 for leaf in jax.tree.leaves(vector)])
-        owners = self._owners(vector)
+        owners, vector = self._owners(vector), vector.ravel()
         counts = np.bincount(owners).astype(vector.dtype)
         tops = jax.lax.stop_gradient(jax.ops.segment_max(jnp.abs(vector), owners, len(counts)))
         squares = jax.ops.segment_sum(trees.divide(vector, tops[owners]) ** 2, owners, len(counts))
@@ -168,7 +168,7 @@ class StochasticExtragradient(OracleRule):
     def _for_entries(self, of_players: jax.Array, like: Point) -> Point:
         if self.get_oracle is None:
             return jax.tree.unflatten(jax.tree.structure(like), of_players)
-        return of_players[self._owners(like)]
+        return of_players[self._owners(like)].reshape(like.shape)
 
     def _owners(self, vector: jax.Array) -> np.ndarray:
         assert self.oracle.players is not None

@@ -1,4 +1,4 @@
-"""Josephy's (1979) Newton method, for small games and inequalities on which first-order steps are slow.
+"""Josephy's (1979) Newton method, for small problems of any class on which first-order steps are slow.
 
 Each move goes to the equilibrium of the linearised problem, which the interior-point method finds whatever the units.
 A game has no merit function, so a move is shortened until the linearisation has predicted the operator fairly well.

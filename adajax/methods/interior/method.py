@@ -41,9 +41,9 @@ def interior_point() -> Method:
     the best one that it has seen.
 
     It runs under `solve` and `sweep`, on a `linear_program` or a `quadratic_program`. The domain must be a box with at
-    most one more row: `Reals`, `NonNegative`, `Box`, `Simplex`, `BoxSection`, `Hyperplane` or `Halfspace`. With
-    `tol=0`, a derivative is that of the last Newton step alone, which tends to that of the solution. If its
-    matrices cannot fit in memory, it raises a `MemoryError` before any work.
+    most one more row: `Reals`, `NonNegative`, `Box`, `Simplex`, `FlooredSimplex`, `BoxSection`, `Hyperplane` or
+    `Halfspace`. With `tol=0`, a derivative is that of the last Newton step alone, which tends to that of the solution.
+    If its matrices cannot fit in memory, it raises a `MemoryError` before any work.
 
     Examples:
         >>> problem = problems.linear_program([1, 1], [[1, 0], [0, 0.01]], lower=[1e7, 0.01])
