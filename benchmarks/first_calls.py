@@ -109,6 +109,12 @@ def time_poker(_):
     print_times(lambda: adajax.solve(poker, tol=5e-4))
 
 
+def time_firms(count):
+    costs = np.random.default_rng(0).uniform(10, 11, int(count))
+    market = adajax.Game(lambda q: q * (costs + q.sum() - 100), np.ones(len(costs)), sets.Box(0, 100), axis=0)
+    print_times(lambda: adajax.solve(market))
+
+
 def time_one(case, parts=None):
     def solved():
         problem = build(case) if parts is None else build_in_parts(case, parts == "many")
@@ -166,6 +172,14 @@ def many_parts(repeats=2):
         report(f"{MANY} {case}: first call over that with few", many[0] / few[0], 2, at_most=True, detail=detail)
 
 
+def many_players(repeats=2):
+    outputs = [[run_with(ROOT, __file__, "--firms", count).split() for count in ("1000", "3")] for _ in range(repeats)]
+    many, few = np.array(outputs, float).min(axis=0)
+    detail = f"{many[0]:.1f} s against {few[0]:.1f} s; later {1e3 * many[1]:.0f} ms against {1e3 * few[1]:.0f} ms"
+    waits = (many[0] - many[1]) / (few[0] - few[1])
+    report("1,000 firms along an axis: compilation over that of 3", waits, 1.2, at_most=True, detail=detail)
+
+
 def demo(repeats=2):
     def timed(root):
         start = time.perf_counter()
@@ -177,10 +191,10 @@ def demo(repeats=2):
     report("the demo: time over 0.3.0's", ours / theirs, 1, at_most=True, detail=f"{ours:.1f} s against {theirs:.1f} s")
 
 
-IN_A_NEW_PROCESS = {"--one": time_one, "--sweep": time_sweep, "--poker": time_poker}
+IN_A_NEW_PROCESS = {"--one": time_one, "--sweep": time_sweep, "--poker": time_poker, "--firms": time_firms}
 
 if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1] in IN_A_NEW_PROCESS:
         IN_A_NEW_PROCESS[sys.argv[1]](*sys.argv[2:])
     else:
-        main(first_solves, first_sweeps, first_poker, many_parts, demo)
+        main(first_solves, first_sweeps, first_poker, many_parts, many_players, demo)

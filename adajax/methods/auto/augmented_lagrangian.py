@@ -57,7 +57,7 @@ class Round(NamedTuple):
     penalties: PyTree  # ρ
     violation: jax.Array  # the largest of the round before, each row in its own scale
     gain: jax.Array  # a running mean of what the minimiser's steps were expected to gain
-    start: Point = None
+    start: Point = None  # where it goes back to if it runs away
 
 
 @method_state(answer=lambda state: (state.inner.kept.point, state.multipliers), kept_on_restart=("inner",))
@@ -80,40 +80,29 @@ class AugmentedLagrangian(OracleRule):
         return AugmentedLagrangianState(zero_count(), auto_quasi_newton().init(x), y, first, penalties)  # type: ignore[arg-type]
 
     def step(self, g: Point, state: Any, z: Point, geometry: Geometry) -> tuple[Point, AugmentedLagrangianState]:
-        (x, y), round_, is_first = z, state.round, state.count == 0
+        (x, y), round_, first_penalties, is_first = z, state.round, state.first_penalties, state.count == 0
         oracle, primal = jax.lax.stop_gradient(self.oracle), self.oracle.primal_geometry
-        move, total = optax.tree.sub(y, round_.estimates), optax.tree.add(y, round_.estimates)
-        added = trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), x) / 2
-        added = jnp.where(trees.all_finite(g[1]), added, jnp.nan)  # so that the minimiser retreats
-        value = added if self.extras.value is None else self.extras.value + added  # a game's rows alone have none
+
+        # 1. One step of the minimiser.
+        value = self._augmented_value(g, round_, z)
         x_next, inner = advance(auto_quasi_newton(), g[0], state.inner, x, domain=primal, value=value)
         is_kept = trees.max_abs(optax.tree.sub(inner.kept.point, x)) == 0
         multipliers = trees.select(is_kept, y, state.multipliers)
+        round_, is_over = _after_step(round_, inner, x_next, multipliers, value, primal)
 
-        kept, is_step = inner.kept, ~inner.searching & (inner.backtracks == 0)
-        gain = trees.vdot(kept.gradient, optax.tree.sub(kept.point, x_next))
-        gain = jnp.abs(gain + primal.penalty_at(kept.point) - primal.penalty_at(x_next))
-        round_ = round_._replace(gain=jnp.where(is_step, jnp.maximum(gain, _GAIN_KEPT * round_.gain), round_.gain))
-        update = optax.tree.sub(multipliers, round_.estimates)
-        dual_gain = trees.scalar(trees.vdot(update, optax.tree.div(update, round_.penalties)), x)
-        is_over = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (round_.gain < _INEXACTNESS * dual_gain)
-        is_over |= ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
-        # After an overflow, the rows may have become far steeper than they were when their penalties were set.
-        is_over |= is_step & (inner.failures > 0)
-        # Stiff penalties magnify the rounding of c, and the gain then falls no further. Raising them would not help.
-        is_stuck = ~is_over & is_step & (inner.count >= _LONG_ROUND) & (round_.gain < trees.epsilon(x) * jnp.abs(value))
-        is_over, round_ = is_over | is_stuck, round_._replace(violation=jnp.where(is_stuck, jnp.inf, round_.violation))
-
-        # The first query had the start's y, and not y(x), so the minimiser begins after it.
-        start = trees.select(is_first, x, kept.point)
+        # 2. Where the minimiser would begin again. The first query had the start's y, and not y(x), so it does then.
+        start = trees.select(is_first, x, inner.kept.point)
         fresh = after_restart(auto_quasi_newton().init(start), trees.select(is_first, state.inner, inner))
-        is_far, first_penalties = trees.max_abs(start) > _FAR * primal.length_scale(round_.start), state.first_penalties
+
+        # 3. A round that has run away goes back to its start.
+        is_far = trees.max_abs(start) > _FAR * primal.length_scale(round_.start)
         has_run_away = when(is_far, lambda: _has_strayed(oracle, round_, first_penalties, start), jnp.asarray(False))
-        start = trees.select(has_run_away, round_.start, start)
-        multipliers = trees.select(has_run_away, round_.estimates, multipliers)
+        start, multipliers = trees.select(has_run_away, (round_.start, round_.estimates), (start, multipliers))
         fresh = trees.select(has_run_away, auto_quasi_newton().init(start), fresh)
         round_ = round_._replace(start=trees.select(is_far | is_over, start, round_.start))
         round_ = trees.select(has_run_away, _stiffened(round_), round_)
+
+        # 4. New estimates and penalties, where they are due.
         round_ = when(
             is_over & ~has_run_away, lambda: _next_round(oracle, round_, first_penalties, start, multipliers), round_
         )
@@ -124,12 +113,43 @@ class AugmentedLagrangian(OracleRule):
         )
         x_next, inner = trees.select(is_over | is_chosen | has_run_away, (start, fresh), (x_next, inner))
 
+        state = AugmentedLagrangianState(optax.safe_increment(state.count), inner, multipliers, round_, first_penalties)
+        return (x_next, self._multipliers_at(x_next, y, round_, geometry)), state
+
+    def _augmented_value(self, g: Point, round_: Round, z: Point) -> jax.Array:
+        """f + Σ(y² − ȳ²)/2ρ. It is NaN where a row is not finite, so that the minimiser retreats."""
+        move, total = optax.tree.sub(z[1], round_.estimates), optax.tree.add(z[1], round_.estimates)
+        added = trees.scalar(trees.vdot(optax.tree.div(move, round_.penalties), total), z[0]) / 2
+        added = jnp.where(trees.all_finite(g[1]), added, jnp.nan)
+        return added if self.extras.value is None else self.extras.value + added  # a game's rows alone have none
+
+    def _multipliers_at(self, x: Point, y: PyTree, round_: Round, geometry: Geometry) -> PyTree:
+        """y(x). The given y only fills a place in the call that evaluates the rows."""
         absent, metric = optax.MaskedNode(), jax.tree.map(jnp.reciprocal, round_.penalties)
-        moved = optax.tree.sub(round_.estimates, optax.tree.mul(round_.penalties, self.extras.operator((x_next, y))[1]))
-        y_next = geometry.backward((absent, moved), 1.0, (absent, metric), None, True)[1]
-        y_next = jax.tree.map(jnp.nan_to_num, y_next)  # where c overflows, the next update rejects the query
-        count = optax.safe_increment(state.count)
-        return (x_next, y_next), AugmentedLagrangianState(count, inner, multipliers, round_, first_penalties)
+        moved = optax.tree.sub(round_.estimates, optax.tree.mul(round_.penalties, self.extras.operator((x, y))[1]))
+        found = geometry.backward((absent, moved), 1.0, (absent, metric), None, True)[1]
+        return jax.tree.map(jnp.nan_to_num, found)  # where c overflows, the next update rejects the query
+
+
+def _after_step(
+    round_: Round, inner: AutoQuasiNewtonState, x_next: Point, y: PyTree, value: jax.Array, geometry: Geometry
+) -> tuple[Round, jax.Array]:
+    """The round with the expected gain of the minimiser's next step, and whether it is over."""
+    (x, _, gradient), is_step = inner.kept, ~inner.searching & (inner.backtracks == 0)
+    gain = trees.vdot(gradient, optax.tree.sub(x, x_next)) + geometry.penalty_at(x) - geometry.penalty_at(x_next)
+    gain = jnp.where(is_step, jnp.maximum(jnp.abs(gain), _GAIN_KEPT * round_.gain), round_.gain)
+    update = optax.tree.sub(y, round_.estimates)
+    dual_gain = trees.scalar(trees.vdot(update, optax.tree.div(update, round_.penalties)), x)
+
+    is_solved = ~inner.searching & (inner.count >= _SHORTEST_ROUND) & (gain < _INEXACTNESS * dual_gain)
+    is_blocked = ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
+    # After an overflow, the rows may have become far steeper than they were when their penalties were set.
+    is_over = is_solved | is_blocked | (is_step & (inner.failures > 0))
+    # Stiff penalties magnify the rounding of c, and the gain then falls no further. Raising them would not help, so
+    # any violation counts as a fall.
+    is_at_rounding = ~is_over & is_step & (inner.count >= _LONG_ROUND) & (gain < trees.epsilon(x) * jnp.abs(value))
+    violation = jnp.where(is_at_rounding, jnp.inf, round_.violation)
+    return round_._replace(gain=gain, violation=violation), is_over | is_at_rounding
 
 
 def _with_penalties_chosen(
