@@ -14,6 +14,7 @@ from adajax.defaults.stages import (
     Stage,
     after,
     alternate,
+    both,
     either,
     feasible,
     gives_up,
@@ -248,7 +249,8 @@ def _opening_with_newton(oracle: Oracle, is_batch: bool) -> list[Stage]:
     """A small game or inequality gets a turn of Newton's method if the stage "extragradient" is slow."""
     if not (side := _side_for_newton(oracle, is_batch)):
         return []
-    is_slow = either(stalled, after(_patience(_GAME_PATIENCE, side)))
+    # A stall may pass. So even then the cheap method gets a quarter of the time that the dense one would take.
+    is_slow = either(both(stalled, after(_patience(0, side // 2))), after(_patience(_GAME_PATIENCE, side)))
     return [
         Stage("opening extragradient", "extragradient", until=is_slow, is_provisional=True),
         Stage("Newton", build(JosephyNewton()), until=gives_up, starts_afresh=True),

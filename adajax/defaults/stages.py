@@ -142,3 +142,7 @@ def after(iterations: int) -> Condition:
 
 def either(*conditions: Condition) -> Condition:
     return lambda situation: functools.reduce(operator.or_, (condition(situation) for condition in conditions))
+
+
+def both(first: Condition, second: Condition) -> Condition:
+    return lambda situation: first(situation) & second(situation)

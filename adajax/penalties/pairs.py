@@ -4,6 +4,7 @@ Write H for h plus the set's indicator. The gap of a slope g at x is H(x) + H*(�
 ⟨g, x − y⟩ + h(x) − h(y) over the set. A norm's H* is finite only for short slopes, so those are first scaled down.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,16 +18,18 @@ from adajax._base.trees import Point
 from adajax.penalties.base import NO_METRIC, Penalty, dual_ratio
 from adajax.penalties.entropy import Entropy, gap_on_simplices, gap_terms, prox_on_simplices
 from adajax.penalties.product import Zero
-from adajax.penalties.separable import Separable, soft_threshold
+from adajax.penalties.separable import Entrywise, Separable, soft_threshold
 from adajax.sets import Ball, Box, FlooredSimplex, L1Ball, Simplex
 from adajax.sets.base import all_leaves, as_rows, fit, rounded_gap, uniform_metric
 from adajax.sets.box import clip
 from adajax.sets.geometry import Geometry
 from adajax.sets.pieces import totals_of
+from adajax.sets.slices import EachSlice
 
 _NO_JOINT_STEP = (
     "There is no exact step for the `penalty` {} on the `domain` {}, and applying one map after the other would be "
-    "wrong. Leave the `domain` out, and state it as `constraints=[adajax.Constraint(lambda x: x, within=domain)]`."
+    "wrong. Leave the `domain` out, and state it as `constraints=[adajax.Constraint(lambda x: x, within=domain)]`. "
+    "In a game, give one such constraint for each player, whose function returns that player's part of x."
 )
 _NEGATIVE_BOX = "The `penalty` Entropy needs x ≥ 0, but the `domain` has a negative upper bound. Raise that."
 
@@ -257,11 +260,42 @@ class _EntropyOnSimplex(_NoPenalty):
         return jnp.maximum(trees.total([gap_on_simplices(*own) for own in self._rows(x, g)[0]]), 0)
 
 
+class _OnEachSlice(_NoPenalty):
+    """The pair of one set with a penalty that has a term for each entry, on each x[i]."""
+
+    def __init__(self, domain: EachSlice, penalty: Entrywise) -> None:
+        super().__init__(domain, penalty)
+        self.own = pair_of(domain.own, penalty).domain  # this refuses what has no joint step
+
+    def _map(self, function: Callable[..., Any], x: Point, *others: Point) -> Any:
+        def on_slice(index: jax.Array, *parts: Point) -> Any:
+            weights, static = self.penalty.tree_flatten()
+            # One number stays one, since some pairs have a step only for that.
+            own = [w if getattr(w, "shape", None) == () else trees.take(fit(w, x, "weight"), index) for w in weights]
+            return function(pair_of(self.own, self.penalty.tree_unflatten(static, own)), *parts)
+
+        return jax.vmap(on_slice)(jnp.arange(len(jax.tree.leaves(x)[0]), dtype=jnp.int32), x, *others)
+
+    def usable_metric(self, metric: Point) -> Point:
+        return self._map(lambda pair, metric: pair.usable_metric(metric), metric)
+
+    def backward(self, x: Point, step: jax.Array, metric: Point, near: Point, is_usable: bool) -> Point:
+        return self._map(lambda pair, x, *parts: pair.backward(x, step, *parts, is_usable), x, metric, near)
+
+    def residual(self, x: Point, g: Point, strength: jax.Array) -> jax.Array:
+        return trees.norm(self._map(lambda pair, x, g: pair.residual(x, g, strength), x, g))
+
+    def gap(self, x: Point, g: Point) -> jax.Array:
+        return self._map(lambda pair, x, g: pair.gap(x, g), x, g).sum()
+
+
 def pair_of(domain: Any, penalty: Penalty) -> Pair:
     """For a set and a penalty that are no products."""
     refusal = _NO_JOINT_STEP.format(type(penalty).__name__, type(domain).__name__)
     if isinstance(penalty, Zero):
         return _NoPenalty(domain, penalty)
+    if isinstance(domain, EachSlice) and isinstance(penalty, Entrywise):
+        return _OnEachSlice(domain, penalty)
     if isinstance(penalty, Entropy) and (isinstance(domain, Box | Simplex) or Geometry(domain).is_everything):
         return (_EntropyOnSimplex if isinstance(domain, Simplex) else _EntropyOnBox)(domain, penalty)
     if isinstance(penalty, Separable) and (isinstance(domain, Box) or Geometry(domain).is_everything):

@@ -30,7 +30,7 @@ def count_of(x: Point) -> int:
 
 
 def losses_of_replies(function: Any, name: str, x: Point, replies: Point, /, *args: Any) -> jax.Array:
-    """Each player's loss if it alone moves from x to its reply."""
+    """Each player's loss if it alone moves from x to its reply. Errors call the function by `name`."""
     x, replies = jax.tree.map(jnp.asarray, (x, replies))
 
     @jax.checkpoint  # or a gradient would keep the intermediate results of all players
@@ -38,8 +38,8 @@ def losses_of_replies(function: Any, name: str, x: Point, replies: Point, /, *ar
         point = jax.tree.map(lambda leaf, own: leaf.at[player].set(own), x, reply)
         return _losses(function, name, point, args)[player]
 
-    pull_back = jax.eval_shape(lambda x: jax.vjp(lambda x: _losses(function, name, x, args), x)[1], x)
-    return _for_each_player(loss_of, replies, pull_back)
+    intermediates = jax.eval_shape(lambda x: jax.vjp(lambda x: _losses(function, name, x, args), x)[1], x)
+    return _for_each_player(loss_of, replies, intermediates)
 
 
 def own_gradients(function: Any, name: str, x: Point, /, *args: Any) -> tuple[jax.Array, Point]:
@@ -53,6 +53,7 @@ def own_gradients(function: Any, name: str, x: Point, /, *args: Any) -> tuple[ja
 
 
 def _for_each_player(function: Callable[[jax.Array, Point], PyTree], x: Point, intermediates: PyTree) -> PyTree:
+    """`function(i, x[i])`, stacked. The arrays that a backward pass keeps show how much memory each call needs."""
     count = count_of(x)
     at_once = int(np.clip(_ENTRIES_AT_ONCE // Flattening.of((x, intermediates)).size, 1, count))
     return jax.lax.map(lambda own: function(*own), (jnp.arange(count, dtype=jnp.int32), x), batch_size=at_once)
@@ -64,7 +65,8 @@ def _losses(function: Any, name: str, x: Point, args: tuple[Any, ...]) -> jax.Ar
         raise ValueError(
             f"`{name}` must return an array with a loss for each of the {count} players, but returned shapes "
             f"{trees.describe(values)}. "
-            + ("Pass `has_aux=True`." if isinstance(values, tuple) else "Sum over each player's own entries only.")
+            "Sum over each player's own entries, or join single losses with `jnp.stack`. If it returns a pair "
+            "(losses, aux), pass `has_aux=True`."
         )
     if jnp.iscomplexobj(values):
         raise TypeError(f"`{name}` returned complex numbers. Return real ones, such as their `.real`.")

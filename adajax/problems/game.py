@@ -66,7 +66,7 @@ class Game(VariationalInequality):
 
     _kind = "Game"
     _fun_name = "losses"
-    axis: int | None = None  # an instance has its own only if it is given, so that earlier ones keep their checksums
+    axis: int | None = None  # an instance has its own only if it is given, so that saved games keep their checksums
 
     def __init__(
         self,
@@ -185,6 +185,12 @@ def _by_player(losses: Any, estimate: Any, x0: PyTree, domains: Any, penalties: 
 
 def _along_axis(losses: Any, estimate: Any, x0: PyTree, domain: Any, penalty: Any) -> tuple[Any, ...]:
     """The same, for players along the first axis."""
+    for name, given in ("losses", losses), ("estimate", estimate), ("domains", domain), ("penalties", penalty):
+        if isinstance(given, list | tuple | Mapping):
+            raise TypeError(
+                f"With `axis=0`, `{name}` is one object for all players, but got a {type(given).__name__}. To give "
+                "each player its own, leave `axis` out."
+            )
     start, penalty = checked_start(x0, "x0"), _penalty_or_none(penalty, "penalties")
     along_axis.count_of(start)
     if penalty is not None and not is_entrywise(penalty):
@@ -206,6 +212,7 @@ def _joined(functions: Any, name: str, start: PyTree) -> Any:
 
 
 def _is_joined(function: Any) -> bool:
+    """Whether it is from `_joined`, and so holds each player's function in `args[0]`. A run has no `Game` to ask."""
     return getattr(function, "func", None) is _each
 
 
@@ -242,7 +249,7 @@ def _warn_of_column_order(x0: Any, constraints: Any) -> None:
     if not isinstance(x0, Mapping) or list(x0) == sorted(x0):
         return
     for constraint in find_all(constraints, lambda node: isinstance(node, LinearConstraint)):
-        matrix = constraint.matrix
+        matrix = constraint.matrix  # the order matters unless each row has one coefficient throughout
         if not is_readable(matrix) or is_sparse(matrix) or np.ptp(np.asarray(matrix), axis=1).any():
             warn(
                 f"The columns of a `LinearConstraint` follow the sorted keys of `x0`, {sorted(x0)}, and not the order "

@@ -111,7 +111,7 @@ class PlayersAlongAxis(Players):
         return numbers
 
     def operator(self) -> None:
-        """One forward pass serves all players, which a derivative of the replies would not know."""
+        """None, so that a run traces `axis.own_gradients` instead. That shares one forward pass among all players."""
 
 
 def _operator(losses_of_replies: Any, x: Point, key: None, data: PyTree) -> tuple[None, Point]:
@@ -128,5 +128,5 @@ def _own_gradients(losses_of_replies: Any, x: Point, data: PyTree) -> Point:
 
 
 def where_defined(losses: jax.Array, gradient: Point) -> Point:
-    """A logarithm has a finite slope where it has no value."""
+    """The gradient, or all NaN if any loss is. A logarithm has a finite slope where it has no value."""
     return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(losses).any(), jnp.nan, leaf), gradient)

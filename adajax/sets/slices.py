@@ -1,5 +1,6 @@
 """Sets that treat each slice x[i] of a point by itself, as the players of a game along an axis need."""
 
+import copy
 from typing import Any
 
 import jax
@@ -19,10 +20,12 @@ class EachSlice(Set):
     """Each x[i] lies in the one set `own`."""
 
     _data = ("own",)
-    own: Set
 
     _bounded = property(lambda self: self.own._bounded)  # type: ignore[assignment]
     _takes_metric = property(lambda self: self.own._takes_metric)  # type: ignore[assignment]
+
+    def __init__(self, own: Set) -> None:
+        self.own = own
 
     def _project(self, x: PyTree, metric: PyTree = None, near: PyTree = None) -> PyTree:
         return jax.vmap(self.own._project)(x, metric, near)
@@ -52,7 +55,7 @@ class EachSlice(Set):
         self.own._check_fits(_first(x))
 
     def _snapshot(self, x: PyTree) -> Set:
-        return self.tree_unflatten((), [self.own._snapshot(_first(x))])
+        return EachSlice(self.own._snapshot(_first(x)))
 
 
 def _first(x: PyTree) -> PyTree:
@@ -76,10 +79,10 @@ def on_each_slice(domain: Any, x: PyTree) -> Set:
         return domain
     if hasattr(domain, "axis") and [leaf.ndim for leaf in jax.tree.leaves(x)] == [2]:
         # Then the set keeps its own type, which penalties and methods may ask for.
-        domain = jax.tree.map(lambda leaf: leaf, domain)
+        domain = copy.copy(domain)
         domain.axis = 1
         return domain
-    return EachSlice.tree_unflatten((), [domain])
+    return EachSlice(domain)
 
 
 def set_of_slice(domain: Set, x: PyTree, index: jax.Array) -> Set:
@@ -90,7 +93,7 @@ def set_of_slice(domain: Set, x: PyTree, index: jax.Array) -> Set:
 
 
 def with_sliced_parameters(node: Node, x: PyTree, index: jax.Array) -> Any:
-    """A set or a penalty whose parameters are shaped like x, but for a `total`, for one slice."""
+    """The set or penalty for one slice. Its parameters have a number for each entry, and a `total` one for each sum."""
 
     def whole(name: str, parameter: PyTree) -> PyTree:
         if name != "total":
@@ -105,5 +108,5 @@ def with_sliced_parameters(node: Node, x: PyTree, index: jax.Array) -> Any:
 
 
 def slice_of(tree: PyTree, index: jax.Array) -> PyTree:
-    """It keeps its first axis, so that a set's `axis` means what it did."""
+    """x[i : i + 1]. It keeps its first axis, so that a set's `axis` means what it did."""
     return jax.tree.map(lambda leaf: leaf[None], trees.take(tree, index))

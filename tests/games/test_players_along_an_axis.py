@@ -72,6 +72,8 @@ DOMAINS = {
     "balls": (sets.Ball(0.5), None, lambda i: (sets.Ball(0.5), None)),
     "a user's set": (Cube(), None, lambda i: (Cube(), None)),
     "logit": (sets.Simplex(), penalties.Entropy(WEIGHTS), lambda i: (sets.Simplex(), penalties.Entropy(WEIGHTS[i]))),
+    "fees in balls": (sets.Ball(0.5), penalties.L1(WEIGHTS), lambda i: (sets.Ball(0.5), penalties.L1(WEIGHTS[i]))),
+    "ridge in l1 balls": (sets.L1Ball(1), penalties.SquaredL2(2), lambda i: (sets.L1Ball(1), penalties.SquaredL2(2))),
     "fees": (sets.Box(-1, WEIGHTS), penalties.L1(0.2), lambda i: (sets.Box(-1, WEIGHTS[i]), penalties.L1(0.2))),
 }
 
@@ -95,7 +97,7 @@ def test_it_is_the_game_with_a_function_for_each_player(name):
         np.testing.assert_allclose(found, np.array(expected), rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["budgets", "balls", "logit"])
+@pytest.mark.parametrize("name", ["budgets", "fees in balls", "logit"])
 def test_its_answer_leaves_no_regret_in_that_game(name):
     along, apart = both_forms(name)
     found = adajax.solve(along)
@@ -157,12 +159,16 @@ def test_noisy_losses():
     [
         (lambda: Game(jnp.square, np.ones(3)), "pass `axis=0`"),
         (lambda: Game(jnp.square, np.ones((2, 3)), axis=1), "`axis` must be None or 0"),
-        (lambda: Game([jnp.square] * 2, np.ones(2), axis=0), "`losses` must be a function"),
+        (lambda: Game([jnp.square] * 2, np.ones(2), axis=0), "`losses` is one object"),
         (lambda: Game(jnp.square, 1.0, axis=0), "`x0` has shapes"),
         (lambda: Game(jnp.square, (np.ones(2), np.ones(3)), axis=0), "`x0` has shapes"),
         (lambda: Game(crowding, WEIGHTS, sets.Simplex(axis=0), axis=0), "that of the players"),
-        (lambda: Game(crowding, WEIGHTS, [sets.Simplex()] * 4, axis=0), "`domains` must be a set"),
+        (lambda: Game(crowding, WEIGHTS, [sets.Simplex()] * 4, axis=0), "`domains` is one object"),
         (lambda: Game(crowding, WEIGHTS, penalties=penalties.TotalVariation(1), axis=0), "a term for each entry"),
+        (
+            lambda: Game(crowding, WEIGHTS, sets.Ball(1), penalties=penalties.Entropy(1), axis=0),
+            "Ball.*for each player",
+        ),
         (lambda: adajax.solve(Game(jnp.sum, np.ones(3), axis=0)), "a loss for each of the 3 players"),
         (lambda: adajax.solve(market(np.ones(2)), adajax.competitive_gradient(0.1)), "competitive_gradient"),
     ],

@@ -224,6 +224,15 @@ def test_the_largest_program_that_has_a_dense_turn_gets_it_within_the_default_st
     assert first.until(late) and second.name == "interior point"
 
 
+def test_a_stall_hands_over_to_newtons_method_at_once_only_where_its_steps_are_cheap():
+    def hands_over(size, iterations):
+        problem = adajax.VariationalInequality(lambda x: x, np.ones(size))
+        opening = plans.plan_for(oracle_for(problem), None, is_batch=False)[0]
+        return opening.until(Situation(WalkState(iterations, None), True, True, True, False))
+
+    assert hands_over(50, 35) and hands_over(1000, 2500) and not hands_over(1000, 2000)
+
+
 def test_only_a_batch_of_quadratic_programs_begins_with_admm():
     def first_stage(problem, is_batch):
         return plans.plan_for(oracle_for(problem), None, is_batch)[0].name

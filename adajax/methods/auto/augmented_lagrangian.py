@@ -55,7 +55,7 @@ def _natural_penalties(oracle: Oracle, x: Point, is_start: Any) -> PyTree:
 class Round(NamedTuple):
     estimates: PyTree  # ȳ
     penalties: PyTree  # ρ
-    violation: jax.Array  # the largest of the round before, each row in its own scale
+    violation: jax.Array  # the largest of the round before, each row in its own scale. If inf, no penalty rises
     gain: jax.Array  # a running mean of what the minimiser's steps were expected to gain
     start: Point = None  # where it goes back to if it runs away
 
@@ -127,7 +127,7 @@ class AugmentedLagrangian(OracleRule):
         """y(x). The given y only fills a place in the call that evaluates the rows."""
         absent, metric = optax.MaskedNode(), jax.tree.map(jnp.reciprocal, round_.penalties)
         moved = optax.tree.sub(round_.estimates, optax.tree.mul(round_.penalties, self.extras.operator((x, y))[1]))
-        found = geometry.backward((absent, moved), 1.0, (absent, metric), None, True)[1]
+        found = geometry.backward((absent, moved), 1.0, (absent, metric), near=None, is_usable=True)[1]
         return jax.tree.map(jnp.nan_to_num, found)  # where c overflows, the next update rejects the query
 
 
@@ -145,8 +145,7 @@ def _after_step(
     is_blocked = ~inner.searching & (inner.backtracks > _MOST_BACKTRACKS)
     # After an overflow, the rows may have become far steeper than they were when their penalties were set.
     is_over = is_solved | is_blocked | (is_step & (inner.failures > 0))
-    # Stiff penalties magnify the rounding of c, and the gain then falls no further. Raising them would not help, so
-    # any violation counts as a fall.
+    # Stiff penalties magnify the rounding of c, and the gain then falls no further. Raising them would not help.
     is_at_rounding = ~is_over & is_step & (inner.count >= _LONG_ROUND) & (gain < trees.epsilon(x) * jnp.abs(value))
     violation = jnp.where(is_at_rounding, jnp.inf, round_.violation)
     return round_._replace(gain=gain, violation=violation), is_over | is_at_rounding
