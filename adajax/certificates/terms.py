@@ -18,7 +18,7 @@ from adajax.problems.oracle import Oracle
 
 _MOST_LOPSIDED = 4  # a response that is this much larger on one side comes from a kink or a wall
 _FURTHER = 256
-_PERTURBATIONS = 3
+_PERTURBATIONS = 4
 _PROBED_MARGIN = 2  # a few perturbations can underrate the terms, and a proof must not
 
 
@@ -79,8 +79,12 @@ def _terms_of_operator(oracle: Oracle, x: Point, g: Point, magnitudes: Point) ->
 
 
 def _perturbation(x: Point, number: jax.Array) -> Point:
-    """Signs show the terms at their full size, but two terms that cancel in F may do so in those responses too."""
-    return trees.select(number < _PERTURBATIONS - 1, trees.signs_like(x, number), trees.irregular_like(x, number))
+    """Signs show the terms at their full size, but two terms that cancel in F may do so in those responses too.
+
+    So the third is irregular. The last scales x, which shows a sum of many like terms, such as a market's output.
+    """
+    mixed = trees.select(number < 2, trees.signs_like(x, number), trees.irregular_like(x, number))
+    return trees.select(number < 3, mixed, jax.tree.map(jnp.sign, x))
 
 
 def _relative_metric(magnitudes: Point) -> Point:

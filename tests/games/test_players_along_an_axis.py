@@ -42,6 +42,18 @@ def test_a_thousand_firms():
     assert "player 7: loss" in repr(found) and "and 992 more" in repr(found)
 
 
+def test_a_price_that_sums_many_outputs_has_all_their_rounding():
+    """Responses to moves with random signs cancel in that sum. The run would then wait for digits that it cannot have."""
+    for rng in map(np.random.default_rng, range(4)):
+        costs = rng.uniform(10, 20, 300)
+        game = Game(lambda q, c: q * (c - 5000 * q.sum() ** (-1 / 1.1)), np.ones(300), sets.Box(0, 1e3), costs, axis=0)
+        found = adajax.solve(game, max_steps=1000)
+        assert found.converged and found.state.stage_name == "opening extragradient"
+        q = np.asarray(found.params, float)
+        margins = costs - 5000 * q.sum() ** (-1 / 1.1) * (1 - q / q.sum() / 1.1)
+        assert np.abs(np.minimum(q, margins)).max() < 1e-3
+
+
 RNG = np.random.default_rng(0)
 PULL, TOTALS, WEIGHTS = RNG.normal(size=(4, 3)), RNG.uniform(1, 2, 4), RNG.uniform(0.1, 1, (4, 3))
 

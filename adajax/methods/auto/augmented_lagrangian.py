@@ -66,7 +66,7 @@ class AugmentedLagrangianState(NamedTuple):
     inner: AutoQuasiNewtonState
     multipliers: PyTree  # y at the minimiser's answer
     round: Round
-    first_penalties: PyTree = None  # the natural ones, from which the rounds have raised theirs
+    first_penalties: PyTree = None
 
 
 class AugmentedLagrangian(OracleRule):
@@ -106,11 +106,12 @@ class AugmentedLagrangian(OracleRule):
         round_ = when(
             is_over & ~has_run_away, lambda: _next_round(oracle, round_, first_penalties, start, multipliers), round_
         )
-        round_, first_penalties, is_chosen = when(
+        round_, is_chosen = when(
             is_first | ((inner.count % _LONG_ROUND == 0) & ~has_run_away),
             lambda: _with_penalties_chosen(oracle, round_, first_penalties, start, is_first),
-            (round_, first_penalties, jnp.asarray(False)),
+            (round_, jnp.asarray(False)),
         )
+        first_penalties = trees.select(is_first, round_.penalties, first_penalties)
         x_next, inner = trees.select(is_over | is_chosen | has_run_away, (start, fresh), (x_next, inner))
 
         state = AugmentedLagrangianState(optax.safe_increment(state.count), inner, multipliers, round_, first_penalties)
@@ -152,15 +153,21 @@ def _after_step(
 
 
 def _with_penalties_chosen(
-    oracle: Oracle, round_: Round, earlier: PyTree, x: Point, is_first: jax.Array
-) -> tuple[Round, PyTree, jax.Array]:
-    """The round, the natural penalties, and whether those are new. They are if all have fallen far below `earlier`."""
+    oracle: Oracle, round_: Round, first_penalties: PyTree, x: Point, is_first: jax.Array
+) -> tuple[Round, jax.Array]:
+    """The round with the natural penalties if it is to have them, and whether it is.
+
+    After the first step, all must be far below its own. Nor do they replace any that a round has had to raise, since
+    the rows may conflict, which only high penalties show.
+    """
     at = jax.lax.stop_gradient(trees.select(is_first, trees.widen(oracle.x0)[0], x))
     natural = _natural_penalties(oracle, at, is_first)
-    ratios = optax.tree.div(natural, earlier)
-    is_new = is_first | (trees.max_abs(ratios) < 1 / _MOST_GROWTH)
-    rescaled = round_._replace(penalties=optax.tree.mul(round_.penalties, ratios), violation=trees.scalar(jnp.inf, x))
-    return trees.select(is_new, rescaled, round_), trees.select(is_new, natural, earlier), is_new
+    are_raised = trees.largest_ratio(round_.penalties, first_penalties) > 1
+    are_lowered = trees.largest_ratio(first_penalties, round_.penalties) > 1
+    # Lowered ones may have been raised again by any round that has ended since.
+    may_fall = ~are_raised & (~are_lowered | jnp.isinf(round_.violation))
+    is_due = is_first | (may_fall & (trees.largest_ratio(natural, round_.penalties) < 1 / _MOST_GROWTH))
+    return trees.select(is_due, round_._replace(penalties=natural, violation=trees.scalar(jnp.inf, x)), round_), is_due
 
 
 def _has_strayed(oracle: Oracle, round_: Round, first_penalties: PyTree, x: Point) -> jax.Array:
