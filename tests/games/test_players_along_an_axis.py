@@ -43,7 +43,7 @@ def test_a_thousand_firms():
 
 
 def test_a_price_that_sums_many_outputs_has_all_their_rounding():
-    """Responses to moves with random signs cancel in that sum. The run would then wait for digits that it cannot have."""
+    """Responses to random signs cancel in that sum. The run would then wait for digits that it cannot have."""
     for rng in map(np.random.default_rng, range(4)):
         costs = rng.uniform(10, 20, 300)
         game = Game(lambda q, c: q * (c - 5000 * q.sum() ** (-1 / 1.1)), np.ones(300), sets.Box(0, 1e3), costs, axis=0)
