@@ -171,8 +171,8 @@ def _by_player(losses: Any, estimate: Any, x0: PyTree, domains: Any, penalties: 
     """The function, the estimate, the start, the domain and the penalty of the whole game."""
     if callable(losses):
         raise TypeError(
-            "`losses` is one function. Give a tuple or a dict with one for each player, or pass `axis=0` if it "
-            "returns all the losses."
+            "`losses` must be a tuple or a dict with one function for each player, got one function. If that returns "
+            "all the losses, pass `axis=0`."
         )
     start = players.map_players(lambda part: checked_start(part, "x0"), players.by_player(x0, "x0"))
     fun = None if losses is None and estimate is not None else _joined(losses, "losses", start)

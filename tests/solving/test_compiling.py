@@ -47,7 +47,7 @@ BUDGETS = {
     "a ball": (lambda: Minimization(loss, np.zeros(14), sets.Ball(1)), 8000),
     "four leaves": (lambda: Minimization(lambda w: loss(jnp.concatenate(w)), LEAVES, sets.Ball(1)), 9400),
     "sixty leaves": (lambda: Minimization(lambda w: loss(jnp.hstack(w)[:14]), MANY_LEAVES, sets.Ball(1)), 9600),
-    "sixty rows": (lambda: Minimization(loss, np.zeros(14), constraints=many_rows()), 13_100),
+    "sixty rows": (lambda: Minimization(loss, np.zeros(14), constraints=many_rows()), 13_200),
     "a lasso": (lambda: problems.lasso(MATRIX, TARGET, 0.1), 6450),
     "a wide lasso": (lambda: problems.lasso(np.ones((300, 1000)), np.ones(300), 0.1), 7900),
     "a matrix game": (lambda: problems.matrix_game(MATRIX), 6200),

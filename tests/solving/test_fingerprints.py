@@ -173,7 +173,19 @@ def test_every_argument_is_varied():
     assert public - VALUES.keys() == {problems.nesterov_worst, problems.sequential_game}  # a shape, and `liars_dice`
     for build, values in VALUES.items():
         left = set(inspect.signature(build).parameters) - NOT_VARIED - values.keys()
-        assert left == ({"estimate"} if build is Constraint else set()), build
+        assert left == {Constraint: {"estimate"}, Game: {"axis"}}.get(build, set()), build
+
+
+def test_each_change_of_a_game_along_an_axis_gives_another_fingerprint():
+    def along(power=2, domain=None, **options):
+        return Game(lambda x: jnp.sum(x**power, axis=1), np.ones((2, 3)), domain, axis=0, **options)
+
+    def all_games():
+        domains = sets.Ball(1), sets.Ball(2), sets.L1Ball(1), sets.Simplex(), sets.Simplex([1, 2], axis=1)
+        return along(), along(4), along(penalties=penalties.L1(1)), *(along(domain=own) for own in domains)
+
+    found, again = ([digest(statement(game)) for game in all_games()] for _ in range(2))
+    assert found == again and len(set(found)) == len(found)
 
 
 def test_each_change_of_each_argument_gives_another_fingerprint():
