@@ -115,7 +115,7 @@ KINDS = {
     "traffic": [lambda seed=seed: traffic(seed, congestion=2.0 ** (seed % 3 - 1)) for seed in range(9)],
     "least CVaR": [lambda seed=seed: least_cvar(seed) for seed in range(2)],
     "max-cut": [lambda seed=seed: max_cut(seed, density=0.1 + 0.2 * seed) for seed in range(5)],
-    "entropic transport": [lambda seed=seed: entropic_transport(seed) for seed in range(3)],
+    "entropic transport": [lambda seed=seed: entropic_transport(seed) for seed in range(2)],
 }
 
 
