@@ -89,7 +89,7 @@ def max_cut(seed, nodes=50, density=0.5):
     return adajax.Minimization(lambda x, c: -jnp.vdot(c, x), np.eye(nodes), domain, (quarter,), constraints=rows), error
 
 
-def entropic_transport(seed, bins=100, temperature=0.01, floor=0.0, on_simplices=False):
+def entropic_transport(seed, bins=100, temperature=0.01, floor=0.0):
     """Between two histograms of two bumps on [0, 1], at the squared distance. With no floor, their tails are tiny."""
     rng, places = np.random.default_rng(seed), np.linspace(0, 1, bins)
     bumps = np.exp(-0.5 * ((places - rng.uniform(0.1, 0.9, (2, 2, 1))) / rng.uniform(0.05, 0.15, (2, 2, 1))) ** 2)
@@ -105,8 +105,8 @@ def entropic_transport(seed, bins=100, temperature=0.01, floor=0.0, on_simplices
         return np.abs(plan - rows[:, None] * kernel * columns).sum()
 
     rows = [adajax.Constraint(lambda plan, _: plan.sum(axis=0), sinks, sinks)]
-    rows += [] if on_simplices else [adajax.Constraint(lambda plan, _: plan.sum(axis=1), sources, sources)]
-    given = np.outer(sources, sinks), sets.Simplex(sources, axis=1) if on_simplices else sets.NonNegative(), (costs,)
+    rows += [adajax.Constraint(lambda plan, _: plan.sum(axis=1), sources, sources)]
+    given = np.outer(sources, sinks), sets.NonNegative(), (costs,)
     entropy = penalties.Entropy(temperature)
     return adajax.Minimization(lambda plan, c: jnp.vdot(c, plan), *given, penalty=entropy, constraints=rows), error
 

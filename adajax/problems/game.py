@@ -38,7 +38,7 @@ class Game(VariationalInequality):
 
     With `axis=0`, `losses` is one function that returns an array of all the losses, and player i owns x[i]. The start
     is then an array, or a pytree of them, with an entry for each player along the first axis. Any number of players
-    compile as fast as a few.
+    need no more code than a few.
 
     Args:
         losses: For each player, a function that returns one number. It may be None if there is an `estimate`.

@@ -46,20 +46,16 @@ class EachSlice(Set):
         return jax.vmap(self.own._gap)(x, g).sum()
 
     def _diameter(self, x: PyTree, ord: float = 2) -> jax.Array:
-        return self.own._diameter(_first(x), ord) * len(jax.tree.leaves(x)[0]) ** (1 / ord)
+        return self.own._diameter(trees.take(x, 0), ord) * len(jax.tree.leaves(x)[0]) ** (1 / ord)
 
     def _has_gap(self, x: PyTree) -> Any:
-        return self.own._has_gap(_first(x))
+        return self.own._has_gap(trees.take(x, 0))
 
     def _check_fits(self, x: PyTree) -> None:
-        self.own._check_fits(_first(x))
+        self.own._check_fits(trees.take(x, 0))
 
     def _snapshot(self, x: PyTree) -> Set:
-        return EachSlice(self.own._snapshot(_first(x)))
-
-
-def _first(x: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[0], x)
+        return EachSlice(self.own._snapshot(trees.take(x, 0)))
 
 
 def on_each_slice(domain: Any, x: PyTree) -> Set:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adajax._base import factorizations, trees
-from adajax._base.trees import Point, Scalar
+from adajax._base.trees import Point
 from adajax.sets.geometry import Geometry
 
 # For at most so many parameters, so many secant pairs. A step costs about 8·pairs² operations for each parameter.
@@ -71,14 +71,9 @@ def rise(before: Visit, after: Visit, has_values: bool, geometry: Geometry) -> j
     is_held_by_penalty = geometry.has_penalty and geometry.without_penalty().is_everything
     terms = trees.vdot if is_held_by_penalty else trees.abs_vdot
     noise = rounding * jnp.abs(terms(before.gradient, before.point))
-    added = _rise_of_penalty(geometry, before.point, after.point)
+    penalty = geometry.penalty_at(before.point)  # it may be negative, as the entropy is
+    added = geometry.penalty_at(after.point) - penalty - rounding * abs(penalty)
     return jax.lax.stop_gradient(jnp.minimum(estimate, most) + added - noise)
-
-
-def _rise_of_penalty(geometry: Geometry, before: Point, after: Point) -> Scalar:
-    """Less what rounding explains. A penalty may be negative, as the entropy is."""
-    first = geometry.penalty_at(before)
-    return geometry.penalty_at(after) - first - 4 * trees.epsilon(after) * abs(first)
 
 
 def best_share(before: Visit, after: Visit, geometry: Geometry) -> jax.Array:
