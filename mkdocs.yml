@@ -1,5 +1,6 @@
 site_name: adajax
 theme: readthedocs
+validation: { anchors: warn }
 markdown_extensions: [tables, fenced_code]
 plugins:
   - search

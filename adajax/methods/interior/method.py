@@ -40,9 +40,9 @@ def interior_point() -> Method:
     exactly or given no multiplier. Once its answer has settled or runs away, and after 80 updates, it stays at
     the best one that it has seen.
 
-    It runs under `solve` and `sweep`, on a `linear_program` or a `quadratic_program`. The domain must be a box with at
-    most one more row: `Reals`, `NonNegative`, `Box`, `Simplex`, `FlooredSimplex`, `BoxSection`, `Hyperplane` or
-    `Halfspace`. With `tol=0`, a derivative is that of the last Newton step alone, which tends to that of the solution.
+    It runs under `solve` and `sweep`, on a `linear_program` or a `quadratic_program`. The domain must be `Reals`,
+    `NonNegative`, `Box`, `Simplex`, `FlooredSimplex`, `BoxSection`, `Hyperplane`, `Halfspace` or a `Product` of those.
+    With `tol=0`, a derivative is that of the last Newton step alone, which tends to that of the solution.
     If its matrices cannot fit in memory, it raises a `MemoryError` before any work.
 
     Examples:
