@@ -108,12 +108,35 @@ PROBLEMS_SINCE_0_3 = {
     "poker": lambda: problems.kuhn_poker(),
     "many-parts": in_many_parts,
 }
+
+
+def firms_along_an_axis():
+    costs = np.array([10, 20, 30], np.float32)
+    return adajax.Game(lambda q: q * (costs - 100 + jnp.sum(q)), np.ones(3), sets.Box(0, 100), axis=0)
+
+
+def shared_out():
+    totals = sets.Simplex(np.array([1.0, 2.0, 4.0]), axis=1)
+    return adajax.Minimization(lambda x: jnp.sum((x - PAYOFF) ** 2), np.ones((3, 3)), totals)
+
+
+def loaded_die():
+    mean = {"mean": adajax.LinearConstraint(np.arange(1, 7), 4.5, 4.5)}
+    return adajax.Minimization(jnp.sum, np.ones(6) / 6, sets.Simplex(), penalty=penalties.Entropy(1), constraints=mean)
+
+
+PROBLEMS_SINCE_0_4 = {
+    "market-axis": firms_along_an_axis,
+    "totals": shared_out,
+    "entropy": loaded_die,
+    "logit": lambda: problems.normal_form_game((PAYOFF, PAYOFF.T), temperature=1.0),
+}
+ALL_PROBLEMS = PROBLEMS | PROBLEMS_SINCE_0_3 | PROBLEMS_SINCE_0_4
 PAUSE = 5
 
 
 def result(name, max_steps=2000, resume=None):
-    problem = (PROBLEMS | PROBLEMS_SINCE_0_3)[name]()
-    return adajax.solve(problem, max_steps=max_steps, key=jax.random.key(0), resume=resume)
+    return adajax.solve(ALL_PROBLEMS[name](), max_steps=max_steps, key=jax.random.key(0), resume=resume)
 
 
 NAMED_SINCE_0_3 = {
@@ -125,13 +148,17 @@ NAMED_SINCE_0_3 = {
     "named-kinks": ("kinked", adajax.r_algorithm()),
     "named-program": ("quadratic_program", adajax.interior_point()),
 }
+NAMED_SINCE_0_4 = {
+    "named-schedule": ("minimization-bounded", adajax.ada_agd_plus(step_scale=optax.cosine_decay_schedule(1.0, 100))),
+}
+ALL_NAMED = NAMED_SINCE_0_3 | NAMED_SINCE_0_4
 NAMED_PAUSE, NAMED_END = 3, 45
 
 
 def named_result(name, max_steps, resume=None):
-    problem, method = NAMED_SINCE_0_3[name]
+    problem, method = ALL_NAMED[name]
     options = dict(max_steps=max_steps, key=jax.random.key(0), resume=resume)
-    return adajax.solve((PROBLEMS | PROBLEMS_SINCE_0_3)[problem](), method, **options)
+    return adajax.solve(ALL_PROBLEMS[problem](), method, **options)
 
 
 def fit_in_ball(radius):
@@ -195,6 +222,19 @@ EXPERIMENTS_SINCE_0_3 = {
         adajax.sweep, PROBLEMS["stochastic"](), key=jax.random.key(0), repeats=4, tol=0, max_steps=20
     ),
 }
+POINTS = [{"c": 0.01}, {"c": 0.8}, {"c": 8.0}]
+EXPERIMENTS_SINCE_0_4 = {
+    "compare-points": functools.partial(
+        adajax.compare,
+        problems.matrix_game,
+        {"tuned": (lambda c, problem: adajax.extragradient(c / problem.known.lipschitz), POINTS)},
+        instances=np.stack([PAYOFF, PAYOFF.T]),
+        per_instance=True,
+        tol=0,
+        record_at=[1, 4, 20],
+    ),
+}
+ALL_EXPERIMENTS = EXPERIMENTS | EXPERIMENTS_SINCE_0_3 | EXPERIMENTS_SINCE_0_4
 
 
 def store(folder):
@@ -202,13 +242,13 @@ def store(folder):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get(saved), protocol=4))
 
     folder.mkdir()
-    for name in PROBLEMS | PROBLEMS_SINCE_0_3:
+    for name in ALL_PROBLEMS:
         keep(name, {"paused": result(name, PAUSE), "ended": result(name)})
-    for name in NAMED_SINCE_0_3:
+    for name in ALL_NAMED:
         keep(name, {"paused": named_result(name, NAMED_PAUSE), "ended": named_result(name, NAMED_END)})
     with jax.enable_x64():
         keep("float64", {"paused": result("constrained-penalty", PAUSE), "ended": result("constrained-penalty")})
-    for name, experiment in (EXPERIMENTS | EXPERIMENTS_SINCE_0_3).items():
+    for name, experiment in ALL_EXPERIMENTS.items():
         keep(name, experiment(checkpoint=folder / name))
         half = shutil.copytree(folder / name, folder / f"{name}-half")
         chunks = sorted(half.rglob("chunk_*"))

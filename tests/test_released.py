@@ -20,9 +20,25 @@ from helpers import ROOT, assert_close, assert_identical, contents, count_chunks
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 STORED = ROOT / "tests" / "stored"
-RESULTS = [("0.2.0", name) for name in released.PROBLEMS]
-RESULTS += [("0.3.0", name) for name in released.PROBLEMS | released.PROBLEMS_SINCE_0_3]
-OF_FORMAT_2 = released.EXPERIMENTS | released.EXPERIMENTS_SINCE_0_3
+
+
+def stored_by(names_by_release):
+    """Pairs (release, name), in the order of the names, so that a call's releases share its compilations."""
+    pairs = [(release, name) for release, names in names_by_release.items() for name in names]
+    return sorted(pairs, key=lambda pair: pair[1])
+
+
+RESULTS = stored_by(
+    {
+        "0.2.0": released.PROBLEMS,
+        "0.3.0": released.PROBLEMS | released.PROBLEMS_SINCE_0_3,
+        "0.4.0": released.ALL_PROBLEMS,
+    }
+)
+NAMED = stored_by({"0.3.0": released.NAMED_SINCE_0_3, "0.4.0": released.ALL_NAMED})
+OF_FORMAT_2 = stored_by(
+    {"0.3.0": released.EXPERIMENTS | released.EXPERIMENTS_SINCE_0_3, "0.4.0": released.ALL_EXPERIMENTS}
+)
 
 
 def unpickled(name, release="0.2.0"):
@@ -33,13 +49,15 @@ def copied(name, destination, release="0.2.0"):
     return shutil.copytree(STORED / release / name, destination / name)
 
 
-def check_goes_on(name, saved):
+def check_goes_on(name, release, saved):
     paused, ended = saved["paused"], saved["ended"]
     resumed = released.result(name, 2000 - released.PAUSE, resume=paused)
     assert resumed.status == ended.status
+    if release == "0.4.0":  # its defaults are today's, so no method starts afresh
+        assert_identical(jax.device_get(released.result(name, 0, resume=paused).state.method), paused.state.method)
     if name == "poker":  # it has many equilibria, and a warm start finds another
         assert abs(resumed.value + 1 / 18) <= resumed.gap <= 2 * ended.gap
-    elif name == "stochastic-game":  # the earlier default ended far from the solution
+    elif name == "stochastic-game" and release != "0.4.0":  # the earlier default ended far from the solution
         assert resumed.residual < ended.residual / 10
     elif ended.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         assert_close(resumed.params, ended.params, 5e-3)
@@ -47,13 +65,13 @@ def check_goes_on(name, saved):
 
 @pytest.mark.parametrize("release, name", RESULTS)
 def test_a_result_of_each_default_goes_on(release, name):
-    check_goes_on(name, unpickled(name, release))
+    check_goes_on(name, release, unpickled(name, release))
 
 
 @pytest.mark.parametrize("name", ["many-parts", "market-shared"])
 def test_a_bare_state_goes_on_whether_or_not_it_was_packed(name):
     saved = unpickled(name, "0.3.0")
-    check_goes_on(name, saved | {"paused": saved["paused"].state})
+    check_goes_on(name, "0.3.0", saved | {"paused": saved["paused"].state})
 
 
 @pytest.mark.parametrize("release, name", RESULTS)
@@ -78,9 +96,15 @@ def test_a_result_of_a_game_keeps_the_losses_and_regrets_of_its_players():
     assert ended.converged and 0 <= sum(ended.regrets.values()) <= ended.gap < 1
 
 
-@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_result_of_a_game_along_an_axis_keeps_an_entry_for_each_player():
+    ended = unpickled("market-axis", "0.4.0")["ended"]
+    assert_close(ended.losses, np.float32([-900, -400, -100]), 1e-3)
+    assert ended.regrets.shape == (3,) and ended.regrets.sum() <= ended.gap < 1
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0", "0.4.0"])
 def test_a_float64_result_goes_on(release, x64):
-    check_goes_on("constrained-penalty", unpickled("float64", release))
+    check_goes_on("constrained-penalty", release, unpickled("float64", release))
 
 
 @pytest.mark.parametrize("release, name", [("0.3.0", "stochastic"), ("0.3.0", "stochastic-penalty")])
@@ -98,9 +122,9 @@ def test_an_earlier_default_goes_on_where_it_was_if_it_is_named(release):
     assert_close(resumed.params, saved["ended"].params, 1e-4)
 
 
-@pytest.mark.parametrize("name", released.NAMED_SINCE_0_3)
-def test_a_named_method_goes_on_where_it_was(name):
-    paused, ended = (unpickled(name, "0.3.0")[which] for which in ("paused", "ended"))
+@pytest.mark.parametrize("release, name", NAMED)
+def test_a_named_method_goes_on_where_it_was(release, name):
+    paused, ended = (unpickled(name, release)[which] for which in ("paused", "ended"))
     resumed = released.named_result(name, released.NAMED_END - released.NAMED_PAUSE, paused)
     assert (resumed.status, resumed.steps) == (ended.status, ended.steps)
     assert resumed.state.method.count == ended.state.method.count > paused.state.method.count
@@ -125,8 +149,8 @@ def answers(result):
     return [(run.params, run.value, run.status, run.steps, run.history, run.metrics, run.multipliers) for run in runs]
 
 
-def earlier_default(name):
-    has_changed = name in ("sweep-default", "sweep-program", "sweep-market", "compare")
+def earlier_default(name, release="0.2.0"):
+    has_changed = release != "0.4.0" and name in ("sweep-default", "sweep-program", "sweep-market", "compare")
     return pytest.warns(RuntimeWarning, match="earlier default") if has_changed else contextlib.nullcontext()
 
 
@@ -146,19 +170,19 @@ def test_a_folder_of_format_1_opens_through_its_call_which_upgrades_it(name, tmp
         check_is_finished(call, half, expected, made)
 
 
-@pytest.mark.parametrize("name", OF_FORMAT_2)
-def test_a_folder_of_format_2_opens_without_its_call(name):
-    whole, half = (adajax.load(STORED / "0.3.0" / folder) for folder in (name, f"{name}-half"))
-    assert_identical(answers(whole), answers(unpickled(name, "0.3.0")))
+@pytest.mark.parametrize("release, name", OF_FORMAT_2)
+def test_a_folder_of_format_2_opens_without_its_call(release, name):
+    whole, half = (adajax.load(STORED / release / folder) for folder in (name, f"{name}-half"))
+    assert_identical(answers(whole), answers(unpickled(name, release)))
     statuses = np.concatenate([np.ravel(run[2]) for run in answers(half)])
     assert 0 < np.sum(statuses == Status.NOT_RUN) < statuses.size
 
 
-@pytest.mark.parametrize("name", OF_FORMAT_2)
-def test_a_folder_of_format_2_goes_on(name, tmp_path, monkeypatch):
-    half = copied(f"{name}-half", tmp_path, "0.3.0")
-    with earlier_default(name):
-        check_is_finished(OF_FORMAT_2[name], half, unpickled(name, "0.3.0"), count_chunks(monkeypatch))
+@pytest.mark.parametrize("release, name", OF_FORMAT_2)
+def test_a_folder_of_format_2_goes_on(release, name, tmp_path, monkeypatch):
+    half = copied(f"{name}-half", tmp_path, release)
+    with earlier_default(name, release):
+        check_is_finished(released.ALL_EXPERIMENTS[name], half, unpickled(name, release), count_chunks(monkeypatch))
 
 
 def check_is_finished(call, half, expected, made):
