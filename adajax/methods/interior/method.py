@@ -95,7 +95,7 @@ class InteriorPoint(OracleRule):
         if oracle is None or not (oracle.is_program and dense_side(oracle)):
             raise ValueError(
                 "`method` is `interior_point`, which runs only under `solve` or `sweep`, on a `linear_program` or a "
-                "`quadratic_program` whose domain is a box with at most one more row. Leave `method` out."
+                "`quadratic_program` whose domain is made of bounds and linear rows. Leave `method` out."
             )
         # A derivative would otherwise keep the matrices of every step of a run, even of those after this stage.
         advanced = jax.checkpoint(_advanced)
