@@ -2,7 +2,11 @@
 
 `netlib` and `maros_meszaros` need `--data FOLDER`, with a subfolder of that name. The problems are those of Netlib
 (David Gay and contributors; github.com/coin-or-tools/Data-Netlib) and of Maros and Mészáros (1999;
-github.com/qpsolvers/maros_meszaros_qpbenchmark). docs/benchmarks.md describes the files.
+github.com/qpsolvers/maros_meszaros_qpbenchmark). `--alone` leaves out the other solvers there.
+
+Each problem is one `.npz` file. Its keys are `cost`, `constant`, `optimum`, the bounds `lower`, `upper`, `x_lower` and
+`x_upper`, the matrix as `row`, `col` and `data`, and both triangles of the Hessian as `hessian_row`, `hessian_col` and
+`hessian_data`.
 """
 
 import functools
@@ -98,7 +102,7 @@ def run_collection(name, target):
             Status.INFEASIBLE,
             Status.UNBOUNDED,
         )
-        ratios += [times[-1] / times[0]] if all(rights[-1][:2]) else []
+        ratios += [times[-1] / times[0]] if others and all(rights[-1][:2]) else []
         status = Status(int(solution.status)).name.lower()
         outcome = f"seconds {np.round(times, 3)}  right {np.array(rights[-1])}"
         print(f"  {p.name:<10}{status:<11}{solution.steps:>7} steps  {outcome}", flush=True)
@@ -108,6 +112,7 @@ def run_collection(name, target):
         detail = f"adajax, MPAX and OSQP: {counts} of {len(rights)}; {converged} converged"
         report(f"{name}: right", 100 * counts[0] / len(rights), target, detail=detail, unit="%")
         report("  converged at a wrong answer, or called infeasible or unbounded", lies, 0, at_most=True, unit="")
+    if ratios:
         report("  speed-up over MPAX where both are right, in geometric mean", np.exp(np.mean(np.log(ratios))), 1.5)
 
 

@@ -198,7 +198,8 @@ def tiny_fits():
 def game_step(steps=1000):
     """The products are those that the method takes: in float32, one after the other."""
     payoff = jnp.asarray(np.random.default_rng(0).normal(size=(1000, 1000)))
-    run = functools.partial(adajax.solve, problems.matrix_game(payoff), tol=1e-14)
+    pdhg = adajax.equilibrated(adajax.auto_bilinear())  # the default's first stage. The whole default ends too soon
+    run = functools.partial(adajax.solve, problems.matrix_game(payoff), pdhg, tol=1e-14)
 
     @jax.jit
     def products(matrix):
