@@ -104,8 +104,10 @@ def entropic_transport(seed, bins=100, temperature=0.01, floor=0.0):
             columns = sinks / (rows @ kernel)
         return np.abs(plan - rows[:, None] * kernel * columns).sum()
 
-    rows = [adajax.Constraint(lambda plan, _: plan.sum(axis=0), sinks, sinks)]
-    rows += [adajax.Constraint(lambda plan, _: plan.sum(axis=1), sources, sources)]
+    rows = [
+        adajax.Constraint(lambda plan, _: plan.sum(axis=0), sinks, sinks),
+        adajax.Constraint(lambda plan, _: plan.sum(axis=1), sources, sources),
+    ]
     given = np.outer(sources, sinks), sets.NonNegative(), (costs,)
     entropy = penalties.Entropy(temperature)
     return adajax.Minimization(lambda plan, c: jnp.vdot(c, plan), *given, penalty=entropy, constraints=rows), error

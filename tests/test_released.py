@@ -20,6 +20,7 @@ from helpers import ROOT, assert_close, assert_identical, contents, count_chunks
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 STORED = ROOT / "tests" / "stored"
+WITH_TODAYS_DEFAULTS = "0.4.0"  # the release whose runs go on without a warm start
 
 
 def stored_by(names_by_release):
@@ -53,12 +54,12 @@ def check_goes_on(name, release, saved):
     paused, ended = saved["paused"], saved["ended"]
     resumed = released.result(name, 2000 - released.PAUSE, resume=paused)
     assert resumed.status == ended.status
-    if release == "0.4.0":  # its defaults are today's, so no method starts afresh
+    if release == WITH_TODAYS_DEFAULTS:
         assert_identical(jax.device_get(released.result(name, 0, resume=paused).state.method), paused.state.method)
     if name == "poker":  # it has many equilibria, and a warm start finds another
         assert abs(resumed.value + 1 / 18) <= resumed.gap <= 2 * ended.gap
-    elif name == "stochastic-game" and release != "0.4.0":  # the earlier default ended far from the solution
-        assert resumed.residual < ended.residual / 10
+    elif name == "stochastic-game" and release != WITH_TODAYS_DEFAULTS:
+        assert resumed.residual < ended.residual / 10  # the earlier default ended far from the solution
     elif ended.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         assert_close(resumed.params, ended.params, 5e-3)
 
@@ -150,8 +151,9 @@ def answers(result):
 
 
 def earlier_default(name, release="0.2.0"):
-    has_changed = release != "0.4.0" and name in ("sweep-default", "sweep-program", "sweep-market", "compare")
-    return pytest.warns(RuntimeWarning, match="earlier default") if has_changed else contextlib.nullcontext()
+    if release != WITH_TODAYS_DEFAULTS and name in ("sweep-default", "sweep-program", "sweep-market", "compare"):
+        return pytest.warns(RuntimeWarning, match="earlier default")
+    return contextlib.nullcontext()
 
 
 @pytest.mark.parametrize("name", released.EXPERIMENTS)
